@@ -1,0 +1,1 @@
+"""Planning a query over the segments of a collection."""

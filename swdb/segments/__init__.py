@@ -1,0 +1,1 @@
+"""Buffer, flat and wave segments: their builders and readers, and how they merge."""

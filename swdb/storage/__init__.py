@@ -1,0 +1,1 @@
+"""The only code that touches LMDB: transactions, arrays, records, terms and manifests."""
