@@ -1,0 +1,66 @@
+"""Checked vectors, in compressed rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Row i is `terms[starts[i]:starts[i + 1]]`, in any order and with no term twice.
+
+    The arrays are C-contiguous. They may share memory with the user's, so never write to them.
+    """
+
+    starts: NDArray[np.int64]
+    terms: NDArray[np.int64]  # The int terms themselves, or indexes into `names`.
+    weights: NDArray[np.float32]  # Finite and non-zero.
+    # The distinct string terms; None for int terms or no terms at all. `take` and `slice` share
+    # the whole list, so some of their names may be unused.
+    names: list[str] | None
+    rounded: NDArray[np.bool_]  # Per row: whether the cast to float32 changed some weight.
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def kind(self) -> Literal["int", "str"] | None:
+        """The kind of the terms, or None when there is no term."""
+        if not len(self.terms):
+            return None
+        return "int" if self.names is None else "str"
+
+    def take(self, rows: NDArray[np.int64]) -> Batch:
+        """These rows, in this order."""
+        firsts = self.starts[:-1][rows]
+        lengths = self.starts[1:][rows] - firsts
+        starts = offsets(lengths)
+        places = np.repeat(firsts - starts[:-1], lengths)
+        places += np.arange(len(places))
+        names = self.names if len(places) else None
+        return Batch(starts, self.terms[places], self.weights[places], names, self.rounded[rows])
+
+    def slice(self, start: int, stop: int) -> Batch:
+        """Views of the rows from `start` up to `stop`, which are clamped as a list's are."""
+        rows = range(len(self))[start:stop]
+        start, stop = rows.start, rows.start + len(rows)
+        first, last = self.starts[start], self.starts[stop]
+        return Batch(
+            self.starts[start : stop + 1] - first,
+            self.terms[first:last],
+            self.weights[first:last],
+            self.names if last > first else None,
+            self.rounded[start:stop],
+        )
+
+
+def offsets(lengths: ArrayLike) -> NDArray[np.int64]:
+    """Where rows of these lengths start, and where the last one ends."""
+    counts = np.asarray(lengths, np.int64)
+    starts = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=starts[1:])
+    return starts
