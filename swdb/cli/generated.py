@@ -7,11 +7,13 @@ neighbours exist, as in real text, but no clustering separates them cleanly.
 """
 
 from dataclasses import dataclass
-from typing import Final, TypeAlias
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+
+from swdb.formats.csr import Matrix
 
 TERMS: Final = 30_522
 
@@ -21,8 +23,6 @@ _TOPIC_TERMS: Final = 400
 _SUBTOPIC_TERMS: Final = 60
 # Rows are drawn this many at a time, which keeps the working arrays to a few megabytes.
 _STEP: Final = 4096
-
-Matrix: TypeAlias = "csr_array[np.float32, tuple[int, int]]"
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BufferedReader
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any, Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,8 @@ from swdb.errors import InputError
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+Matrix: TypeAlias = "csr_array[np.float32, tuple[int, int]]"
 
 # Larger slices mean fewer commits in an import, and more memory: 8 bytes a non-zero here.
 SLICE_ROWS: Final = 20_000
@@ -81,7 +83,7 @@ class CsrFile:
 
     def matrices(
         self, rows: int = SLICE_ROWS, non_zeros: int = SLICE_NON_ZEROS
-    ) -> Iterator[csr_array[np.float32, tuple[int, int]]]:
+    ) -> Iterator[Matrix]:
         """The rows in order, in checked slices within both limits, or of one longer row."""
         from scipy.sparse import csr_array  # Slow to import.
 

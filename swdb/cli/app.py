@@ -1,0 +1,102 @@
+"""The `swdb` command, and the one place where a failure becomes a line and an exit status."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from io import TextIOWrapper
+from typing import Final
+
+import click
+
+import swdb
+from swdb.cli.demo import demo
+from swdb.cli.importing import import_files
+from swdb.cli.output import say
+from swdb.cli.search import search
+from swdb.cli.stats import stats
+
+_FAILED: Final = 1
+_MISUSED: Final = 2
+# What a shell reports for a process ended by SIGINT, and by SIGPIPE.
+_INTERRUPTED: Final = 130
+_PIPE_CLOSED: Final = 141
+
+
+def _print_version(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        import swdb_native
+
+        build = "compiled" if swdb_native.is_compiled() else "not compiled"
+        print(f"swdb {swdb.__version__} ({build}, {swdb_native.kernel_set()} kernels)")
+        context.exit()
+
+
+@click.group(
+    commands=[demo, import_files, search, stats],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_version,
+    help="Show the version, whether it is compiled, and the kernels in use.",
+)
+def app() -> None:
+    """An embedded database for learned sparse vectors.
+
+    \b
+    Example:
+      swdb import corpus.swdb docs.csr
+      swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}'
+    """
+
+
+def run(args: Sequence[str] | None) -> int:
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _invoke(list(sys.argv[1:] if args is None else args))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return _MISUSED
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "swdb"
+        return _report(error, f"{error.format_message()} (see '{command} --help')", _MISUSED)
+    except swdb.Error as error:
+        return _report(error, str(error), _FAILED)
+    except KeyboardInterrupt as error:
+        return _report(error, "interrupted", _INTERRUPTED)
+    except BrokenPipeError as error:
+        return _report(error, "the output was closed before the end", _PIPE_CLOSED)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _report(error, f"{place}{error.strerror or error}", _FAILED)
+    except MemoryError as error:
+        return _report(error, "out of memory", _FAILED)
+    return 0
+
+
+def _invoke(args: list[str]) -> None:
+    if sys.stdout is None:
+        raise BrokenPipeError
+    # click's own `main` would deal with Ctrl-C and a closed pipe before `run` could.
+    with suppress(click.exceptions.Exit), app.make_context("swdb", args) as context:
+        app.invoke(context)
+    sys.stdout.flush()
+
+
+def _report(error: BaseException, message: str, status: int) -> int:
+    """Print the message, then the error's notes, which say what a command had done by then."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            if stream is sys.stderr:
+                say(". ".join([f"swdb: {message}", *getattr(error, "__notes__", ())]))
+            stream.flush()
+        except OSError:
+            # Python flushes again as it exits, and would print a second error.
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+    return status

@@ -1,0 +1,77 @@
+"""`swdb demo`."""
+
+import time
+from typing import Final
+
+import click
+
+import swdb
+from swdb.cli.output import Column, counted, print_table, say
+from swdb.cli.progress import progress
+from swdb.formats.csr import SLICE_ROWS
+
+# Each target costs an exact search for every query.
+_QUERIES: Final = 200
+_TARGETS: Final = (0.9, 0.95, 0.99)
+_EXACT: Final = 1.0
+_K: Final = 10
+
+
+@click.command()
+@click.option(
+    "--rows",
+    metavar="N",
+    type=click.IntRange(100, 10_000_000),
+    default=100_000,
+    show_default=True,
+    help="How many vectors to generate.",
+)
+def demo(rows: int) -> None:
+    """Measure recall and latency on generated vectors.
+
+    Builds a wave segment in a temporary database, and compares its answers with exact search.
+
+    \b
+    Example:
+      swdb demo --rows 50000
+    """
+    from swdb.cli.generated import TERMS, generate  # SciPy is slow to import.
+
+    say(f"Generating {counted(rows, 'vector')} and indexing them in a temporary database.")
+    docs, queries = generate(rows, _QUERIES, seed=0)
+    with swdb.open(durability="off", maintenance="manual") as db:
+        # However few the rows, they are to make a wave segment.
+        collection = db.collection(build=swdb.BuildParams(wave_rows=rows))
+        started = time.monotonic()
+        with progress("Storing", rows, "rows") as report:
+            for start in range(0, rows, SLICE_ROWS):
+                stop = min(start + SLICE_ROWS, rows)
+                collection.add(range(start, stop), docs[start:stop])
+                report(stop)
+        with progress("Indexing") as report:
+            collection.optimize(progress=report)
+        seconds = time.monotonic() - started
+        size = sum(collection.stats()["bytes"].values())
+
+        measured = {}
+        with progress("Measuring", len(_TARGETS) + 1) as report:
+            for target in (*_TARGETS, _EXACT):
+                measured[target] = collection.measure_recall(queries, k=_K, recall=target)
+                report(len(measured))
+
+    print(f"{rows:,} generated vectors, shaped like SPLADE's but not from real text.")
+    print(f"They have {docs.nnz / rows:.0f} of {TERMS:,} terms each, on average.")
+    print(f"Built a wave segment of {size / 2**20:,.1f} MiB in {seconds:.1f} s.")
+    print(f"Measured on {_QUERIES} generated queries, for the top {_K}:\n")
+    print_table(
+        [Column("search"), *[Column(x, numeric=True) for x in ("recall", "latency", "speed-up")]],
+        [
+            [
+                "exact" if target == _EXACT else f"recall={target}",
+                f"{result.recall:.1%}",
+                f"{result.latency * 1e3:,.3f} ms",
+                f"{measured[_EXACT].latency / result.latency:,.1f}x",
+            ]
+            for target, result in measured.items()
+        ],
+    )

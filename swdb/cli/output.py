@@ -1,0 +1,58 @@
+"""Tables and messages. Whatever they show is text, never markup or a terminal's escape codes."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Final
+
+import click
+
+# Control codes, line separators, codes that reorder a line, and surrogates, which UTF-8 lacks.
+_UNSAFE: Final = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    title: str
+    numeric: bool = False
+
+
+def printable(text: str) -> str:
+    """The text on one line, with unsafe characters spelled out as Python would."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def say(message: str) -> None:
+    """Print one line on standard error."""
+    click.echo(printable(message), err=True)
+
+
+def print_table(columns: Sequence[Column], rows: Iterable[Sequence[str]]) -> None:
+    """Aligned on a terminal. Anywhere else, tab-separated, and printed as the rows arrive."""
+    if not sys.stdout.isatty():
+        print("\t".join(column.title for column in columns))
+        for row in rows:
+            print("\t".join(map(printable, row)))
+        return
+
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column in columns:
+        table.add_column(
+            column.title,
+            justify="right" if column.numeric else "left",
+            no_wrap=column.numeric,
+            overflow="fold",
+        )
+    for row in rows:
+        table.add_row(*[Text(printable(cell)) for cell in row])
+    Console().print(table)
