@@ -1,0 +1,28 @@
+"""What reads and searches return."""
+
+from typing import Any, NamedTuple
+
+
+class Record(NamedTuple):
+    """A stored record. One that was given no vector has an empty one."""
+
+    id: int | str
+    vector: dict[Any, float]
+    metadata: dict[str, Any] | None
+    text: str | None
+
+
+class Hit(NamedTuple):
+    """A record that a search found. The score is its whole inner product with the query."""
+
+    id: int | str
+    score: float
+    metadata: dict[str, Any] | None
+    text: str | None
+
+
+class Measurement(NamedTuple):
+    """The mean share of the true top k that searches found, and their mean time in seconds."""
+
+    recall: float
+    latency: float

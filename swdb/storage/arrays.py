@@ -1,0 +1,83 @@
+"""Arrays that native code reads in place, whether in this process's memory or in LMDB's map.
+
+A large array is stored as write-once chunks of one size, so that LMDB can reuse the room of one for
+any other. A value that is not rewritten keeps its address, so the addresses are looked up once.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Final, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swdb.errors import CorruptionError
+from swdb.storage.transactions import Reader
+from swdb_native import memory
+from swdb_native.layout import CHUNK_BYTES
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+# A large value starts 16 bytes into a page, so after this header its data is aligned to 128. The
+# header has the data's length, and is otherwise reserved.
+_HEADER: Final = struct.Struct("<Q104x")
+# LMDB moves a small value about within its tree, so a chunk is padded to have pages of its own.
+_SMALLEST_CHUNK: Final = 32 << 10
+
+
+@dataclass(frozen=True, slots=True)
+class Array:
+    size: int
+    table: int  # The address of a table that has each chunk's address less its offset.
+    data: Any  # The bytes, if they are in this process's memory.
+    _owner: object
+
+    @staticmethod
+    def of(data: NDArray[Any] | bytes) -> Array:
+        size = len(data) if isinstance(data, bytes) else data.nbytes
+        table = struct.pack("q", memory.address_of(data)) * (size // CHUNK_BYTES + 1)
+        return Array(size, memory.address_of(table), data, table)
+
+    def read(self, dtype: type[_Scalar]) -> NDArray[_Scalar]:
+        """The contents, which stay valid after the transaction. Never write to them."""
+        if self.data is not None:
+            return np.frombuffer(self.data, dtype)
+        copy = np.empty(self.size, np.uint8)
+        memory.read(self.table, self.size, copy)
+        return copy.view(dtype)
+
+
+def aligned_bytes(size: int) -> NDArray[np.uint8]:
+    """Zeros that start at a pair of cache lines, as a stored array does."""
+    room = np.zeros(size + 128, np.uint8)
+    start = -memory.address_of(room) % 128
+    return room[start : start + size]
+
+
+def chunks(prefix: bytes, array: Array) -> Iterator[tuple[bytes, bytes]]:
+    """The keys and values that store an array."""
+    data = array.read(np.uint8).data
+    for i, start in enumerate(range(0, array.size, CHUNK_BYTES)):
+        chunk = data[start : start + CHUNK_BYTES]
+        padding = bytes(max(0, _SMALLEST_CHUNK - len(chunk)))
+        yield _key(prefix, i), b"".join((_HEADER.pack(len(chunk)), chunk, padding))
+
+
+def open_array(reader: Reader, prefix: bytes, size: int, *, copy: bool) -> Array:
+    """Without `copy`, the array is valid in any transaction in which it is stored."""
+    addresses = []
+    for i, start in enumerate(range(0, size, CHUNK_BYTES)):
+        value, length = reader.raw.get(_key(prefix, i)), min(CHUNK_BYTES, size - start)
+        if value is None or len(value) != _HEADER.size + max(length, _SMALLEST_CHUNK):
+            raise CorruptionError(f"chunk {i} of an array is missing or cut short")
+        addresses.append(memory.address_of(value) + _HEADER.size - start)
+    table = struct.pack(f"{len(addresses) + 1}q", *addresses, 0)
+    array = Array(size, memory.address_of(table), None, table)
+    return Array.of(array.read(np.uint8)) if copy else array
+
+
+def _key(prefix: bytes, i: int) -> bytes:
+    return prefix + i.to_bytes(4, "big")

@@ -1,0 +1,43 @@
+"""What is stored for each record outside the segments: its serial, and its metadata and text.
+
+A serial is given to an id when it is first stored, and stays through updates. Scans follow serials,
+and so do ties between scores.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from swdb.errors import CorruptionError
+from swdb.storage import keys, payloads
+from swdb.storage.transactions import Reader, Writer
+
+
+class RecordTable:
+    def __init__(self, collection: int) -> None:
+        self._ids = keys.collection(collection) + b"i"
+        self._payloads = keys.collection(collection) + b"p"
+
+    def serials(self, reader: Reader, ids: Sequence[int | str]) -> list[int | None]:
+        values = map(reader.raw.get, [keys.named(self._ids, id) for id in ids])
+        return [None if value is None else int.from_bytes(value, "big") for value in values]
+
+    def put_ids(self, writer: Writer, pairs: Iterable[tuple[int | str, int]]) -> None:
+        writer.put_many((keys.named(self._ids, id), n.to_bytes(8, "big")) for id, n in pairs)
+
+    def delete_id(self, writer: Writer, id: int | str) -> None:
+        writer.raw.delete(keys.named(self._ids, id))
+
+    def payload(self, reader: Reader, serial: int) -> tuple[dict[str, Any] | None, str | None]:
+        value = reader.raw.get(self._payloads + serial.to_bytes(8, "big"))
+        if value is None:
+            raise CorruptionError("a record's metadata and text are missing")
+        return payloads.unpack(value)
+
+    def put_payloads(self, writer: Writer, pairs: Iterable[tuple[int, bytes]]) -> None:
+        writer.put_many((self._payloads + n.to_bytes(8, "big"), value) for n, value in pairs if value)
+
+    def delete_payload(self, writer: Writer, serial: int) -> int:
+        """Returns its size."""
+        return writer.delete(self._payloads + serial.to_bytes(8, "big"))

@@ -1,0 +1,74 @@
+"""A collection's dictionary, which gives each term a dense number that never changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Final
+
+from swdb.errors import CorruptionError
+from swdb.storage import keys
+from swdb.storage.transactions import Reader, Writer
+
+UNKNOWN: Final = -1
+INVALID: Final = -2
+_MOST_CACHED: Final = 1 << 20
+
+
+class Terms:
+    """Read lazily. Terms are cached once they are committed, since a rollback frees numbers."""
+
+    def __init__(self, collection: int) -> None:
+        self.numbers: dict[object, int] = {}
+        self._terms: dict[int, int | str] = {}
+        self._by_term = keys.collection(collection) + b"t"
+        self._by_number = keys.collection(collection) + b"n"
+
+    def number(self, reader: Reader, term: int | str) -> int:
+        """A term's number, or `UNKNOWN`. In a snapshot, it may lie past the vocabulary."""
+        number = self.numbers.get(term)
+        if number is None:
+            value = reader.raw.get(keys.named(self._by_term, term))
+            if value is None:
+                return UNKNOWN
+            number = int.from_bytes(value, "big")
+            self._remember(reader, term, number)
+        return number
+
+    def numbers_of(self, reader: Reader, terms: Sequence[int | str]) -> list[int]:
+        known = map(self.numbers.get, terms)
+        return [self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)]
+
+    def query_number(self, reader: Reader, term: Any) -> int:
+        """The same for an unchecked int or str, which may be `INVALID`."""
+        if isinstance(term, int) and not 0 <= term < 1 << 63:
+            return INVALID
+        return self.number(reader, term)
+
+    def terms_of(self, reader: Reader, numbers: list[int]) -> list[int | str]:
+        known = map(self._terms.get, numbers)
+        return [self._read(reader, n) if t is None else t for n, t in zip(numbers, known, strict=True)]
+
+    def _read(self, reader: Reader, number: int) -> int | str:
+        value = reader.get(self._by_number + number.to_bytes(4, "big"))
+        if value is None:
+            raise CorruptionError(f"the term with the number {number} is missing")
+        term = keys.from_bytes(value)
+        self._remember(reader, term, number)
+        return term
+
+    def add(self, writer: Writer, terms: Sequence[int | str], first: int) -> None:
+        """Numbers new terms from `first`, which is the size of the vocabulary."""
+        writer.notes.setdefault(self._by_term, first)
+        numbers = [number.to_bytes(4, "big") for number in range(first, first + len(terms))]
+        pairs = list(zip(terms, numbers, strict=True))
+        writer.put_many((keys.named(self._by_term, term), number) for term, number in pairs)
+        writer.put_many((self._by_number + number, keys.to_bytes(term)) for term, number in pairs)
+
+    def _remember(self, reader: Reader, term: int | str, number: int) -> None:
+        if isinstance(reader, Writer) and number >= reader.notes.get(self._by_term, number + 1):
+            return
+        if len(self.numbers) >= _MOST_CACHED:
+            self.numbers.clear()
+            self._terms.clear()
+        self.numbers[term] = number
+        self._terms[number] = term

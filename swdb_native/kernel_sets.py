@@ -1,0 +1,50 @@
+"""Chooses a set of SIMD kernels, and exposes each kernel so that the sets can be compared."""
+
+from typing import Final
+
+from mypy_extensions import i64
+
+from swdb_native import kernels as c
+
+_NAMES: Final = ("portable", "avx2", "avx512")
+
+
+def available() -> list[str]:
+    """The sets that this processor runs, best last."""
+    return list(_NAMES[: c.best_set() + 1])
+
+
+def current() -> str:
+    return _NAMES[c.current_set()]
+
+
+def use(name: str) -> None:
+    c.use_set(available().index(name))
+
+
+def score_row(query: i64, row: i64) -> float:
+    return c.score_row(query, row)
+
+
+def score_sketches(query: i64, sketches: i64, rows: i64, count: i64, out: i64) -> None:
+    c.score_sketches(query, sketches, rows, count, out)
+
+
+def spread(levels: i64, count: i64, step: float, out: i64) -> None:
+    c.spread(levels, count, step, out)
+
+
+def highest(scores: i64, count: i64) -> float:
+    return c.highest(scores, count)
+
+
+def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
+    return c.select(scores, count, floor, out)
+
+
+def add_run(entries: i64, count: i64, step: float, scores: i64) -> None:
+    c.add_run(entries, count, step, scores)
+
+
+def add_postings(postings: i64, count: i64, factor: float, scores: i64) -> None:
+    c.add_postings(postings, count, factor, scores)

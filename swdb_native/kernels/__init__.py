@@ -1,0 +1,288 @@
+"""What Python cannot say: raw memory, prefetching, SIMD scoring and releasing the GIL.
+
+In compiled code, the build replaces each call of a function `name` here by the C function `k_name`,
+inlined and unboxed. The bodies below are the definition. They run only when the package is not
+compiled, and in the tests, which hold every set of C kernels to them.
+
+Nothing here checks its arguments.
+"""
+
+import ctypes
+import math
+
+import numpy as np
+from mypy_extensions import i64
+
+from swdb_native import layout
+
+# Element i of the array at an address: unsigned, signed or floating, and its bits.
+
+
+def u8(address: i64, i: i64) -> i64:
+    return ctypes.c_uint8.from_address(address + i).value
+
+
+def put_u8(address: i64, i: i64, value: i64) -> None:
+    ctypes.c_uint8.from_address(address + i).value = value
+
+
+def u16(address: i64, i: i64) -> i64:
+    return ctypes.c_uint16.from_address(address + 2 * i).value
+
+
+def put_u16(address: i64, i: i64, value: i64) -> None:
+    ctypes.c_uint16.from_address(address + 2 * i).value = value
+
+
+def s16(address: i64, i: i64) -> i64:
+    return ctypes.c_int16.from_address(address + 2 * i).value
+
+
+def put_s16(address: i64, i: i64, value: i64) -> None:
+    ctypes.c_int16.from_address(address + 2 * i).value = value
+
+
+def u32(address: i64, i: i64) -> i64:
+    return ctypes.c_uint32.from_address(address + 4 * i).value
+
+
+def put_u32(address: i64, i: i64, value: i64) -> None:
+    ctypes.c_uint32.from_address(address + 4 * i).value = value
+
+
+def s64(address: i64, i: i64) -> i64:
+    return ctypes.c_int64.from_address(address + 8 * i).value
+
+
+def put_s64(address: i64, i: i64, value: i64) -> None:
+    ctypes.c_int64.from_address(address + 8 * i).value = value
+
+
+def f32(address: i64, i: i64) -> float:
+    return ctypes.c_float.from_address(address + 4 * i).value
+
+
+def put_f32(address: i64, i: i64, value: float) -> None:
+    ctypes.c_float.from_address(address + 4 * i).value = value
+
+
+def f64(address: i64, i: i64) -> float:
+    return ctypes.c_double.from_address(address + 8 * i).value
+
+
+def put_f64(address: i64, i: i64, value: float) -> None:
+    ctypes.c_double.from_address(address + 8 * i).value = value
+
+
+def at(table: i64, offset: i64) -> i64:
+    """The address of a byte of a chunked array. `table` has each chunk's address less its offset."""
+    return s64(table, offset // layout.CHUNK_BYTES) + offset
+
+
+def prefetch(address: i64) -> None:
+    """Starts to load a cache line. Any address is safe."""
+
+
+def copy(to: i64, source: i64, size: i64) -> None:
+    ctypes.memmove(to, source, size)
+
+
+def fill(to: i64, byte: i64, size: i64) -> None:
+    ctypes.memset(to, byte, size)
+
+
+def compare(left: i64, right: i64, size: i64) -> i64:
+    """-1, 0 or 1, as the left bytes sort before, with or after the right ones."""
+    a, b = read_bytes(left, size), read_bytes(right, size)
+    return (a > b) - (a < b)
+
+
+def contains(text: i64, size: i64, needle: i64, needle_size: i64) -> bool:
+    return read_bytes(needle, needle_size) in read_bytes(text, size)
+
+
+# Arithmetic that mypyc would route through Python objects, or let raise.
+
+
+def float_bits(value: float) -> i64:
+    """The bits of the nearest float32. For values that are not negative, they order alike."""
+    return ctypes.c_uint32.from_buffer(ctypes.c_float(value)).value
+
+
+def bits_float(bits: i64) -> float:
+    """The float32 with the low 32 of these bits."""
+    return ctypes.c_float.from_buffer(ctypes.c_uint32(bits)).value
+
+
+def two_to(exponent: i64) -> float:
+    return math.ldexp(1.0, exponent)
+
+
+def exponent(value: float) -> i64:
+    """The floor of log2 of the magnitude, which must be a normal float64."""
+    return math.frexp(value)[1] - 1
+
+
+def half(bits: i64) -> float:
+    """The float16 with these bits, which must be normal."""
+    return float(np.uint16(bits).view(np.float16))
+
+
+def real(value: i64) -> float:
+    return float(value)
+
+
+def whole(value: float) -> i64:
+    return int(value)
+
+
+def ratio(a: float, b: float) -> float:
+    return a / b
+
+
+def power(base: float, exponent: float) -> float:
+    return math.pow(base, exponent)
+
+
+def quotient(a: i64, b: i64) -> i64:
+    """For numbers that are not negative."""
+    return a // b
+
+
+def least(a: i64, b: i64) -> i64:
+    return min(a, b)
+
+
+def most(a: i64, b: i64) -> i64:
+    return max(a, b)
+
+
+def is_less(a: i64, b: i64) -> i64:
+    """1 or 0, without a branch."""
+    return int(a < b)
+
+
+def lowest_bit(word: i64) -> i64:
+    return (word & -word).bit_length() - 1
+
+
+def right(word: i64, shift: i64) -> i64:
+    """A shift that brings in zeros."""
+    return ctypes.c_int64(word % 2**64 >> shift).value
+
+
+def left(word: i64, shift: i64) -> i64:
+    """A shift that may reach the sign bit, and drops what passes it."""
+    return ctypes.c_int64(word << shift).value
+
+
+def slot(key: i64, slots: i64) -> i64:
+    """A hash of the key in `range(slots)`. Stored tables depend on it."""
+    return (key * 0x9E3779B97F4A7C15 % 2**64 >> 32) * slots >> 32
+
+
+# The interpreter. Between `release_gil` and `acquire_gil`, no Python object may be touched.
+
+
+def release_gil() -> None:
+    """Lets other threads run."""
+
+
+def acquire_gil() -> None:
+    """Undoes `release_gil`."""
+
+
+def address(owner: object) -> i64:
+    """Where a contiguous buffer's bytes are, for as long as it lives."""
+    return np.frombuffer(owner, np.uint8).ctypes.data  # type: ignore[call-overload, no-any-return]
+
+
+def read_bytes(address: i64, size: i64) -> bytes:
+    return ctypes.string_at(address, size)
+
+
+def read_text(address: i64, size: i64) -> str:
+    return read_bytes(address, size).decode("utf-8", "surrogatepass")
+
+
+def named_tuple(kind: object, a: object, b: object, c: object, d: object) -> object:
+    """An instance of a named tuple of four fields, without running its `__new__`."""
+    return tuple.__new__(kind, (a, b, c, d))  # type: ignore[arg-type]
+
+
+# The SIMD kernels. The sets are numbered: 0 is portable, 1 is AVX2 and 2 is AVX-512.
+
+
+def best_set() -> i64:
+    """The best set that this processor runs."""
+    return 0
+
+
+def current_set() -> i64:
+    return 0
+
+
+def use_set(number: i64) -> None:
+    """Switches to a set that is at most `best_set()`."""
+
+
+def score_row(query: i64, row: i64) -> float:
+    """The inner product of a query's tables with a row. May read 64 bytes past the row's terms."""
+    header = u32(row, 2)
+    size, low = header & layout.ROW_SIZE_MASK, row + layout.ROW_HEADER
+    weights = low + (4 if header & layout.ROW_WIDE else 2) * size
+    total = 0.0
+    for i in range(size):
+        term = u16(low, i) | (u16(low, size + i) << 16 if header & layout.ROW_WIDE else 0)
+        weight = half(u16(weights, i)) if header & layout.ROW_HALF else f32(weights, i)
+        total += f64(s64(query + layout.TABLES_WEIGHTS, 0), term) * weight
+    return total * two_to(s16(row, 7))
+
+
+def score_sketches(query: i64, sketches: i64, rows: i64, count: i64, out: i64) -> None:
+    """Writes a float32 estimate for each of `count` u32 rows, from the chunked array `sketches`."""
+    for i in range(count):
+        sketch = at(sketches, layout.SKETCH_BYTES * u32(rows, i))
+        total = sum(
+            s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
+            * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
+            for j in range(layout.SKETCH_TERMS)
+        )
+        scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
+        put_f32(out, i, total * scale * f64(query + layout.TABLES_FACTOR, 0))
+
+
+def spread(levels: i64, count: i64, step: float, out: i64) -> None:
+    """Sets each float32 of `out` to its u8 level times `step`."""
+    for i in range(count):
+        put_f32(out, i, u8(levels, i) * bits_float(float_bits(step)))
+
+
+def highest(scores: i64, count: i64) -> float:
+    """The largest float32, or zero if none is positive."""
+    return max([0.0, *(f32(scores, i) for i in range(count))])
+
+
+def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
+    """Lists as u32 where the float32 scores reach `floor`, and counts them.
+
+    May read 64 scores past the end, and write 4 places past those that it counts.
+    """
+    places = [i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))]
+    for j, place in enumerate(places):
+        put_u32(out, j, place)
+    return len(places)
+
+
+def add_run(entries: i64, count: i64, step: float, scores: i64) -> None:
+    """For each u16 entry, `block << 4 | level`, adds `(level + 1) * step` to the block's score."""
+    for i in range(count):
+        block, level = divmod(u16(entries, i), 16)
+        put_f32(scores, block, f32(scores, block) + (level + 1) * step)
+
+
+def add_postings(postings: i64, count: i64, factor: float, scores: i64) -> None:
+    """Adds each float32 posting times `factor` to the score that its own low 16 bits name."""
+    for i in range(count):
+        row = u16(postings, 2 * i)
+        put_f32(scores, row, f32(scores, row) + factor * f32(postings, i))

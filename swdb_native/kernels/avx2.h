@@ -1,0 +1,92 @@
+/* The kernels for AVX2. */
+#define AVX2 __attribute__((target("avx2,bmi,bmi2,popcnt")))
+
+AVX2 ALWAYS_INLINE __m256i load256(int64_t address) {
+    return _mm256_loadu_si256(POINTER(__m256i, address));
+}
+
+/* Appends first + i for each set bit i. The first eight are written blind, to save branches. */
+AVX2 ALWAYS_INLINE int list_bits(uint64_t mask, int first, uint8_t *out) {
+    int count = __builtin_popcountll(mask);
+    for (int i = 0; i < 8; i++, mask = _blsr_u64(mask)) out[i] = first + _tzcnt_u64(mask);
+    for (int i = 8; mask; i++, mask = _blsr_u64(mask)) out[i] = first + _tzcnt_u64(mask);
+    return count;
+}
+
+/* Zero in each byte whose low seven bits are not in the 128-bit set. */
+AVX2 ALWAYS_INLINE __m256i in_set(const uint8_t *set, __m256i bytes) {
+    __m256i table = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)set));
+    __m256i bit = _mm256_set1_epi64x(0x8040201008040201), nibble = _mm256_set1_epi8(15);
+    return _mm256_and_si256(
+        _mm256_shuffle_epi8(table, _mm256_and_si256(bytes, nibble)),
+        _mm256_shuffle_epi8(bit, _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble)));
+}
+
+/* A bit for each of 32 terms whose bits 0 to 6 and bits 7 to 13 both occur in the query. */
+AVX2 ALWAYS_INLINE uint32_t avx2_maybe(const Tables *tables, int64_t terms) {
+    __m256i a = load256(terms), b = load256(terms + 32), seven = _mm256_set1_epi16(127);
+    __m256i low = _mm256_packus_epi16(_mm256_and_si256(a, seven), _mm256_and_si256(b, seven));
+    __m256i high = _mm256_packus_epi16(_mm256_and_si256(_mm256_srli_epi16(a, 7), seven),
+                                       _mm256_and_si256(_mm256_srli_epi16(b, 7), seven));
+    __m256i both = _mm256_min_epu8(in_set(tables->low_bits, low), in_set(tables->high_bits, high));
+    __m256i absent = _mm256_cmpeq_epi8(both, _mm256_setzero_si256());
+    return ~_mm256_movemask_epi8(_mm256_permute4x64_epi64(absent, 0xd8));
+}
+
+AVX2 static double avx2_score_row(int64_t query, int64_t row) {
+    const Tables *tables = POINTER(Tables, query);
+    uint8_t matches[MATCH_BATCH + 8];
+    double sum = 0;
+    for (int64_t first = 0, size = row_size(row); first < size; first += MATCH_BATCH) {
+        int count = 0, width = k_least(MATCH_BATCH, size - first);
+        for (int i = 0; i < width; i += 32) {
+            uint32_t maybe = avx2_maybe(tables, row + ROW_HEADER + 2 * (first + i));
+            count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
+        }
+        sum = add_matches(tables, row, first, matches, count, sum);
+    }
+    return sum * row_scale(row);
+}
+
+/* Gathers are no faster than plain loads on most AVX2 processors, so sketches use the table. */
+AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
+                                     int64_t out) {
+    const Tables *tables = POINTER(Tables, query);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t sketch = sketch_of(sketches, rows, i);
+        k_put_f32(out, i, sketch_estimate(tables, sketch, sum_by_table(tables, sketch)));
+    }
+}
+
+AVX2 static void avx2_spread(int64_t levels, int64_t count, double step, int64_t out) {
+    spread_levels(levels, count, step, out);
+}
+
+AVX2 static double avx2_highest(int64_t scores, int64_t count) {
+    return highest_score(scores, count);
+}
+
+/* Appends first + i for each set bit i, as 32-bit numbers. */
+AVX2 ALWAYS_INLINE int64_t list_places(uint64_t mask, int64_t first, int64_t out, int64_t kept) {
+    int64_t end = kept + __builtin_popcountll(mask);
+    do {
+        for (int i = 0; i < 4; i++, mask = _blsr_u64(mask))
+            k_put_u32(out, kept + i, first + _tzcnt_u64(mask));
+        kept += 4;
+    } while (mask);
+    return end;
+}
+
+AVX2 static int64_t avx2_select(int64_t scores, int64_t count, double floor, int64_t out) {
+    __m256 low = _mm256_set1_ps((float)floor);
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 64) {
+        uint64_t mask = 0;
+        for (int i = 0; i < 64; i += 8) {
+            __m256 score = _mm256_loadu_ps(POINTER(float, scores) + first + i);
+            mask |= (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(score, low, _CMP_GE_OQ)) << i;
+        }
+        kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);
+    }
+    return kept;
+}

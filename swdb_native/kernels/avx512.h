@@ -1,0 +1,87 @@
+/* The kernels for AVX-512 F, BW and VL, which every AVX-512 server has. */
+#define AVX512 __attribute__((target("avx512f,avx512bw,avx512vl,avx2,bmi,bmi2,popcnt")))
+
+AVX512 ALWAYS_INLINE __m512i load512(int64_t address) {
+    return _mm512_loadu_si512(POINTER(void, address));
+}
+
+/* For each of 32 lanes, the entry of a 64-entry table that the lane's low six bits name. */
+AVX512 ALWAYS_INLINE __m512i pick(const void *table, __m512i slots) {
+    int64_t address = (intptr_t)table;
+    return _mm512_permutex2var_epi16(load512(address), slots, load512(address + 64));
+}
+
+AVX512 static double avx512_score_row(int64_t query, int64_t row) {
+    const Tables *tables = POINTER(Tables, query);
+    uint8_t matches[MATCH_BATCH + 8];
+    double sum = 0;
+    for (int64_t first = 0, size = row_size(row); first < size; first += MATCH_BATCH) {
+        int count = 0, width = k_least(MATCH_BATCH, size - first);
+        for (int i = 0; i < width; i += 32) {
+            __m512i terms = load512(row + ROW_HEADER + 2 * (first + i));
+            __m512i bit = _mm512_and_si512(_mm512_srli_epi16(terms, 6), _mm512_set1_epi16(15));
+            __m512i word = _mm512_srlv_epi16(pick(tables->bloom, terms), bit);
+            uint32_t maybe = _mm512_test_epi16_mask(word, _mm512_set1_epi16(1));
+            count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
+        }
+        sum = add_matches(tables, row, first, matches, count, sum);
+    }
+    return sum * row_scale(row);
+}
+
+/* The query's weight for each of 32 codes, or zero, from a cuckoo table held in registers. */
+AVX512 ALWAYS_INLINE __m512i look_up(const Tables *tables, __m512i codes) {
+    __m512i multiplier = _mm512_set1_epi16((int16_t)tables->multiplier);
+    __m512i other = _mm512_srli_epi16(_mm512_mullo_epi16(codes, multiplier), 10);
+    __mmask32 first = _mm512_cmpeq_epi16_mask(pick(tables->key[0], codes), codes);
+    __mmask32 second = _mm512_cmpeq_epi16_mask(pick(tables->key[1], other), codes);
+    __m512i weights = _mm512_maskz_mov_epi16(first, pick(tables->weight[0], codes));
+    return _mm512_mask_mov_epi16(weights, second, pick(tables->weight[1], other));
+}
+
+AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t rows,
+                                         int64_t count, int64_t out) {
+    const Tables *restrict tables = POINTER(Tables, query);
+    if (!tables->multiplier) {
+        avx2_score_sketches(query, sketches, rows, count, out);
+        return;
+    }
+    const int64_t four = 0x0001000100010001;
+    __m512i head = _mm512_setr_epi64(0, four, 2 * four, 3 * four, 4 * four, 5 * four, 6 * four,
+                                     7 * four);
+    __m512i tail = _mm512_add_epi16(head, _mm512_set1_epi16(8));
+    for (int64_t i = 0; i < count; i++) {
+        int64_t sketch = sketch_of(sketches, rows, i);
+        /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
+        __m512i levels = _mm512_cvtepu8_epi16(
+            _mm256_maskz_loadu_epi8(0x3fff, POINTER(void, sketch + 112)));
+        __m512i sum = _mm512_add_epi32(
+            _mm512_madd_epi16(look_up(tables, load512(sketch)),
+                              _mm512_permutexvar_epi16(head, levels)),
+            _mm512_madd_epi16(look_up(tables, load512(sketch + 64)),
+                              _mm512_permutexvar_epi16(tail, levels)));
+        POINTER(float, out)[i] = sketch_estimate(tables, sketch, _mm512_reduce_add_epi32(sum));
+    }
+}
+
+AVX512 static void avx512_spread(int64_t levels, int64_t count, double step, int64_t out) {
+    spread_levels(levels, count, step, out);
+}
+
+AVX512 static double avx512_highest(int64_t scores, int64_t count) {
+    return highest_score(scores, count);
+}
+
+AVX512 static int64_t avx512_select(int64_t scores, int64_t count, double floor, int64_t out) {
+    __m512 low = _mm512_set1_ps((float)floor);
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 64) {
+        uint64_t mask = 0;
+        for (int i = 0; i < 64; i += 16) {
+            __m512 score = _mm512_loadu_ps(POINTER(float, scores) + first + i);
+            mask |= (uint64_t)_mm512_cmp_ps_mask(score, low, _CMP_GE_OQ) << i;
+        }
+        kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);
+    }
+    return kept;
+}

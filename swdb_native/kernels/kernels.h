@@ -1,0 +1,65 @@
+/* The C behind `swdb_native.kernels`: the build includes this ahead of mypyc's output. */
+#include <Python.h>
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__ || __SIZEOF_POINTER__ != 8
+#error "swdb needs a 64-bit little-endian processor"
+#endif
+
+#include "memory.h"
+#include "interpreter.h"
+#include "portable.h"
+
+enum { PORTABLE_SET, AVX2_SET, AVX512_SET };
+static int kernel_set = PORTABLE_SET;
+
+#ifdef __x86_64__
+#include <immintrin.h>
+
+#include "avx2.h"
+#include "avx512.h"
+
+#define DISPATCH(call)                                                                            \
+    (kernel_set == AVX512_SET ? avx512_##call                                                     \
+     : kernel_set == AVX2_SET ? avx2_##call                                                       \
+                              : portable_##call)
+
+static inline int64_t k_best_set(void) {
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("bmi2")) return PORTABLE_SET;
+    if (!__builtin_cpu_supports("avx512bw") || !__builtin_cpu_supports("avx512vl")) return AVX2_SET;
+    return AVX512_SET;
+}
+#else
+#define DISPATCH(call) portable_##call
+
+static inline int64_t k_best_set(void) { return PORTABLE_SET; }
+#endif
+
+static inline int64_t k_current_set(void) { return kernel_set; }
+
+static inline char k_use_set(int64_t set) {
+    kernel_set = set;
+    return 1;
+}
+
+static inline double k_score_row(int64_t query, int64_t row) {
+    return DISPATCH(score_row(query, row));
+}
+
+static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
+                                    int64_t out) {
+    DISPATCH(score_sketches(query, sketches, rows, count, out));
+    return 1;
+}
+
+static inline char k_spread(int64_t levels, int64_t count, double step, int64_t out) {
+    DISPATCH(spread(levels, count, step, out));
+    return 1;
+}
+
+static inline double k_highest(int64_t scores, int64_t count) {
+    return DISPATCH(highest(scores, count));
+}
+
+static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {
+    return DISPATCH(select(scores, count, floor, out));
+}

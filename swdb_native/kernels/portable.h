@@ -1,0 +1,144 @@
+/* The kernels in plain C, and what the other sets share with them. */
+
+/* A query's look-up tables. `swdb_native/layout.py` has the same offsets, and their meaning. */
+typedef struct {
+    uint16_t key[2][64];
+    int16_t weight[2][64];
+    uint16_t bloom[64];
+    uint8_t low_bits[16], high_bits[16];
+    int64_t weights, multiplier;
+    double factor;
+    char padding[72];
+    uint8_t member[65536];
+    int16_t code_weight[65536 + 2];
+} Tables;
+
+enum { ROW_HEADER = 16, ROW_WIDE = 1 << 24, ROW_HALF = 2 << 24, MATCH_BATCH = 256 };
+
+#define ALWAYS_INLINE static inline __attribute__((always_inline))
+
+/* Each set finds a superset of a row's matching entries in its own way. All then add them up here,
+   in the row's order and in double precision, so that a score does not depend on the set. */
+ALWAYS_INLINE double add_matches(const Tables *tables, int64_t row, int64_t first,
+                                 const uint8_t *matches, int count, double sum) {
+    int64_t header = k_u32(row, 2), size = header & 0xffffff, low = row + ROW_HEADER;
+    int64_t weights = low + (header & ROW_WIDE ? 4 : 2) * size;
+    for (int j = 0; j < count; j++) {
+        int64_t i = first + matches[j], term = k_u16(low, i);
+        if (header & ROW_WIDE) term |= k_u16(low, size + i) << 16;
+        double weight = header & ROW_HALF ? k_half(k_u16(weights, i)) : k_f32(weights, i);
+        sum += k_f64(tables->weights, term) * weight;
+    }
+    return sum;
+}
+
+ALWAYS_INLINE int64_t row_size(int64_t row) { return k_u32(row, 2) & 0xffffff; }
+ALWAYS_INLINE double row_scale(int64_t row) { return k_two_to(k_s16(row, 7)); }
+
+ALWAYS_INLINE int64_t sketch_of(int64_t sketches, int64_t rows, int64_t i) {
+    return k_at(sketches, 128 * k_u32(rows, i));
+}
+
+ALWAYS_INLINE double sketch_estimate(const Tables *tables, int64_t sketch, int32_t sum) {
+    return sum * k_bits_float(k_u16(sketch, 63) << 16) * tables->factor;
+}
+
+static double portable_score_row(int64_t query, int64_t row) {
+    const Tables *tables = POINTER(Tables, query);
+    uint8_t matches[MATCH_BATCH + 1];
+    double sum = 0;
+    for (int64_t first = 0, size = row_size(row); first < size; first += MATCH_BATCH) {
+        int count = 0, width = k_least(MATCH_BATCH, size - first);
+#pragma GCC unroll 4
+        for (int i = 0; i < width; i++) {
+            matches[count] = i;
+            count += tables->member[k_u16(row + ROW_HEADER, first + i)];
+        }
+        sum = add_matches(tables, row, first, matches, count, sum);
+    }
+    return sum * row_scale(row);
+}
+
+ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
+    const int16_t *weight = tables->code_weight;
+    int32_t sum = 0;
+#pragma GCC unroll 14
+    for (int group = 0; group < 14; group++) {
+        uint64_t codes = k_s64(sketch, group);
+        sum += (int32_t)k_u8(sketch, 112 + group) *
+               (weight[codes & 0xffff] + weight[codes >> 16 & 0xffff] +
+                weight[codes >> 32 & 0xffff] + weight[codes >> 48]);
+    }
+    return sum;
+}
+
+static void portable_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
+                                    int64_t out) {
+    const Tables *tables = POINTER(Tables, query);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t sketch = sketch_of(sketches, rows, i);
+        k_put_f32(out, i, sketch_estimate(tables, sketch, sum_by_table(tables, sketch)));
+    }
+}
+
+/* Loops that the compiler vectorises by itself, for whichever set they are inlined into. */
+ALWAYS_INLINE void spread_levels(int64_t levels, int64_t count, double step, int64_t out) {
+    const uint8_t *restrict level = POINTER(uint8_t, levels);
+    float *restrict score = POINTER(float, out), narrow = (float)step;
+    for (int64_t i = 0; i < count; i++) score[i] = level[i] * narrow;
+}
+
+ALWAYS_INLINE double highest_score(int64_t scores, int64_t count) {
+    /* Floats that are not negative order as their bits do, and integer maxima vectorise. */
+    int32_t best = 0;
+    for (int64_t i = 0; i < count; i++) {
+        int32_t bits = (int32_t)k_u32(scores, i);
+        best = bits > best ? bits : best;
+    }
+    return k_bits_float(best);
+}
+
+static void portable_spread(int64_t levels, int64_t count, double step, int64_t out) {
+    spread_levels(levels, count, step, out);
+}
+
+static double portable_highest(int64_t scores, int64_t count) {
+    return highest_score(scores, count);
+}
+
+static int64_t portable_select(int64_t scores, int64_t count, double floor, int64_t out) {
+    const float *score = POINTER(float, scores), low = (float)floor;
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 16) {
+        int width = k_least(16, count - first), any = width < 16;
+        if (!any) {
+#pragma GCC unroll 1
+            for (int i = 0; i < 16; i++) any |= -(score[first + i] >= low);
+        }
+        for (int i = 0; any && i < width; i++) {
+            k_put_u32(out, kept, first + i);
+            kept += score[first + i] >= low;
+        }
+    }
+    return kept;
+}
+
+/* Scattered adds gain nothing from SIMD, so every set uses these two. */
+static inline char k_add_run(int64_t entries, int64_t count, double step, int64_t scores) {
+    float *score = POINTER(float, scores), weight[16], narrow = (float)step;
+    for (int level = 0; level < 16; level++) weight[level] = (level + 1) * narrow;
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < count; i++) {
+        int64_t entry = k_u16(entries, i);
+        score[entry >> 4] += weight[entry & 15];
+    }
+    return 1;
+}
+
+static inline char k_add_postings(int64_t postings, int64_t count, double factor, int64_t scores) {
+    float *score = POINTER(float, scores), narrow = (float)factor;
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < count; i++)
+        score[k_u16(postings, 2 * i)] += narrow * (float)k_f32(postings, i);
+    return 1;
+}

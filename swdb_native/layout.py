@@ -1,0 +1,107 @@
+"""Where things lie in memory. `docs/architecture.md` describes the structures."""
+
+from typing import Final
+
+# A stored array is cut into chunks of this size. A piece of variable length, such as a row, never
+# crosses from one chunk to the next, and leaves room for a SIMD load that starts at its last byte.
+CHUNK_BYTES: Final = (4 << 20) - 128
+SLACK: Final = 64
+
+# A span says where a piece is: `size << SPAN_SHIFT | offset`.
+SPAN_SHIFT: Final = 40
+SPAN_OFFSET: Final = (1 << SPAN_SHIFT) - 1
+LOW_32: Final = (1 << 32) - 1
+
+# A row: i64 serial, u32 size and flags, u16 bytes of the id, i16 exponent; the low 16 bits of each
+# term; if wide, their high 16 bits; the weights, each to be multiplied by 2**exponent; the id.
+# Entries are sorted heaviest first, so a prefix is a row's top terms.
+ROW_HEADER: Final = 16
+ROW_SIZE_MASK: Final = (1 << 24) - 1
+ROW_WIDE: Final = 1 << 24
+ROW_HALF: Final = 2 << 24  # The weights are float16, not float32.
+ROW_SIGNED: Final = 4 << 24  # Some weight is negative.
+ROW_ROUNDED: Final = 8 << 24  # The weights were written with more precision than float32 has.
+ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed integer.
+ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
+
+# A sketch is a row's heaviest terms in an aligned pair of cache lines: a u16 code for each; a u8
+# level for each four, in 1/255 of the scale; and the scale, as the high half of a float32.
+SKETCH_BYTES: Final = 128
+SKETCH_TERMS: Final = 56
+SKETCH_LEVELS: Final = 112
+SKETCH_SCALE: Final = 126
+NO_CODE: Final = 0xFFFF
+
+# A flat segment has separate lists for each window of rows, so that a posting fits 32 bits.
+WINDOW_ROWS: Final = 1 << 16
+WINDOW_SHIFT: Final = 34
+
+# A wave segment's list is cut by weight into parts, whose block scores fit the L1 cache.
+PART_POSTINGS: Final = 4096
+PART_BYTES: Final = 32
+# A part's descriptor, by index: as s64, its offset in the array of lists;
+PART_OFFSET: Final = 0
+# as u16, its numbers of postings and of blocks;
+PART_SIZE: Final = 4
+PART_BLOCKS: Final = 5
+# as u32, its number of buckets, and whether it is the list's last;
+PART_BUCKETS: Final = 3
+PART_LAST: Final = 7
+# as f32, its largest and mean weight, and the largest weight that was pruned from the list.
+PART_TOP: Final = 4
+PART_MEAN: Final = 5
+PART_PRUNED: Final = 6
+
+# A segment's descriptor is an array of i64. An array's entry is the address of its chunk table.
+SEGMENT_ROWS: Final = 0
+SEGMENT_ROW_DATA: Final = 1
+SEGMENT_ROW_SPANS: Final = 2
+SEGMENT_SERIALS: Final = 3
+SEGMENT_KEYS: Final = 4
+SEGMENT_KEY_DATA: Final = 5
+SEGMENT_KEY_SPANS: Final = 6
+SEGMENT_KEY_ROWS: Final = 7
+SEGMENT_SLOTS: Final = 8
+SEGMENT_DIRECTORY: Final = 9
+SEGMENT_LISTS: Final = 10
+SEGMENT_PARTS: Final = 11
+SEGMENT_SKETCHES: Final = 12
+SEGMENT_GRAPH: Final = 13
+SEGMENT_DEGREE: Final = 14
+SEGMENT_WIDTH: Final = 15  # The bits of a row number.
+SEGMENT_LARGEST: Final = 16  # The largest magnitude of a weight, as f64.
+SEGMENT_FIELDS: Final = 17
+
+# A step of a plan searches one segment. As i64: the descriptor, the bitmap of the rows that may be
+# hits (0 for all), the method and the whole-number settings.
+STEP_SEGMENT: Final = 0
+STEP_ALLOWED: Final = 1
+STEP_METHOD: Final = 2
+STEP_QUERY_CUT: Final = 3
+STEP_N_KNN: Final = 4
+STEP_HOPS: Final = 5
+STEP_ORDERED: Final = 6
+# As f64, the factors.
+STEP_HEAP_FACTOR: Final = 7
+STEP_LIST_FACTOR: Final = 8
+STEP_SKETCH_FACTOR: Final = 9
+STEP_SCAN_FACTOR: Final = 10
+STEP_BYTES: Final = 88
+
+SCAN_ROWS: Final = 0
+ACCUMULATE: Final = 1
+SCAN_SKETCHES: Final = 2
+TRAVERSE: Final = 3
+
+# A query's tables, by byte offset. `Tables` in `kernels/portable.h` is the same.
+TABLES_KEYS: Final = 0  # u16[2][64]: a cuckoo table of codes, small enough for registers.
+TABLES_KEY_WEIGHTS: Final = 256  # i16[2][64]
+TABLES_BLOOM: Final = 512  # u16[64]: the terms' low 10 bits, as a set.
+TABLES_LOW_BITS: Final = 640  # u8[16]: their bits 0 to 6, as a set.
+TABLES_HIGH_BITS: Final = 656  # u8[16]: their bits 7 to 13, as a set.
+TABLES_WEIGHTS: Final = 672  # The address of an f64 for every term.
+TABLES_MULTIPLIER: Final = 680  # The cuckoo table's second hash, or 0 if the codes do not fit.
+TABLES_FACTOR: Final = 688  # f64: from a sketch's integer sum to an estimate.
+TABLES_MEMBERS: Final = 768  # u8[65536]: whether some term has these low 16 bits.
+TABLES_CODE_WEIGHTS: Final = TABLES_MEMBERS + 65536  # i16[65536]
+TABLES_BYTES: Final = TABLES_CODE_WEIGHTS + 2 * 65536 + 64

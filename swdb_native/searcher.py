@@ -1,0 +1,178 @@
+"""Runs a plan over a collection's segments, and makes the hits."""
+
+from collections.abc import Callable
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from swdb_native import kernels as c
+from swdb_native import layout
+from swdb_native.flat import FlatSearch
+from swdb_native.memory import Scratch
+from swdb_native.query import Query
+from swdb_native.rows import flags_of, id_of
+from swdb_native.scoring import Scorer
+from swdb_native.top import HIT_BYTES, HIT_ROW, HIT_SERIAL, Top
+from swdb_native.wave import WaveSearch
+
+_FLOAT32_MAX: Final = 3.4028234663852886e38
+
+Payload = Callable[[int], tuple[object, object]]
+
+
+@final
+class Plan:
+    """What to search and how. `owners` keeps alive all that the steps point to."""
+
+    def __init__(
+        self, steps: bytes, k: i64, vocabulary: i64, largest: float, signed: bool, owners: object
+    ) -> None:
+        self.owners = (steps, owners)
+        self.steps = c.address(steps)
+        self.count: i64 = len(steps) // layout.STEP_BYTES
+        self.k = k
+        self.vocabulary = vocabulary
+        self.largest = largest
+        self.signed = signed
+        self.most_rows: i64 = 0
+        for i in range(self.count):
+            segment = c.s64(self.steps + layout.STEP_BYTES * i, layout.STEP_SEGMENT)
+            self.most_rows = c.most(self.most_rows, c.s64(segment, layout.SEGMENT_ROWS))
+
+
+@final
+class Searcher:
+    """The scratch memory of one search at a time, over any plan."""
+
+    def __init__(self) -> None:
+        self.query = Query()
+        self.top = Top()
+        self.scorer = Scorer(self.query, self.top)
+        self.flat = FlatSearch(self.query, self.scorer)
+        self.wave = WaveSearch(self.query, self.scorer)
+        self.memory = Scratch()
+        self.terms: i64 = 0
+        self.weights: i64 = 0
+        self.size: i64 = 0
+
+    def load(
+        self,
+        vector: dict[object, object],
+        numbers: dict[object, int],
+        kind: object,
+        look_up: Callable[[object], int],
+    ) -> bool:
+        """Takes a dict of terms of the type `kind`, unless anything in it needs a closer look.
+
+        `numbers` has the terms' numbers. For one that it lacks, `look_up` gives it, or -1 if the
+        collection has no such term, or -2 if it cannot be a term.
+        """
+        room: i64 = len(vector)
+        self.terms = self.memory.reserve(16 * room)
+        self.weights = self.terms + 8 * room
+        self.size = 0
+        for term, given in vector.items():
+            if type(term) is not kind or self.size == room:
+                return False
+            if isinstance(given, float):
+                weight = given
+            elif isinstance(given, int) and -(1 << 53) < given < 1 << 53:
+                weight = float(given)
+            else:
+                return False
+            known = numbers.get(term)
+            number: i64 = look_up(term) if known is None else known
+            if number < -1 or not abs(weight) <= _FLOAT32_MAX:
+                return False
+            c.put_s64(self.terms, self.size, number)
+            c.put_f64(self.weights, self.size, c.bits_float(c.float_bits(weight)))
+            self.size += 1
+        return True
+
+    def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
+        """The hits of the query that was loaded."""
+        self.reserve(plan, self.size)
+        steps, count, vocabulary = plan.steps, plan.count, plan.vocabulary
+        c.release_gil()
+        self.add_terms(self.terms, self.weights, self.size, vocabulary)
+        self.run(steps, count)
+        c.acquire_gil()
+        return make_hits(self.top.hits, self.top.size, hit, payload)
+
+    def search_many(
+        self, plan: Plan, queries: tuple[object, object, object], sizes: object, hits: object
+    ) -> None:
+        """Writes k places of hits for each query, and how many are filled, as i64.
+
+        `queries` are i64 starts, i64 term numbers and f64 weights.
+        """
+        starts, terms, weights = c.address(queries[0]), c.address(queries[1]), c.address(queries[2])
+        filled, out = c.address(sizes), c.address(hits)
+        total: i64 = len(memoryview(sizes))  # type: ignore[arg-type]
+        longest: i64 = 0
+        for i in range(total):
+            longest = c.most(longest, c.s64(starts, i + 1) - c.s64(starts, i))
+        self.reserve(plan, longest)
+        steps, count, vocabulary, room = plan.steps, plan.count, plan.vocabulary, HIT_BYTES * plan.k
+        c.release_gil()
+        for i in range(total):
+            first, size = c.s64(starts, i), c.s64(starts, i + 1) - c.s64(starts, i)
+            self.add_terms(terms + 8 * first, weights + 8 * first, size, vocabulary)
+            self.run(steps, count)
+            c.put_s64(filled, i, self.top.size)
+            c.copy(out + room * i, self.top.hits, HIT_BYTES * self.top.size)
+        c.acquire_gil()
+
+    def reserve(self, plan: Plan, terms: i64) -> None:
+        # The sets are cleared through their lists, which growing would lose.
+        self.scorer.taken.clear()
+        self.wave.candidates.seen.clear()
+        self.wave.expanded.clear()
+        self.query.reserve(terms, plan.vocabulary, plan.largest, plan.signed)
+        self.top.reserve(plan.k)
+        self.scorer.taken.reserve(plan.most_rows)
+        self.wave.reserve(plan.most_rows, plan.k, terms)
+
+    def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
+        for i in range(size):
+            term, weight = c.s64(terms, i), c.f64(weights, i)
+            if term >= 0 and term < vocabulary and weight != 0:
+                self.query.add(term, weight)
+
+    def run(self, steps: i64, count: i64) -> None:
+        self.top.clear()
+        self.wave.candidates.rough.clear()
+        if self.query.size and count:
+            self.query.prepare()
+            for i in range(count):
+                self.run_step(steps + layout.STEP_BYTES * i, i)
+            self.top.sort()
+        self.query.clear()
+
+    def run_step(self, step: i64, number: i64) -> None:
+        segment, method = c.s64(step, layout.STEP_SEGMENT), c.s64(step, layout.STEP_METHOD)
+        self.scorer.start(segment, c.s64(step, layout.STEP_ALLOWED), number)
+        if method == layout.SCAN_ROWS:
+            self.scorer.scan()
+        elif method == layout.ACCUMULATE:
+            self.flat.search(segment)
+        else:
+            self.wave.search(step)
+
+    def counts(self) -> tuple[int, int]:
+        """How many sketches and rows the last search read, in its last segment."""
+        return self.wave.candidates.seen.size, self.scorer.taken.size
+
+
+def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
+    """Named tuples of id, score, metadata and text. `payload` reads the last two by serial."""
+    made: list[object] = []
+    for i in range(count):
+        hit = hits + HIT_BYTES * i
+        row = c.s64(hit, HIT_ROW)
+        metadata: object = None
+        text: object = None
+        if payload is not None and flags_of(row) & layout.ROW_PAYLOAD:
+            metadata, text = payload(c.s64(hit, HIT_SERIAL))
+        made.append(c.named_tuple(kind, id_of(row), c.f64(hit, 0), metadata, text))
+    return made

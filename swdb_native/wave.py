@@ -1,0 +1,280 @@
+"""Search of a wave segment: traversal of the pruned lists, then expansion through the graph."""
+
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from swdb_native import directory, layout, parts
+from swdb_native import kernels as c
+from swdb_native.bits import RowSet, chunked_packed, packed_at
+from swdb_native.blocks import BlockQueue
+from swdb_native.candidates import Candidates
+from swdb_native.layout import LOW_32, PART_BYTES, PART_POSTINGS, SPAN_OFFSET
+from swdb_native.memory import Scratch, prefetch_range
+from swdb_native.query import Query
+from swdb_native.scoring import Scorer
+from swdb_native.sketches import code_of
+from swdb_native.sorting import sort_descending
+from swdb_native.top import HIT_PLACE
+
+# Summaries are scored with the query's heaviest terms. A light term adds little to a block's score,
+# yet is often common, and so has long runs.
+_SUMMARY_TERMS: Final = 32
+# A block in the queue is `postings << _SIZE_SHIFT | address of its first posting's first bit`.
+_SIZE_SHIFT: Final = 51
+_RUN_BYTES_AHEAD: Final = 2048
+
+
+@final
+class WaveSearch:
+    def __init__(self, query: Query, scorer: Scorer) -> None:
+        self.query = query
+        self.scorer = scorer
+        self.candidates = Candidates(query, scorer)
+        self.queue = BlockQueue()
+        self.expanded = RowSet()
+        self.memory = Scratch()
+        self.scores = self.memory.reserve(8 * PART_POSTINGS + 32 * _SUMMARY_TERMS + 1024)
+        self.chosen = self.scores + 4 * PART_POSTINGS + 256
+        self.codes = self.chosen + 4 * PART_POSTINGS + 64
+        self.runs = self.codes + 8 * _SUMMARY_TERMS
+        self.route_memory = Scratch()
+        # The parts to visit, each as `promise bits << 32 | number in the array of parts`.
+        self.route: i64 = 0
+        self.terms: i64 = 0
+        self.segment: i64 = 0
+        self.width: i64 = 0
+        # Of what pruned postings could add to a score: the most from one list, and the sum.
+        self.most_hidden = 0.0
+        self.all_hidden = 0.0
+
+    def reserve(self, rows: i64, k: i64, terms: i64) -> None:
+        self.candidates.reserve(rows, k)
+        self.expanded.reserve(rows)
+        self.route = self.route_memory.reserve(16 * terms * (rows // PART_POSTINGS + 1))
+
+    def start(self, step: i64) -> None:
+        self.segment = c.s64(step, layout.STEP_SEGMENT)
+        self.width = c.s64(self.segment, layout.SEGMENT_WIDTH)
+        self.candidates.start(self.segment, c.s64(step, layout.STEP_ALLOWED))
+
+    def search(self, step: i64) -> None:
+        self.start(step)
+        sketch_factor = c.f64(step, layout.STEP_SKETCH_FACTOR)
+        traversing = c.s64(step, layout.STEP_METHOD) == layout.TRAVERSE
+        if traversing:
+            self.traverse(step)
+        if traversing and not self.hides_too_much(c.f64(step, layout.STEP_SCAN_FACTOR)):
+            self.candidates.settle(sketch_factor)
+            self.expand(c.s64(step, layout.STEP_N_KNN), c.s64(step, layout.STEP_HOPS), sketch_factor)
+        else:
+            self.candidates.add_all(c.s64(self.segment, layout.SEGMENT_ROWS))
+            self.candidates.settle(sketch_factor)
+        if self.scorer.top.floor <= 0:
+            self.exhaust()
+
+    def traverse(self, step: i64) -> None:
+        """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
+        rough, heap_factor = self.candidates.rough, c.f64(step, layout.STEP_HEAP_FACTOR)
+        list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
+        size = self.plan_route(c.s64(step, layout.STEP_QUERY_CUT))
+        self.queue.clear()
+        # Three parts are in flight: one's buckets, the next one's runs, and the one being scored.
+        for i in range(c.least(size, 2)):
+            self.fetch_buckets(i)
+        if size:
+            self.fetch_runs(0)
+        for i in range(size):
+            if self.promise(i) < list_factor * rough.floor:
+                break
+            if i + 2 < size and self.promise(i + 2) >= list_factor * rough.floor:
+                self.fetch_buckets(i + 2)
+            if i + 1 < size and self.promise(i + 1) >= list_factor * rough.floor:
+                self.fetch_runs(i + 1)
+            self.score_summaries(i)
+            if c.s64(step, layout.STEP_ORDERED):
+                self.queue_blocks(self.part(i), heap_factor)
+            else:
+                self.visit_as_stored(self.part(i), heap_factor)
+        self.visit_queued(heap_factor)
+        self.candidates.sketch_all()
+
+    def plan_route(self, query_cut: i64) -> i64:
+        """Orders the parts of the heaviest terms' lists by what a posting adds to a score."""
+        query, segment = self.query, self.segment
+        cut, descriptors = c.least(query_cut, query.size), c.s64(segment, layout.SEGMENT_PARTS)
+        for i in range(cut):
+            directory.prefetch(segment, query.key(i))
+        self.terms = c.least(query.size, _SUMMARY_TERMS)
+        for i in range(self.terms):
+            c.put_s64(self.codes, i, code_of(query.key(i)))
+        for i in range(cut):
+            first = directory.look_up(segment, query.key(i)) & SPAN_OFFSET
+            c.prefetch(c.at(descriptors, PART_BYTES * first))
+        self.most_hidden = 0.0
+        self.all_hidden = 0.0
+        size: i64 = 0
+        for i in range(cut):
+            value = directory.look_up(segment, query.key(i))
+            number, weight = value & SPAN_OFFSET, c.ratio(query.share(i), query.largest)
+            while value:
+                part = c.at(descriptors, PART_BYTES * number)
+                promise = weight * c.f32(part, layout.PART_MEAN)
+                c.put_s64(self.route, size, c.float_bits(promise) << 32 | number)
+                size += 1
+                number += 1
+                if c.u32(part, layout.PART_LAST):
+                    self.hide(weight * c.f32(part, layout.PART_PRUNED))
+                    break
+        sort_descending(self.route, size, self.route + 8 * size)
+        return size
+
+    def hide(self, amount: float) -> None:
+        self.all_hidden += amount
+        if amount > self.most_hidden:
+            self.most_hidden = amount
+
+    def hides_too_much(self, scan_factor: float) -> bool:
+        """Whether the best rows found score so little that pruned postings may hold better."""
+        floor = self.candidates.rough.floor
+        return self.most_hidden > scan_factor * floor and self.all_hidden > floor
+
+    def promise(self, i: i64) -> float:
+        return c.bits_float(c.s64(self.route, i) >> 32)
+
+    def part(self, i: i64) -> i64:
+        number = c.s64(self.route, i) & LOW_32
+        return c.at(c.s64(self.segment, layout.SEGMENT_PARTS), PART_BYTES * number)
+
+    def data(self, part: i64) -> i64:
+        return c.at(c.s64(self.segment, layout.SEGMENT_LISTS), c.s64(part, layout.PART_OFFSET))
+
+    def fetch_buckets(self, i: i64) -> None:
+        part = self.part(i)
+        data = self.data(part)
+        for j in range(self.terms):
+            c.prefetch(data + parts.bucket_at(part, c.s64(self.codes, j)))
+
+    def fetch_runs(self, i: i64) -> None:
+        part, runs = self.part(i), self.runs + 8 * _SUMMARY_TERMS * (i & 1)
+        data = self.data(part)
+        entries = data + parts.entries_at(part, self.width)
+        prefetch_range(data + parts.levels_at(part), c.least(c.u16(part, layout.PART_BLOCKS), 1024))
+        for j in range(self.terms):
+            code = c.s64(self.codes, j)
+            run = parts.find_run(data + parts.bucket_at(part, code), code)
+            c.put_s64(runs, j, run)
+            size = c.least(2 * parts.run_length(run), _RUN_BYTES_AHEAD)
+            prefetch_range(entries + 2 * parts.run_start(run), size)
+
+    def score_summaries(self, i: i64) -> None:
+        part, runs = self.part(i), self.runs + 8 * _SUMMARY_TERMS * (i & 1)
+        data = self.data(part)
+        entries = data + parts.entries_at(part, self.width)
+        top = c.ratio(c.f32(part, layout.PART_TOP), c.f32(part, layout.PART_MEAN)) * self.promise(i)
+        blocks = c.u16(part, layout.PART_BLOCKS)
+        c.spread(data + parts.levels_at(part), blocks, top * (1.0 / 255), self.scores)
+        unit = c.ratio(c.f64(self.segment, layout.SEGMENT_LARGEST), 16 * self.query.largest)
+        for j in range(self.terms):
+            run = c.s64(runs, j)
+            if run:
+                step = self.query.share(j) * parts.run_scale(run) * unit
+                start = entries + 2 * parts.run_start(run)
+                c.add_run(start, parts.run_length(run), step, self.scores)
+
+    def queue_blocks(self, part: i64, heap_factor: float) -> None:
+        """Ordered traversal. Only the blocks that are sure to raise the floor are visited now."""
+        rough = self.candidates.rough
+        if not self.queue.has_room_for_a_part():
+            self.visit_queued(heap_factor)
+            self.queue.clear()
+        band = 0.0
+        if rough.floor == 0:
+            band = c.highest(self.scores, c.u16(part, layout.PART_BLOCKS))
+        lowest = band * 0.05
+        while rough.floor == 0 and band > lowest:
+            band *= 0.8
+            self.push(part, band)
+            self.visit_queued(0.0)
+            self.candidates.sketch_all()
+        self.push(part, heap_factor * rough.floor)
+        self.visit_queued(heap_factor * 1.4)
+
+    def push(self, part: i64, floor: float) -> None:
+        scores, chosen = self.scores, self.chosen
+        for i in range(c.select(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)):
+            number = c.u32(chosen, i)
+            block = self.block(part, number)
+            c.prefetch((block & (1 << _SIZE_SHIFT) - 1) >> 3)
+            self.queue.push(c.u32(scores, number), block)
+            c.put_f32(scores, number, -1.0)
+
+    def block(self, part: i64, number: i64) -> i64:
+        data = self.data(part)
+        first, end = number, number + 1
+        if c.u16(part, layout.PART_BLOCKS) < c.u16(part, layout.PART_SIZE):
+            starts = data + parts.starts_at(part)
+            first, end = c.u16(starts, number), c.u16(starts, number + 1)
+        bit = 8 * (data + parts.postings_at(part)) + first * self.width
+        return (end - first - 1) << _SIZE_SHIFT | bit
+
+    def visit_queued(self, factor: float) -> None:
+        while True:
+            block = self.queue.pop(factor * self.candidates.rough.floor)
+            if block < 0:
+                return
+            self.visit(block)
+
+    def visit_as_stored(self, part: i64, heap_factor: float) -> None:
+        rough, blocks = self.candidates.rough, c.u16(part, layout.PART_BLOCKS)
+        for i in range(c.select(self.scores, blocks, heap_factor * rough.floor, self.chosen)):
+            number = c.u32(self.chosen, i)
+            if c.f32(self.scores, number) >= heap_factor * rough.floor:
+                self.visit(self.block(part, number))
+
+    def visit(self, block: i64) -> None:
+        bit = block & (1 << _SIZE_SHIFT) - 1
+        for i in range((block >> _SIZE_SHIFT) + 1):
+            self.candidates.add(packed_at(bit + i * self.width, self.width))
+
+    def expand(self, n_knn: i64, hops: i64, sketch_factor: float) -> None:
+        """Scores the graph neighbours of the top k, and then those of the rows that this adds."""
+        top, expanded = self.scorer.top, self.expanded
+        graph = c.s64(self.segment, layout.SEGMENT_GRAPH)
+        degree = c.s64(self.segment, layout.SEGMENT_DEGREE)
+        edges = c.least(n_knn, degree)
+        expanded.clear()
+        while hops and edges:
+            first = expanded.size
+            for i in range(top.size):
+                place = c.s64(top.hit(i), HIT_PLACE)
+                if place >> 32 == self.scorer.step and expanded.add(place & LOW_32):
+                    edge = c.at(graph, (place & LOW_32) * degree * self.width >> 3)
+                    prefetch_range(edge, (edges * self.width >> 3) + 1)
+            if first == expanded.size:
+                return
+            for i in range(first, expanded.size):
+                for j in range(edges):
+                    edge = c.u32(expanded.rows, i) * degree + j
+                    self.candidates.add(chunked_packed(graph, edge, self.width))
+            self.candidates.settle(sketch_factor)
+            hops -= 1
+
+    def exhaust(self) -> None:
+        """Scores every row that shares a term, as there are too few hits that score above zero."""
+        descriptors = c.s64(self.segment, layout.SEGMENT_PARTS)
+        for i in range(2 * self.query.size):
+            value = directory.look_up(self.segment, 2 * self.query.term(i >> 1) + (i & 1))
+            number = value & SPAN_OFFSET
+            while value:
+                part = c.at(descriptors, PART_BYTES * number)
+                if c.f32(part, layout.PART_PRUNED) > 0:
+                    self.scorer.scan()
+                    return
+                bit = 8 * (self.data(part) + parts.postings_at(part))
+                for j in range(c.u16(part, layout.PART_SIZE)):
+                    self.scorer.add(packed_at(bit + j * self.width, self.width))
+                self.scorer.flush()
+                number += 1
+                if c.u32(part, layout.PART_LAST):
+                    break

@@ -1,0 +1,1 @@
+"""The build hook and the benchmarks. Not part of the installed package."""

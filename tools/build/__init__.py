@@ -1,0 +1,1 @@
+"""Compiles `swdb_native`. `pyproject.toml` points setuptools at `hook.BuildNative`."""

@@ -1,0 +1,86 @@
+"""The setuptools command that runs mypyc, with the functions of `kernels` as C primitives."""
+
+import ast
+from pathlib import Path
+
+from setuptools import Extension
+from setuptools.command.build_ext import build_ext
+
+from tools.build.gil_check import check_gil_free
+
+PACKAGE = Path("swdb_native")
+KERNELS = PACKAGE / "kernels"
+GENERATED = Path("build", "mypyc")
+
+FLAGS = [
+    *("-include", str(KERNELS / "kernels.h")),
+    # Without these two, calls between compiled functions go through the linker and never inline.
+    "-fno-semantic-interposition",
+    "-fvisibility=hidden",
+    # A fused multiply-add would make a score depend on the set of kernels.
+    "-ffp-contract=off",
+    # mypyc asks for -Werror, which would let a new compiler's new warning break the install.
+    "-Wno-error",
+]
+
+
+class BuildNative(build_ext):
+    def finalize_options(self) -> None:
+        # The command is finalized again for an editable install, but mypyc must run only once.
+        if not any(module.sources for module in self.distribution.ext_modules or []):
+            self.distribution.ext_modules = _extensions()
+        super().finalize_options()
+
+
+def _extensions() -> list[Extension]:
+    from mypyc.build import mypycify
+
+    _register_primitives()
+    sources = sorted(str(path) for path in PACKAGE.glob("*.py") if path.stem != "__init__")
+    # NumPy is not installed at build time, and compiled code only passes its arrays around.
+    options = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
+    modules: list[Extension] = mypycify(
+        [*options, "--no-site-packages", f"--cache-dir={GENERATED / 'cache'}", *sources],
+        opt_level="3",
+        debug_level="0",
+        group_name="swdb_native.compiled",
+        target_dir=str(GENERATED),
+    )
+    check_gil_free("\n".join(path.read_text() for path in GENERATED.rglob("__native_*.c")))
+    for module in modules:
+        module.extra_compile_args = [*module.extra_compile_args, *FLAGS]
+        module.depends = [*module.depends, *map(str, KERNELS.glob("*.h"))]
+    return modules
+
+
+def _register_primitives() -> None:
+    from mypyc.ir import ops, rtypes
+    from mypyc.primitives.registry import function_op
+
+    types = {
+        "i64": rtypes.int64_rprimitive,
+        "float": rtypes.float_rprimitive,
+        "bool": rtypes.bool_rprimitive,
+        "None": rtypes.none_rprimitive,
+        "bytes": rtypes.bytes_rprimitive,
+        "str": rtypes.str_rprimitive,
+        "object": rtypes.object_rprimitive,
+    }
+    for node in ast.parse((KERNELS / "__init__.py").read_text()).body:
+        if isinstance(node, ast.FunctionDef) and node.returns:
+            result = types[ast.unparse(node.returns)]
+            arguments = [types[ast.unparse(x.annotation)] for x in node.args.args if x.annotation]
+            # Only what makes or reads a Python object can fail.
+            if not result.is_unboxed:
+                error_kind = ops.ERR_MAGIC
+            elif rtypes.object_rprimitive in arguments:
+                error_kind = ops.ERR_MAGIC_OVERLAPPING
+            else:
+                error_kind = ops.ERR_NEVER
+            function_op(
+                name=f"swdb_native.kernels.{node.name}",
+                arg_types=arguments,
+                return_type=result,
+                c_function_name=f"k_{node.name}",
+                error_kind=error_kind,
+            )
