@@ -1,3 +1,41 @@
-"""swdb: an embedded database for learned sparse vectors."""
+"""An embedded database for learned sparse vectors: SeismicWave in LMDB."""
+
+from swdb.collection import Collection
+from swdb.database import Database, open
+from swdb.errors import (
+    BusyError,
+    ClosedError,
+    CorruptionError,
+    DuplicateIdError,
+    Error,
+    InputError,
+    NotFoundError,
+    ReadOnlyError,
+    StorageError,
+    VersionError,
+)
+from swdb.params import BuildParams, SearchParams
+from swdb.results import Hit, Measurement, Record
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BuildParams",
+    "BusyError",
+    "ClosedError",
+    "Collection",
+    "CorruptionError",
+    "Database",
+    "DuplicateIdError",
+    "Error",
+    "Hit",
+    "InputError",
+    "Measurement",
+    "NotFoundError",
+    "ReadOnlyError",
+    "Record",
+    "SearchParams",
+    "StorageError",
+    "VersionError",
+    "open",
+]

@@ -11,7 +11,7 @@ from swdb_native.memory import Scratch
 # Scores are sorted into bands by the high bits of their float32: 32 bands to each doubling.
 _BAND_SHIFT: Final = 18
 _BANDS: Final = 1 << 31 - _BAND_SHIFT
-_CAPACITY: Final = 16 * PART_POSTINGS
+_CAPACITY: Final = 1 << 16
 
 
 @final

@@ -65,7 +65,9 @@ class Candidates:
     def sketch(self, end: i64) -> None:
         first, rows, estimates = self.sketched, self.seen.rows, self.estimates
         tables = self.query.tables
-        c.score_sketches(tables, self.sketches, rows + 4 * first, end - first, estimates + 4 * first)
+        c.score_sketches(
+            tables, self.sketches, rows + 4 * first, end - first, estimates + 4 * first
+        )
         for i in range(first, end):
             if c.f32(estimates, i) > self.rough.floor:
                 self.rough.admit(c.f32(estimates, i), c.u32(rows, i))

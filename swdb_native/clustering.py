@@ -68,14 +68,14 @@ class Clustering:
             c.put_s64(self.keys, first + i, (first + nearest) << 32 | first + i)
         for centroid in range(centroids):
             sketch = self.sketch(postings, first + centroid * self.block_size)
-            for j in range(_TERMS):
+            for j in range(i64(_TERMS)):
                 c.put_u16(self.heads, c.u16(sketch, j), 0)
 
     def sketch(self, postings: i64, i: i64) -> i64:
         return c.at(self.sketches, SKETCH_BYTES * (c.s64(postings, i) & LOW_32))
 
     def link(self, sketch: i64, centroid: i64) -> None:
-        for j in range(_TERMS):
+        for j in range(i64(_TERMS)):
             link, code = centroid * _TERMS + j + 1, c.u16(sketch, j)
             packed = level_of(sketch, j) << 32 | centroid << 16 | c.u16(self.heads, code)
             c.put_s64(self.links, link, packed)
@@ -84,7 +84,7 @@ class Clustering:
     def nearest(self, sketch: i64, centroids: i64, default: i64) -> i64:
         scores, links = self.scores, self.links
         c.fill(scores, 0, 8 * centroids)
-        for j in range(_TERMS):
+        for j in range(i64(_TERMS)):
             link, level = c.u16(self.heads, c.u16(sketch, j)), level_of(sketch, j)
             while link:
                 packed = c.s64(links, link)

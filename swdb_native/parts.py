@@ -56,7 +56,7 @@ def bucket_at(part: i64, code: i64) -> i64:
 def find_run(bucket: i64, code: i64) -> i64:
     """The run of a code, or zero. Whether there is one is a coin toss, so nothing branches."""
     run: i64 = 0
-    for i in range(4):
+    for i in range(i64(4)):
         slot = c.s64(bucket, i)
         run |= slot & -c.is_less(slot & 0xFFFF ^ code, 1)
     return run
@@ -144,12 +144,14 @@ class PartWriter:
                 c.prefetch(ahead + 64)
                 sketch = self.sketch(postings, i)
                 step = c.ratio(step_of(sketch), self.largest)
-                for group in range(SKETCH_TERMS >> 2):
+                for group in range(i64(SKETCH_TERMS >> 2)):
                     weight = c.float_bits(step * c.real(level_of(sketch, 4 * group)))
-                    for j in range(4):
+                    for j in range(i64(4)):
                         code = c.u16(sketch, 4 * group + j)
                         c.put_s64(entries, count, weight << 32 | block << 16 | code)
-                        count += c.is_less(0, c.least(code ^ own_code, c.least(code ^ NO_CODE, weight)))
+                        count += c.is_less(
+                            0, c.least(code ^ own_code, c.least(code ^ NO_CODE, weight))
+                        )
             if end - first > 1:
                 count = _keep_largest(entries, opening, count, places)
         return count
@@ -223,7 +225,7 @@ class PartWriter:
             run = c.least(run >> 32, PART_POSTINGS) << 50 | run + 0xFFFF & 0xFFFF0000 | code
             c.put_s64(runs, code, 0)
             bucket = out + bucket_at(part, code)
-            for j in range(4):
+            for j in range(i64(4)):
                 slot = c.s64(bucket, j)
                 c.put_s64(bucket, j, c.most(slot, run))
                 run = c.least(slot, run)

@@ -4,8 +4,8 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from swdb_native import kernels as c
 from swdb_native import bits, layout
+from swdb_native import kernels as c
 from swdb_native.directory import list_key
 from swdb_native.layout import LOW_32, NO_CODE
 from swdb_native.memory import Scratch
@@ -90,7 +90,7 @@ class Query:
         count: i64 = 0
         for i in range(self.size):
             level = c.most(1, c.whole(self.share(i) * _TOP_LEVEL + 0.5))
-            for flip in range(2):
+            for flip in range(i64(2)):
                 key = self.key(i) ^ flip
                 # Where no row has negative weights, their codes are left to other terms.
                 if (self.signed or key & 1 == 0) and not c.s16(table, code_of(key)):
@@ -101,7 +101,7 @@ class Query:
         c.put_f64(self.tables + layout.TABLES_FACTOR, 0, factor)
         c.put_s64(self.tables + layout.TABLES_MULTIPLIER, 0, 0)
         if count <= _MOST_IN_REGISTERS:
-            for attempt in range(_CUCKOO_ATTEMPTS):
+            for attempt in range(i64(_CUCKOO_ATTEMPTS)):
                 if self.fill_cuckoo(codes, count, 40503 + 9026 * attempt & 0xFFFF):
                     return
 

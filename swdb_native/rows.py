@@ -161,7 +161,9 @@ def _write_entries(row: i64, keys: i64) -> None:
 
 def _to_half(magnitude: float, exponent: i64) -> i64:
     """The nearest normal float16, so that no weight becomes zero, or too large for a float32."""
-    bits = c.most((c.float_bits(magnitude * c.two_to(-exponent)) + 0x1000 >> 13) - (112 << 10), 1024)
+    bits = c.most(
+        (c.float_bits(magnitude * c.two_to(-exponent)) + 0x1000 >> 13) - (112 << 10), 1024
+    )
     if c.half(bits) * c.two_to(exponent) > _FLOAT32_MAX:
         return bits - 1
     return bits

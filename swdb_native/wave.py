@@ -66,7 +66,9 @@ class WaveSearch:
             self.traverse(step)
         if traversing and not self.hides_too_much(c.f64(step, layout.STEP_SCAN_FACTOR)):
             self.candidates.settle(sketch_factor)
-            self.expand(c.s64(step, layout.STEP_N_KNN), c.s64(step, layout.STEP_HOPS), sketch_factor)
+            self.expand(
+                c.s64(step, layout.STEP_N_KNN), c.s64(step, layout.STEP_HOPS), sketch_factor
+            )
         else:
             self.candidates.add_all(c.s64(self.segment, layout.SEGMENT_ROWS))
             self.candidates.settle(sketch_factor)

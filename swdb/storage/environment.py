@@ -135,7 +135,9 @@ def _check_directory(path: str, create: bool) -> None:
     names = {name for name in os.listdir(path) if not name.startswith(".")} - {"lost+found"}
     if _DATA_FILE not in names:
         if names - _OWN_FILES:
-            raise InputError(f"{path} holds other files and no database; give a new or empty folder")
+            raise InputError(
+                f"{path} holds other files and no database; give a new or empty folder"
+            )
         if not create:
             raise NotFoundError(f"there is no database at {path}")
 

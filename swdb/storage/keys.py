@@ -1,15 +1,15 @@
 """The keys of the one LMDB table. Numbers in keys are big-endian, so that they sort.
 
-    F                          the format's name and version
-    M name                     a collection's manifest
-    C collection ...           all that the collection holds, under its random 8-byte number:
-        i id                   a record's serial
-        p serial               its metadata and text
-        t term                 a term's number
-        n number               the term
-        s segment h            a segment's head
-        s segment l            the bitmap of its live rows, once one has been deleted
-        s segment a name i     chunk i of one of its large arrays
+F                          the format's name and version
+M name                     a collection's manifest
+C collection ...           all that the collection holds, under its random 8-byte number:
+    i id                   a record's serial
+    p serial               its metadata and text
+    t term                 a term's number
+    n number               the term
+    s segment h            a segment's head
+    s segment l            the bitmap of its live rows, once one has been deleted
+    s segment a name i     chunk i of one of its large arrays
 """
 
 import secrets

@@ -36,7 +36,9 @@ class RecordTable:
         return payloads.unpack(value)
 
     def put_payloads(self, writer: Writer, pairs: Iterable[tuple[int, bytes]]) -> None:
-        writer.put_many((self._payloads + n.to_bytes(8, "big"), value) for n, value in pairs if value)
+        writer.put_many(
+            (self._payloads + n.to_bytes(8, "big"), value) for n, value in pairs if value
+        )
 
     def delete_payload(self, writer: Writer, serial: int) -> int:
         """Returns its size."""

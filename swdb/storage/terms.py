@@ -36,7 +36,9 @@ class Terms:
 
     def numbers_of(self, reader: Reader, terms: Sequence[int | str]) -> list[int]:
         known = map(self.numbers.get, terms)
-        return [self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)]
+        return [
+            self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)
+        ]
 
     def query_number(self, reader: Reader, term: Any) -> int:
         """The same for an unchecked int or str, which may be `INVALID`."""
@@ -46,7 +48,9 @@ class Terms:
 
     def terms_of(self, reader: Reader, numbers: list[int]) -> list[int | str]:
         known = map(self._terms.get, numbers)
-        return [self._read(reader, n) if t is None else t for n, t in zip(numbers, known, strict=True)]
+        return [
+            self._read(reader, n) if t is None else t for n, t in zip(numbers, known, strict=True)
+        ]
 
     def _read(self, reader: Reader, number: int) -> int | str:
         value = reader.get(self._by_number + number.to_bytes(4, "big"))

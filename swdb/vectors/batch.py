@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from itertools import pairwise
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +34,14 @@ class Batch:
         if not len(self.terms):
             return None
         return "int" if self.names is None else "str"
+
+    def dicts(self) -> list[dict[Any, float]]:
+        """Each row, as a dict of term to weight."""
+        terms, weights = self.terms.tolist(), self.weights.tolist()
+        if self.names is not None:
+            terms = [self.names[term] for term in terms]
+        bounds = pairwise(self.starts.tolist())
+        return [dict(zip(terms[a:b], weights[a:b], strict=True)) for a, b in bounds]
 
     def take(self, rows: NDArray[np.int64]) -> Batch:
         """These rows, in this order."""

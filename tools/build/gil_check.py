@@ -25,7 +25,7 @@ def check_gil_free(source: str) -> None:
     if not pending:
         raise RuntimeError("found no code that releases the GIL; has mypyc's output changed?")
     reached: set[str] = set()
-    faults: set[str] = set()
+    faults: dict[str, set[str]] = {}
     while pending:
         function, code = pending.pop()
         for name in _NAME.findall(code):
@@ -34,6 +34,7 @@ def check_gil_free(source: str) -> None:
                     reached.add(name)
                     pending.append((name, bodies[name]))
             elif not _HARMLESS.fullmatch(name):
-                faults.add(f"{function} uses {name}")
+                faults.setdefault(function, set()).add(name)
     if faults:
-        raise RuntimeError("Python is called without the GIL:\n  " + "\n  ".join(sorted(faults)))
+        lines = [f"  {name}: {', '.join(sorted(calls))}" for name, calls in sorted(faults.items())]
+        raise RuntimeError("\n".join(["Python is called without the GIL:", *lines]))

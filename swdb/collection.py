@@ -1,0 +1,299 @@
+"""A named set of records, and all that can be done with it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import Enum
+from typing import TYPE_CHECKING, Any, Final, TypeAlias
+
+from swdb.errors import InputError, NotFoundError, brief
+from swdb.params import SearchParams, count
+from swdb.results import Hit, Measurement, Record
+from swdb.search import reading, running
+from swdb.search.filters import Filter, parse
+from swdb.search.measuring import recall_of
+from swdb.search.planning import DEFAULT_RECALL, plan_for
+from swdb.segments import writes
+from swdb.segments.changes import Change
+from swdb.segments.incoming import check_id, check_ids, check_records
+from swdb.segments.segment import STRUCTURES
+from swdb.segments.views import Source
+from swdb.segments.work import cores
+from swdb.storage import payloads
+from swdb.vectors import Batch, to_batch
+
+if TYPE_CHECKING:
+    from swdb.database import Database
+
+Id: TypeAlias = int | str
+Where: TypeAlias = Mapping[str, Any]
+
+
+class _Default(Enum):
+    KEEP = "keep"
+
+    def __repr__(self) -> str:
+        return "<unchanged>"
+
+
+_KEEP: Final = _Default.KEEP
+
+
+class Collection:
+    """Get one from `Database.collection`. It is safe to share between threads, and to pickle."""
+
+    def __init__(self, database: Database, source: Source) -> None:
+        self._database = database
+        self._store = database._store
+        self._maintenance = database._maintenance
+        self._source = source
+
+    @property
+    def name(self) -> str:
+        """The collection's name in its database."""
+        return self._source.name
+
+    def __repr__(self) -> str:
+        return f"<swdb.Collection {self.name!r} in {self._store.path!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self._database).__getitem__, (self._database, self.name)
+
+    def add(
+        self,
+        ids: Id | Iterable[Id],
+        vectors: Any = None,
+        *,
+        metadata: Any = None,
+        texts: Any = None,
+    ) -> None:
+        """Stores new records, all or none. Raises `DuplicateIdError` if an id exists.
+
+        `vectors`, `metadata` and `texts` have an item for each id, or are the item for one id.
+        """
+        self._put(ids, vectors, metadata, texts, overwrite=False)
+
+    def upsert(
+        self,
+        ids: Id | Iterable[Id],
+        vectors: Any = None,
+        *,
+        metadata: Any = None,
+        texts: Any = None,
+    ) -> None:
+        """Like `add`, but replaces whole records that exist. The last of a repeated id wins."""
+        self._put(ids, vectors, metadata, texts, overwrite=True)
+
+    def update(
+        self,
+        id: Id,
+        *,
+        vector: Any = _KEEP,
+        metadata: Mapping[str, Any] | _Default | None = _KEEP,
+        text: str | _Default | None = _KEEP,
+    ) -> None:
+        """Changes the given parts of a record, or raises `NotFoundError`.
+
+        Metadata keys merge, and a key set to None is removed. A part given as None is cleared.
+        """
+        with self._store.write():
+            old = self[id]
+            merged = old.metadata
+            if metadata is not _KEEP:
+                try:
+                    merged = _merge(old.metadata, payloads.plain(metadata))
+                except InputError as error:
+                    raise InputError(f"record {brief(id)}: {error}; nothing was written") from None
+            self.upsert(
+                old.id,
+                old.vector if vector is _KEEP else vector,
+                metadata=merged,
+                texts=old.text if text is _KEEP else text,
+            )
+
+    def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
+        """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
+        if ids is None and where is None:
+            raise InputError("delete needs ids or where; to delete every record, give where={}")
+        listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
+        if where is not None:
+            chosen = parse(where if listed is None else {"$and": [where, {"$id": {"$in": listed}}]})
+        with self._change() as change:
+            if where is not None:
+                return writes.delete(change, reading.places(change.view, chosen))
+            serials = self._source.table.serials(change.writer, listed or [])
+            return writes.delete(change, (change.view.locate(x) for x in serials if x is not None))
+
+    def _put(
+        self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
+    ) -> None:
+        self._store.check_writable()
+        records = check_records(ids, vectors, metadata, texts)
+        with self._change() as change:
+            writes.put(change, records, overwrite=overwrite)
+            if self._maintenance.background:
+                change.merge_small_segments()
+
+    @contextmanager
+    def _change(self) -> Iterator[Change]:
+        with self._store.write() as writer:
+            change = Change(writer, self._source)
+            yield change
+            change.save()
+            self._maintenance.notice(change.manifest, writer)
+
+    def get(self, id: Id) -> Record | None:
+        """The record with this id, or None."""
+        return self.get_many([check_id(id)])[0]
+
+    def get_many(self, ids: Iterable[Id]) -> list[Record | None]:
+        """The record or None for each id, in order."""
+        listed = check_ids(ids)
+        with self._store.read() as reader:
+            return reading.get_many(reader, self._source, listed)
+
+    def __getitem__(self, id: Id) -> Record:
+        record = self.get(id)
+        if record is None:
+            raise NotFoundError(f"collection {self.name!r} has no record {brief(id)}")
+        return record
+
+    def __contains__(self, id: object) -> bool:
+        try:
+            listed = [check_id(id)]
+        except InputError:
+            listed = []
+        with self._store.read() as reader:
+            self._source.view(reader)
+            return any(x is not None for x in self._source.table.serials(reader, listed))
+
+    def __len__(self) -> int:
+        return self.count()
+
+    def __iter__(self) -> Iterator[Id]:
+        """The ids, as a dict gives its keys."""
+        return (record.id for record in self.scan())
+
+    def count(self, where: Where | None = None) -> int:
+        """How many records there are, or how many pass a filter."""
+        chosen = None if where is None else parse(where)
+        with self._store.read() as reader:
+            return reading.count(self._source.view(reader), chosen)
+
+    def scan(self, where: Where | None = None) -> Iterator[Record]:
+        """The records, lazily, in the order in which their ids were first stored.
+
+        Writes may go on meanwhile: each record comes once, as it is when its turn comes, and those
+        added after this call are left out.
+        """
+        chosen = None if where is None else parse(where)
+        with self._store.read() as reader:
+            end = self._source.view(reader).manifest.next_serial
+        return self._scan(chosen, end)
+
+    def _scan(self, where: Filter | None, end: int) -> Iterator[Record]:
+        """A method, so that the iterator keeps the database from being collected and closed."""
+        yield from reading.scan(self._store, self._source, where, end)
+
+    def search(
+        self,
+        query: Any,
+        k: int = 10,
+        *,
+        where: Where | None = None,
+        recall: float = DEFAULT_RECALL,
+        params: SearchParams | None = None,
+        payload: bool = True,
+    ) -> list[Hit]:
+        """The k records with the largest inner product, among those that share a term, best first.
+
+        Args:
+            where: a filter that hits must pass.
+            recall: the mean share of the true top k to find. 1.0 is exact.
+            params: the paper's knobs, in place of `recall`.
+            payload: whether hits have their metadata and text.
+        """
+        source = self._source
+        with self._store.read() as reader:
+            view = source.view(reader)
+            plan = plan_for(view, k, where, recall, params)
+            return running.search(reader, source, view, query, plan, payload)
+
+    def search_batch(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        threads: int | None = None,
+        where: Where | None = None,
+        recall: float = DEFAULT_RECALL,
+        params: SearchParams | None = None,
+        payload: bool = True,
+    ) -> list[list[Hit]]:
+        """`search` for each query, in order, on `threads` threads: by default, one a core."""
+        threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
+        batch = _check_queries(queries)
+        with self._store.read() as reader:
+            view = self._source.view(reader)
+            plan = plan_for(view, k, where, recall, params)
+            return running.search_batch(reader, self._source, view, batch, plan, payload, threads)
+
+    def measure_recall(
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        where: Where | None = None,
+        recall: float = DEFAULT_RECALL,
+        params: SearchParams | None = None,
+    ) -> Measurement:
+        """Runs `search` for each query on this thread, and compares it with exact search."""
+        vectors = _check_queries(queries).dicts()
+        if not vectors:
+            raise InputError("measuring recall takes at least one query")
+        options: dict[str, Any] = {"where": where, "recall": recall, "params": params}
+        with self._store.snapshot():
+            self.search_batch(vectors, k, payload=False, **options)  # To look up terms and plans.
+            exact = self.search_batch(vectors, k, where=where, recall=1.0, payload=False)
+            start = time.perf_counter()
+            found = [self.search(vector, k, payload=False, **options) for vector in vectors]
+            latency = (time.perf_counter() - start) / len(vectors)
+        return Measurement(recall_of(found, exact), latency)
+
+    def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
+        """Merges all segments now, dropping deleted rows. `progress` gets the share done."""
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function, not {brief(progress)}")
+        self._maintenance.optimize(self._source, progress)
+
+    def stats(self) -> dict[str, Any]:
+        """Counts, sizes in bytes, settings and the state of background merges, fit for JSON."""
+        with self._store.read() as reader:
+            view = self._source.view(reader)
+        described, sizes = view.manifest, [member.segment.sizes() for member in view.members]
+        return {
+            "records": view.records,
+            "deleted": sum(entry.deleted for entry in described.segments),
+            "settings": described.settings.as_dict(),
+            "terms": {"kind": described.term_kind, "count": described.vocabulary},
+            "bytes": {name: sum(size[name] for size in sizes) for name in STRUCTURES}
+            | {"payloads": described.payload_bytes},
+            "segments": [
+                {"kind": x.kind, "rows": x.rows, "deleted": x.deleted, "bytes": sum(size.values())}
+                for x, size in zip(described.segments, sizes, strict=True)
+            ],
+            "maintenance": self._maintenance.status(described),
+        }
+
+
+def _merge(old: dict[str, Any] | None, changes: dict[str, Any] | None) -> dict[str, Any] | None:
+    if changes is None:
+        return None
+    merged = (old or {}) | changes
+    return {name: value for name, value in merged.items() if changes.get(name, True) is not None}
+
+
+def _check_queries(queries: object) -> Batch:
+    return to_batch(queries, lambda row: f"query {row}")

@@ -1,0 +1,221 @@
+"""Opening a database, and its collections and transactions."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any, Final, Literal, Self
+
+from swdb.collection import Collection
+from swdb.errors import InputError, NotFoundError, StorageError, brief
+from swdb.params import BuildParams, choice, flag, number
+from swdb.segments.maintenance import Maintenance
+from swdb.segments.views import Sources
+from swdb.storage import keys, manifest
+from swdb.storage.environment import DURABILITIES
+from swdb.storage.manifest import Manifest, Settings
+from swdb.storage.transactions import Store
+
+_LONGEST_NAME: Final = 1024
+
+
+def open(
+    path: str | os.PathLike[str] | None = None,
+    *,
+    readonly: bool = False,
+    durability: Literal["full", "normal", "off"] = "full",
+    maintenance: Literal["background", "manual"] = "background",
+    timeout: float = 30.0,
+) -> Database:
+    """Opens the database in a directory, which is made if missing. With none, it is temporary.
+
+    Args:
+        readonly: refuse writes, and never make the directory.
+        durability: "full" survives a power cut, "normal" may lose the last commit to one, and "off"
+            survives only a killed process.
+        maintenance: whether segments merge on a thread, or only in `optimize`.
+        timeout: the seconds that a write waits for another before `BusyError`.
+    """
+    options = {
+        "readonly": flag("readonly", readonly),
+        "durability": choice("durability", durability, DURABILITIES),
+        "maintenance": choice("maintenance", maintenance, ("background", "manual")),
+        "timeout": number("timeout", timeout, math.inf),
+    }
+    if path is not None:
+        return Database(_absolute(path), options, temporary=False)
+    if readonly:
+        raise InputError("a temporary database starts empty, so it cannot be read-only")
+    try:
+        folder = tempfile.mkdtemp(suffix=".swdb")
+    except OSError as error:
+        raise StorageError(f"cannot make a temporary database: {error}") from None
+    return Database(folder, options | {"durability": "off"}, temporary=True)
+
+
+class Database:
+    """Get one from `swdb.open`. It is safe to share between threads, to pickle and to fork."""
+
+    def __init__(self, path: str, options: dict[str, Any], *, temporary: bool) -> None:
+        self._options = options
+        self._store = store = Store(
+            path,
+            readonly=options["readonly"],
+            durability=options["durability"],
+            timeout=options["timeout"],
+        )
+        self._sources = Sources()
+        background = options["maintenance"] == "background"
+        self._maintenance = Maintenance(store, self._sources, background=background)
+        self._close = weakref.finalize(
+            self, _close, self._maintenance, path if temporary else None, os.getpid()
+        )
+        self._maintenance.resume()
+
+    @property
+    def path(self) -> str:
+        """The database's directory, as an absolute path."""
+        return self._store.path
+
+    def __repr__(self) -> str:
+        return f"<swdb.Database {self.path!r}{', closed' if self._store.closed else ''}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(open, **self._options), (self.path,)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Abandons any running merge. Calls that other threads are in may still finish."""
+        self._close()
+
+    def collection(
+        self,
+        name: str = "default",
+        *,
+        precision: Literal["float32", "float16"] | None = None,
+        index: Literal["wave", "flat"] | None = None,
+        build: BuildParams | None = None,
+        idf: bool | None = None,
+        **unknown: None,
+    ) -> Collection:
+        """Opens or creates a collection. A setting that contradicts the stored one is an error.
+
+        Args:
+            precision: "float32" (the default) gives weights back as written; "float16" is smaller.
+            index: "wave" (the default), or "flat" to make every search exact.
+            build: how segments are built. By default, that follows their size.
+            idf: whether query weights are multiplied by BM25's IDF over the live records.
+        """
+        if unknown:
+            raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
+        given = _check_settings(precision=precision, index=index, build=build, idf=idf)
+        described = self._find(name)
+        if described is None and self._store.readonly:
+            raise self._missing(name)
+        if described is None:
+            with self._store.write() as writer:
+                described = manifest.get(writer, name)
+                if described is None:
+                    described = Manifest(str.__str__(name), keys.random_number(), Settings(**given))
+                    manifest.put(writer, described)
+        for setting, value in given.items():
+            if value != (stored := getattr(described.settings, setting)):
+                raise InputError(
+                    f"collection {name!r} was made with {setting}={stored!r}, not {value!r}"
+                )
+        return Collection(self, self._sources.of(described))
+
+    def __getitem__(self, name: str) -> Collection:
+        described = self._find(name)
+        if described is None:
+            raise self._missing(name)
+        return Collection(self, self._sources.of(described))
+
+    def __contains__(self, name: object) -> bool:
+        return _is_name(name) and self._find(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.collections())
+
+    def collections(self) -> list[str]:
+        """The collections' names, sorted."""
+        with self._store.read() as reader:
+            return sorted(described.name for described in manifest.every(reader))
+
+    def drop(self, name: str) -> None:
+        """Deletes a collection and all its records, or raises `NotFoundError`."""
+        with self._store.write() as writer:
+            described = self._find(name)
+            if described is None:
+                raise self._missing(name)
+            writer.delete(manifest.key_of(name))
+            writer.delete_all(keys.collection(described.number))
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """This thread's writes commit together or not at all, and its reads see them.
+
+        One inside another is undone by itself if it fails, and commits with the outer one.
+        """
+        with self._store.write():
+            yield
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        """This thread's reads see one state. Keep it short: the file cannot reuse room meanwhile."""
+        return self._store.snapshot()
+
+    def _find(self, name: Any) -> Manifest | None:
+        if not _is_name(name):
+            raise InputError(
+                f"a collection's name must be a str of 1 to {_LONGEST_NAME:,} characters, "
+                f"not {brief(name)}"
+            )
+        with self._store.read() as reader:
+            return manifest.get(reader, name)
+
+    def _missing(self, name: str) -> NotFoundError:
+        return NotFoundError(f"{self.path} has no collection {brief(name)}")
+
+
+def _is_name(name: object) -> bool:
+    return isinstance(name, str) and 0 < len(name) <= _LONGEST_NAME
+
+
+def _check_settings(**settings: Any) -> dict[str, Any]:
+    given = {name: value for name, value in settings.items() if value is not None}
+    if "precision" in given:
+        given["precision"] = choice("precision", given["precision"], ("float32", "float16"))
+    if "index" in given:
+        given["index"] = choice("index", given["index"], ("wave", "flat"))
+    if "idf" in given:
+        given["idf"] = flag("idf", given["idf"])
+    if not isinstance(given.get("build", BuildParams()), BuildParams):
+        raise InputError(f"build must be a swdb.BuildParams, not {brief(given['build'])}")
+    return given
+
+
+def _absolute(path: Any) -> str:
+    try:
+        text = os.fsdecode(path)
+        if text and b"\0" not in os.fsencode(text):
+            return os.path.abspath(text)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{brief(path)} is not the path of a directory")
+
+
+def _close(maintenance: Maintenance, temporary: str | None, process: int) -> None:
+    maintenance.close()
+    if temporary is not None and os.getpid() == process:
+        shutil.rmtree(temporary, ignore_errors=True)

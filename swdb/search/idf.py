@@ -1,0 +1,51 @@
+"""BM25's inverse document frequency, over a collection's live records."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swdb.segments import bitmaps
+from swdb.segments.assembly import Ints
+from swdb.segments.views import Member, View
+from swdb_native import directory, rows
+from swdb_native.layout import WINDOW_ROWS
+
+
+def idf(view: View, terms: Ints) -> NDArray[np.float64]:
+    """For term numbers that lie in the view's vocabulary."""
+    frequencies = np.zeros(len(terms), np.int64)
+    for member in view.members:
+        head = member.segment.head
+        if head.kind != "buffer":
+            windows = -(-head.rows // WINDOW_ROWS) if head.kind == "flat" else 1
+            directory.add_frequencies(
+                member.segment.address, windows, terms, len(terms), frequencies
+            )
+        if head.kind == "buffer" or member.live is not None:
+            correction = _correction(member, view.manifest.vocabulary)
+            # A segment has no term that is newer than itself, and the last place is always zero.
+            frequencies += correction[np.minimum(terms, len(correction) - 1)]
+    return np.log1p((view.records - frequencies + 0.5) / (frequencies + 0.5))
+
+
+def _correction(member: Member, vocabulary: int) -> Ints:
+    """For each term, its live rows less the rows that the segment's directory counts.
+
+    It is worked out from the last one, so its cost follows the rows deleted since.
+    """
+    segment, head = member.segment, member.segment.head
+    if segment.tally is not None:
+        stamp, counted, correction = segment.tally
+        if stamp == member.entry.stamp:
+            return correction
+        correction = correction.copy()
+    else:
+        counted = bitmaps.empty(head.rows) if head.kind == "buffer" else bitmaps.full(head.rows)
+        correction = np.zeros(vocabulary + 1, np.int64)
+    live = member.live_rows()
+    for change, bitmap in ((1, live & ~counted), (-1, counted & ~live)):
+        changed = bitmaps.members(bitmap)
+        rows.tally(segment.address, changed, len(changed), change, correction)
+    segment.tally = (member.entry.stamp, live, correction)
+    return correction

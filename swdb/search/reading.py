@@ -1,0 +1,77 @@
+"""Finds whole records: by id, and by filter in the order of their serials."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Final
+
+from swdb.results import Record
+from swdb.search.filters import Filter
+from swdb.search.matching import allowed_rows
+from swdb.segments import bitmaps
+from swdb.segments.views import Member, Source, View, bitmap_address
+from swdb.storage.transactions import Reader, Store
+from swdb_native import layout, rows
+
+# A scan finds this many rows at a time. It holds no transaction while the caller has control.
+_PAGE: Final = 256
+
+
+def get_many(reader: Reader, source: Source, ids: Sequence[int | str]) -> list[Record | None]:
+    view = source.view(reader)
+    serials = source.table.serials(reader, ids)
+    return [None if x is None else _record(reader, source, _row(view, x)) for x in serials]
+
+
+def count(view: View, where: Filter | None) -> int:
+    return sum(allowed_rows(member, where)[1] for member in view.members)
+
+
+def places(view: View, where: Filter) -> Iterator[tuple[Member, int]]:
+    """The live rows that pass."""
+    for member in view.members:
+        allowed, _ = allowed_rows(member, where)
+        for row in bitmaps.members(member.live_rows() if allowed is None else allowed).tolist():
+            yield member, row
+
+
+def scan(store: Store, source: Source, where: Filter | None, end: int) -> Iterator[Record]:
+    """Each record whose serial is below `end` and that passes when its turn comes, as it is then."""
+    serial, size = 0, _PAGE
+    listed: View | None = None
+    page: list[tuple[int, int]] = []
+    while True:
+        with store.read() as reader:
+            view = source.view(reader)
+            if view is not listed or not page:
+                # A caller who writes at each step would waste a whole page each time.
+                size = 1 if page or (listed and view is not listed) else min(2 * size, _PAGE)
+                listed, page = view, _page(view, where, serial, size)
+            if not page or page[-1][0] >= end:
+                return
+            serial, row = page.pop()
+            record = _record(reader, source, row)
+        serial += 1
+        yield record
+
+
+def _page(view: View, where: Filter | None, serial: int, size: int) -> list[tuple[int, int]]:
+    """The serials and addresses of the next rows, last first."""
+    found: list[tuple[int, int]] = []
+    for member in view.members:
+        allowed, _ = allowed_rows(member, where)
+        found += rows.rows_from(member.segment.address, bitmap_address(allowed), serial, size)
+    return sorted(found)[:size][::-1]
+
+
+def _row(view: View, serial: int) -> int:
+    member, row = view.locate(serial)
+    return rows.row_at(member.segment.address, row)
+
+
+def _record(reader: Reader, source: Source, row: int) -> Record:
+    numbers, weights = rows.entries_of(row)
+    vector = dict(zip(source.terms.terms_of(reader, numbers), weights, strict=True))
+    if rows.flags_of(row) & layout.ROW_PAYLOAD:
+        return Record(rows.id_of(row), vector, *source.table.payload(reader, rows.serial_of(row)))
+    return Record(rows.id_of(row), vector, None, None)

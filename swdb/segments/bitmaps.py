@@ -1,0 +1,33 @@
+"""Sets of a segment's rows: a bit each, lowest first, padded with zeros to whole 64-bit words."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bitmap: TypeAlias = NDArray[np.uint64]
+
+
+def empty(rows: int) -> Bitmap:
+    return np.zeros((rows + 63) // 64, np.uint64)
+
+
+def full(rows: int) -> Bitmap:
+    bitmap = ~empty(rows)
+    if rows % 64:
+        bitmap[-1] = (1 << rows % 64) - 1
+    return bitmap
+
+
+def without(bitmap: Bitmap, rows: NDArray[np.int64]) -> Bitmap:
+    result = bitmap.copy()
+    np.bitwise_and.at(result, rows >> 6, ~(np.uint64(1) << (rows & 63).astype(np.uint64)))
+    return result
+
+
+def count(bitmap: Bitmap) -> int:
+    return int(np.bitwise_count(bitmap).sum())
+
+
+def members(bitmap: Bitmap) -> NDArray[np.int64]:
+    return np.flatnonzero(np.unpackbits(bitmap.view(np.uint8), bitorder="little").view(np.bool_))

@@ -1,0 +1,93 @@
+"""One edit of a collection's segments, inside a write transaction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from swdb.segments import bitmaps, policy
+from swdb.segments.assembly import Ints, Material, assemble, material_of
+from swdb.segments.building import build
+from swdb.segments.flat import build_flat
+from swdb.segments.policy import Merge
+from swdb.segments.segment import HEAD, LIVE, Segment
+from swdb.segments.views import Member, Source
+from swdb.segments.work import Work
+from swdb.storage import keys, manifest
+from swdb.storage.manifest import Entry
+from swdb.storage.transactions import Writer
+
+
+class Change:
+    """Edits the list of segments in memory. `save` then stores only the difference."""
+
+    def __init__(self, writer: Writer, source: Source) -> None:
+        self.writer = writer
+        self.source = source
+        self.view = source.view(writer)
+        self.manifest = self.view.manifest
+        self.members = {member.entry.number: member for member in self.view.members}
+
+    def delete_rows(self, number: int, rows: Ints) -> None:
+        """The rows must be live and distinct."""
+        member = self.members[number]
+        entry = member.entry._replace(
+            deleted=member.entry.deleted + len(rows), stamp=keys.random_number()
+        )
+        if entry.live or number in self.manifest.claimed:
+            live = bitmaps.without(member.live_rows(), rows)
+            self.members[number] = Member(entry, member.segment, live)
+        else:
+            del self.members[number]
+
+    def append(self, material: Material) -> None:
+        """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
+        buffers = [entry.number for entry in self._unclaimed() if entry.kind == "buffer"]
+        segment = assemble([*self._take(buffers), material])
+        if not policy.fits_buffer(segment.head.rows, segment.head.entries, self.manifest.settings):
+            segment = build_flat(segment, self.manifest.vocabulary, Work())
+        self.insert(segment, keys.random_number())
+
+    def merge(self, merge: Merge, work: Work) -> None:
+        rows = assemble(self._take(merge.sources))
+        if rows.head.rows:
+            self.insert(build(rows, merge, self.manifest, work), keys.random_number())
+
+    def merge_small_segments(self) -> None:
+        if merge := policy.quick_merge(self._unclaimed()):
+            self.merge(merge, Work())
+
+    def insert(self, segment: Segment, number: int, *, hurried: bool = False) -> None:
+        head = segment.head
+        entry = Entry(number, head.kind, head.rows, head.entries, hurried)
+        self.members[number] = Member(entry, segment, None)
+
+    def _unclaimed(self) -> list[Entry]:
+        return [m.entry for n, m in self.members.items() if n not in self.manifest.claimed]
+
+    def _take(self, numbers: Sequence[int]) -> list[Material]:
+        return [
+            material_of(member.segment, member.live) for member in map(self.members.pop, numbers)
+        ]
+
+    def save(self) -> None:
+        writer, before = self.writer, {m.entry.number: m.entry for m in self.view.members}
+        for number in before.keys() - self.members.keys():
+            writer.delete_all(keys.segment(self.source.number, number))
+        for number, member in self.members.items():
+            if member.entry == before.get(number):
+                continue
+            prefix = keys.segment(self.source.number, number)
+            if number not in before:
+                writer.fresh.add(number)
+                writer.put_at_commit(prefix + HEAD, member.segment.stored_head())
+                if number != self.view.manifest.staged:
+                    writer.put_many(member.segment.stored_chunks(prefix))
+            if member.live is not None:
+                writer.put_at_commit(prefix + LIVE, member.live.view(np.uint8).tobytes())
+        self.manifest = replace(
+            self.manifest, segments=tuple(m.entry for m in self.members.values())
+        )
+        manifest.put(writer, self.manifest)

@@ -1,0 +1,89 @@
+"""Turns checked records into the material of a segment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import Any, Final
+
+import numpy as np
+
+from swdb.segments import field_keys
+from swdb.segments.assembly import Ints, Material, Pieces
+from swdb.segments.incoming import Incoming
+from swdb.vectors.batch import Batch, offsets
+from swdb_native import layout, rows
+
+# From here on, NumPy's speed for each item outweighs its cost for each call.
+_MANY: Final = 64
+
+
+def distinct_terms(batch: Batch) -> tuple[list[int] | list[str], Ints, Callable[[Any], Any]]:
+    """A batch's terms, how often each occurs, and a function to spread a value of each over it."""
+    terms = batch.terms
+    if batch.names is None and terms.max(initial=0) > 16 * len(terms):
+        found, places, counts = np.unique(terms, return_inverse=True, return_counts=True)
+        return found.tolist(), counts, lambda values: values[places]
+    counts = np.bincount(terms)
+    used = np.flatnonzero(counts)
+
+    def spread(values: Any) -> Any:
+        table = np.empty(len(counts), values.dtype)
+        table[used] = values
+        return table[terms]
+
+    names = batch.names
+    listed = used.tolist() if names is None else [names[i] for i in used.tolist()]
+    return listed, counts[used], spread
+
+
+def encode(records: Incoming, numbers: Ints, serials: Ints, *, half: bool) -> Material:
+    """`numbers` are the dictionary's numbers of the batch's terms."""
+    vectors, count = records.vectors, len(records.ids)
+    int_ids = _as_int64(records.ids)
+    flags = vectors.rounded * layout.ROW_ROUNDED + (layout.ROW_HALF if half else 0)
+    if records.payloads:
+        flags += [layout.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
+    if int_ids is None:
+        flags += [layout.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids]
+        id_bytes, id_starts = _end_to_end([_id_bytes(id) for id in records.ids])
+    else:
+        id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
+
+    bounds = np.empty(count + 1, np.int64)
+    data = np.empty(layout.ROW_HEADER * count + 8 * len(numbers) + len(id_bytes), np.uint8)
+    entries = (vectors.starts, numbers, vectors.weights)
+    rows.encode(entries, (id_starts, id_bytes), serials, flags, count, (bounds, data))
+
+    key_rows = np.arange(count)
+    if records.keys:
+        key_bytes, key_starts = _end_to_end(list(chain.from_iterable(records.keys)))
+        key_rows = key_rows.repeat(list(map(len, records.keys)))
+    elif int_ids is not None:
+        key_bytes, key_starts = field_keys.int_id_keys(int_ids)
+    else:
+        key_bytes, key_starts = _end_to_end(
+            [field_keys.record_keys(x, None)[0] for x in records.ids]
+        )
+    keys = Pieces.end_to_end(key_bytes, key_starts)
+    return Material(serials, Pieces.end_to_end(data, bounds), keys, key_rows, (data, key_bytes))
+
+
+def _as_int64(ids: list[int | str]) -> Ints | None:
+    """The ids as an array, if they are many and all fit one."""
+    if len(ids) < _MANY or set(map(type, ids)) != {int}:
+        return None
+    try:
+        return np.array(ids, np.int64)
+    except OverflowError:
+        return None
+
+
+def _id_bytes(id: int | str) -> bytes:
+    if isinstance(id, str):
+        return id.encode("utf-8", "surrogatepass")
+    return id.to_bytes(max(8, id.bit_length() // 8 + 1), "little", signed=True)
+
+
+def _end_to_end(pieces: Sequence[bytes]) -> tuple[bytes, Ints]:
+    return b"".join(pieces), offsets(list(map(len, pieces)))

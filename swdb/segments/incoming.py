@@ -1,0 +1,134 @@
+"""Records on their way in: checked in full before the write lock is taken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any, Final
+
+import numpy as np
+
+from swdb.errors import InputError, brief
+from swdb.segments.field_keys import record_keys
+from swdb.storage import payloads
+from swdb.vectors import Batch, one_vector, to_batch
+
+# A row must fit one chunk of the array of rows.
+MAX_TERMS: Final = 1 << 18
+MAX_ID_BYTES: Final = (1 << 16) - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Incoming:
+    ids: list[Any]
+    vectors: Batch
+    # For each record, unless none has metadata or text: its payload, and its field keys.
+    payloads: list[bytes] | None
+    keys: list[list[bytes]] | None
+
+    def take(self, rows: Sequence[int]) -> Incoming:
+        return Incoming(
+            [self.ids[row] for row in rows],
+            self.vectors.take(np.array(rows, np.int64)),
+            self.payloads and [self.payloads[row] for row in rows],
+            self.keys and [self.keys[row] for row in rows],
+        )
+
+    def slice(self, first: int, end: int) -> Incoming:
+        return Incoming(
+            self.ids[first:end],
+            self.vectors.slice(first, end),
+            self.payloads and self.payloads[first:end],
+            self.keys and self.keys[first:end],
+        )
+
+
+def is_one_id(ids: object) -> bool:
+    return isinstance(ids, str | int | np.integer)
+
+
+def check_id(id: object) -> int | str:
+    """An id as a built-in int or str."""
+    if isinstance(id, str):
+        text = str.__str__(id)
+        if len(text) * 4 <= MAX_ID_BYTES or (
+            len(text) <= MAX_ID_BYTES and len(text.encode("utf-8", "surrogatepass")) <= MAX_ID_BYTES
+        ):
+            return text
+    elif isinstance(id, int | np.integer) and not isinstance(id, bool | np.timedelta64):
+        if (number := int(id)).bit_length() < 8 * MAX_ID_BYTES:
+            return number
+    else:
+        raise InputError(f"the id {brief(id)} must be a str or an int, not {type(id).__name__}")
+    raise InputError(f"the id {brief(id)} takes more than {MAX_ID_BYTES:,} bytes")
+
+
+def check_ids(ids: Any) -> list[int | str]:
+    """One id, or any iterable of them."""
+    if is_one_id(ids):
+        return [check_id(ids)]
+    if isinstance(ids, np.ndarray) and ids.ndim == 1 and ids.dtype.kind in "iu":
+        ids = ids.tolist()
+    if isinstance(ids, bytes | bytearray | memoryview) or not _is_iterable(ids):
+        raise InputError(f"ids must be a str, an int or a list of them, not {brief(ids)}")
+    return [id if type(id) is int and id.bit_length() < 64 else check_id(id) for id in ids]
+
+
+def check_records(ids: object, vectors: object, metadata: object, texts: object) -> Incoming:
+    try:
+        return _check_records(ids, vectors, metadata, texts)
+    except InputError as error:
+        raise InputError(f"{error}; nothing was written") from error.__cause__
+
+
+def _check_records(ids: object, vectors: object, metadata: object, texts: object) -> Incoming:
+    if isinstance(ids, Set) and not (vectors is metadata is texts is None):
+        raise InputError("ids must be in order, to be matched with their records, so not a set")
+    listed = check_ids(ids)
+
+    def describe(row: int) -> str:
+        return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
+
+    if vectors is None:
+        batch = to_batch([None] * len(listed), describe)
+    elif is_one_id(ids):
+        batch = one_vector(vectors, describe(0))
+    else:
+        batch = to_batch(vectors, describe)
+    _check_length("vectors", len(batch), len(listed))
+    if len(batch.terms) > MAX_TERMS and (sizes := np.diff(batch.starts)).max() > MAX_TERMS:
+        raise InputError(f"{describe(int(sizes.argmax()))}: has more than {MAX_TERMS:,} terms")
+    if metadata is None and texts is None:
+        return Incoming(listed, batch, None, None)
+
+    if is_one_id(ids):
+        metadata, texts = [metadata], [texts]
+    packed, keys = [], []
+    columns = _column("metadata", metadata, len(listed)), _column("texts", texts, len(listed))
+    for id, fields, text in zip(listed, *columns, strict=True):
+        try:
+            fields = payloads.plain(fields)
+            packed.append(payloads.pack(fields, text))
+        except InputError as error:
+            raise InputError(f"record {brief(id)}: {error}") from None
+        keys.append(record_keys(id, fields))
+    return Incoming(listed, batch, packed, keys)
+
+
+def _column(name: str, values: Any, count: int) -> list[Any]:
+    if values is None:
+        return [None] * count
+    if isinstance(values, str | bytes | Mapping | Set) or not _is_iterable(values):
+        raise InputError(f"{name} must be a list with an item for each id, not {brief(values)}")
+    column = list(values)
+    _check_length(name, len(column), count)
+    return column
+
+
+def _is_iterable(value: object) -> bool:
+    return isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0
+
+
+def _check_length(name: str, length: int, count: int) -> None:
+    if length != count:
+        raise InputError(f"there are {count:,} ids, but {length:,} {name}")

@@ -1,0 +1,231 @@
+"""Runs the merges that the policy asks for: on a thread of its own, or now, for `optimize`."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Final
+
+from swdb.errors import BusyError, ClosedError, NotFoundError
+from swdb.segments import policy
+from swdb.segments.changes import Change
+from swdb.segments.merging import Merging, sweep
+from swdb.segments.policy import Merge
+from swdb.segments.views import Source, Sources
+from swdb.segments.work import Work, cores
+from swdb.storage import manifest
+from swdb.storage.manifest import Manifest
+from swdb.storage.transactions import Store, Writer
+
+# The pause before each round of merges, in which a burst of writes can end; the pause while another
+# handle is merging; and the first and the longest pause after a failure.
+_SETTLE_SECONDS: Final = 0.02
+_OCCUPIED_SECONDS: Final = 0.25
+_RETRY_SECONDS: Final = (1.0, 60.0)
+# How long closing waits for a hurried merge. Without this, an app that never runs for long would
+# never get a wave segment.
+_GRACE_SECONDS: Final = 1.0
+
+_log: Final = logging.getLogger("swdb")
+_all: Final[weakref.WeakSet[Maintenance]] = weakref.WeakSet()
+
+
+class _Cancelled(Exception):
+    pass
+
+
+def _due(described: Manifest) -> Merge | None:
+    abandoned = bool(described.staged) or any(entry.hurried for entry in described.segments)
+    return policy.background_merge(described.segments, described.settings, abandoned=abandoned)
+
+
+def _needs_work(described: Manifest) -> bool:
+    return bool(described.staged or _due(described))
+
+
+class Maintenance:
+    """One handle's merges. The thread lives only while there is work for it."""
+
+    def __init__(self, store: Store, sources: Sources, *, background: bool) -> None:
+        self.background = background and not store.readonly
+        self._store = store
+        self._sources = sources
+        self._errors: dict[int, str] = {}
+        self._reset()
+        _all.add(self)
+
+    def _reset(self) -> None:
+        self._lock = threading.RLock()
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._wanted = False
+        self._optimizing = 0
+        self._current: tuple[int, Merge] | None = None
+
+    def resume(self) -> None:
+        """Takes up whatever earlier handles have left to do."""
+        if self.background:
+            with self._store.read() as reader:
+                if any(map(_needs_work, manifest.every(reader))):
+                    self._wake()
+
+    def notice(self, described: Manifest, writer: Writer) -> None:
+        """Looks at a manifest that is about to be committed."""
+        if self.background and _needs_work(described):
+            writer.after_commit.add(self._wake)
+
+    def _wake(self) -> None:
+        with self._lock:
+            self._wanted = True
+            if self._thread is None and not self._stopping.is_set():
+                thread = threading.Thread(target=self._run, name="swdb maintenance", daemon=True)
+                with suppress(RuntimeError):  # The interpreter is exiting.
+                    thread.start()
+                    self._thread = thread
+
+    def status(self, described: Manifest) -> dict[str, Any]:
+        current = self._current
+        return {
+            "running": current is not None and current[0] == described.number,
+            "pending": self.background and _due(described) is not None,
+            "error": self._errors.get(described.number),
+        }
+
+    def close(self) -> None:
+        """Abandons any merge, and closes the store."""
+        thread = self._thread if self._thread is not threading.current_thread() else None
+        deadline = time.monotonic() + _GRACE_SECONDS
+        hurried = self._current if self._current and self._current[1].hurried else None
+        while thread and hurried and self._current is hurried and time.monotonic() < deadline:
+            time.sleep(0.005)
+        self._stopping.set()
+        self._store.close()
+        if thread:
+            thread.join()
+
+    def _run(self) -> None:
+        pause, retry = 0.0, _RETRY_SECONDS[0]
+        while not self._stopping.wait(pause):
+            try:
+                pause = self._round()
+                retry = _RETRY_SECONDS[0]
+            except (_Cancelled, ClosedError, NotFoundError):
+                pause = _SETTLE_SECONDS
+            except Exception as error:
+                _log.warning("a background merge in %s failed: %s", self._store.path, error)
+                pause, retry = retry, min(2 * retry, _RETRY_SECONDS[1])
+            with self._lock:
+                if not pause and not self._wanted:
+                    self._thread = None
+                    return
+            pause = pause or _SETTLE_SECONDS
+
+    def _round(self) -> float:
+        """Runs a merge in each collection that needs one. Returns how long to pause, if not done."""
+        self._wanted = False
+        with self._store.read() as reader:
+            due = [found for found in manifest.every(reader) if _needs_work(found)]
+        if not due:
+            return 0.0
+        lock = None if self._optimizing else self._store.lock("merge", lambda: False)
+        if lock is None:
+            return _OCCUPIED_SECONDS
+        failure = None
+        try:
+            for described in due:
+                try:
+                    self._merge_in_background(self._sources.of(described))
+                    self._errors.pop(described.number, None)
+                except (_Cancelled, ClosedError, NotFoundError):
+                    raise
+                except Exception as error:
+                    self._errors[described.number] = f"{type(error).__name__}: {error}"
+                    failure = error
+        finally:
+            self._current = None
+            lock.release()
+        if failure:
+            raise failure
+        return _SETTLE_SECONDS
+
+    def _merge_in_background(self, source: Source) -> None:
+        def go_on(share: float = 0) -> bool:
+            if self._stopping.is_set() or self._optimizing:
+                raise _Cancelled
+            return True
+
+        merging = Merging(self._store, source, go_on)
+        if merge := merging.claim(_due):
+            self._current = (source.number, merge)
+            # One core is left for the app, unless its process may be about to end.
+            merging.run(merge, Work(max(1, cores() - (not merge.hurried)), go_on))
+
+    def optimize(self, source: Source, progress: Callable[[float], object] | None) -> None:
+        def report(share: float) -> None:
+            self._store.check_writable()
+            if progress is not None:
+                progress(share)
+
+        work = Work(cores(), report)
+        if self._store.in_transaction:
+            self._optimize_in_transaction(source, work)
+        else:
+            with self._lock:
+                self._optimizing += 1
+            try:
+                self._optimize(source, work)
+            finally:
+                with self._lock:
+                    self._optimizing -= 1
+        work.reach(1.0)
+
+    def _optimize(self, source: Source, work: Work) -> None:
+        def choose(described: Manifest) -> Merge | None:
+            merges = policy.full_merges(described.segments, described.settings)
+            return merges[0] if merges else None
+
+        def keep_waiting() -> bool:
+            work.reach(0.0)
+            return True
+
+        self._store.check_writable()
+        lock = self._store.lock("merge", keep_waiting)
+        if lock is None:
+            raise BusyError(f"another merge is running in {self._store.path}")
+        try:
+            with self._store.read(latest=True) as reader:
+                described = source.view(reader).manifest
+            # Counted once, so that this ends however fast others write.
+            planned = len(policy.full_merges(described.segments, described.settings))
+            for done in range(planned or bool(described.staged)):
+                merging = Merging(self._store, source, None)
+                if merge := merging.claim(choose):
+                    merging.run(
+                        merge, work.stage(done / (planned or 1), (done + 1) / (planned or 1))
+                    )
+        finally:
+            lock.release()
+
+    def _optimize_in_transaction(self, source: Source, work: Work) -> None:
+        """The write lock is held already, so there is nothing to gain from staging."""
+        with self._store.write() as writer:
+            change = Change(writer, source)
+            sweep(change)
+            entries = [member.entry for member in change.members.values()]
+            merges = policy.full_merges(entries, change.manifest.settings)
+            for done, merge in enumerate(merges):
+                change.merge(merge, work.stage(done / len(merges), (done + 1) / len(merges)))
+            change.save()
+
+
+def _after_fork() -> None:
+    for maintenance in _all:
+        maintenance._reset()
+
+
+os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,119 @@
+"""Which segments to merge, and into what. Pure functions of a manifest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Final
+
+from swdb.storage.manifest import Entry, Kind, Settings
+
+# A buffer is scanned by every search and rewritten by every write, so it is kept small.
+_BUFFER_ROWS: Final = 128
+_BUFFER_ENTRIES: Final = 24_000
+# About where a wave segment becomes faster to search than a flat one.
+_WAVE_ROWS: Final = 20_000
+# These bound the memory that building one segment takes.
+MOST_ROWS: Final = 1 << 22
+MOST_ENTRIES: Final = 1 << 28
+
+# A writer joins this many small segments of one size, if that takes only a fraction of a second.
+_FAN_IN: Final = 8
+_QUICK_ROWS: Final = 70_000
+_QUICK_ENTRIES: Final = 10_000_000
+# In the background, a segment is merged with all smaller ones unless it is this many times their
+# sum. A higher ratio leaves fewer segments to search, and rewrites each row more often.
+_RATIO: Final = 8
+_MOST_DELETED: Final = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class Merge:
+    sources: tuple[int, ...]
+    kind: Kind
+    hurried: bool = False  # Small and without a graph, so that a short-lived process finishes it.
+
+
+def fits_buffer(rows: int, entries: int, settings: Settings) -> bool:
+    if settings.build.buffer_rows is not None:
+        return rows < settings.build.buffer_rows
+    return rows < _BUFFER_ROWS and entries < _BUFFER_ENTRIES
+
+
+def quick_merge(segments: Iterable[Entry]) -> Merge | None:
+    """What a writer merges in its own commit, so that segments stay few whatever else runs."""
+    tiers: dict[int, list[Entry]] = {}
+    for entry in sorted(segments, key=_live):
+        if entry.kind != "wave":
+            tier = tiers.setdefault((entry.live // _BUFFER_ROWS).bit_length() // 3, [])
+            tier.append(entry)
+            if len(tier) == _FAN_IN and _within(tier, _QUICK_ROWS, _QUICK_ENTRIES):
+                return Merge(_numbers(tier), "flat")
+    return None
+
+
+def background_merge(
+    segments: Sequence[Entry], settings: Settings, *, abandoned: bool
+) -> Merge | None:
+    """`abandoned` says that the last merge was cut short, as the next may well be."""
+    ordered = sorted((entry for entry in segments if entry.kind != "buffer"), key=_live)
+    if abandoned:
+        flats = [entry for entry in reversed(ordered) if entry.kind == "flat"]
+        for group in _groups(flats, _QUICK_ROWS, _QUICK_ENTRIES):
+            if _kind(group, settings) == "wave" and _within(group, _QUICK_ROWS, _QUICK_ENTRIES):
+                return Merge(_numbers(group), "wave", hurried=True)
+    for end in range(len(ordered), 0, -1):
+        group, largest = ordered[:end], ordered[end - 1]
+        due = largest.live <= _RATIO * sum(map(_live, group[:-1])) or _is_stale(largest, settings)
+        if due and _within(group, MOST_ROWS, MOST_ENTRIES):
+            return Merge(_numbers(group), _kind(group, settings))
+        if _is_stale(largest, settings):
+            return Merge(_numbers([largest]), _kind([largest], settings))
+    return None
+
+
+def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
+    """What leaves the fewest segments, with no deleted row."""
+    merges = []
+    for group in _groups(sorted(segments, key=_live, reverse=True), MOST_ROWS, MOST_ENTRIES):
+        first, kind = group[0], _kind(group, settings)
+        if len(group) > 1 or first.deleted or first.hurried or first.kind != kind:
+            merges.append(Merge(_numbers(group), kind))
+    return merges
+
+
+def _is_stale(entry: Entry, settings: Settings) -> bool:
+    """Whether a segment is worth rebuilding by itself."""
+    has_outgrown = entry.kind == "flat" and _kind([entry], settings) == "wave"
+    return has_outgrown or entry.hurried or entry.deleted > _MOST_DELETED * entry.rows
+
+
+def _kind(group: Sequence[Entry], settings: Settings) -> Kind:
+    is_large = sum(map(_live, group)) >= (settings.build.wave_rows or _WAVE_ROWS)
+    has_terms = any(entry.entries for entry in group)
+    return "wave" if settings.index == "wave" and is_large and has_terms else "flat"
+
+
+def _groups(segments: Iterable[Entry], rows: int, entries: int) -> list[list[Entry]]:
+    """Puts each segment in the first group that has room for it."""
+    groups: list[list[Entry]] = []
+    for entry in segments:
+        group = next((x for x in groups if _within([*x, entry], rows, entries)), None)
+        if group is None:
+            groups.append([entry])
+        else:
+            group.append(entry)
+    return groups
+
+
+def _within(group: Sequence[Entry], rows: int, entries: int) -> bool:
+    live_entries = sum(entry.entries * entry.live // entry.rows for entry in group)
+    return sum(map(_live, group)) <= rows and live_entries <= entries
+
+
+def _live(entry: Entry) -> int:
+    return entry.live
+
+
+def _numbers(group: Iterable[Entry]) -> tuple[int, ...]:
+    return tuple(entry.number for entry in group)

@@ -1,0 +1,118 @@
+"""An immutable segment: named arrays, and a head that says what they hold.
+
+Every segment has rows and a field index. A flat one adds a directory and complete lists. A wave
+segment has a directory, pruned lists in parts, sketches and a graph.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Final
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from swdb.errors import CorruptionError, brief
+from swdb.segments.bitmaps import Bitmap
+from swdb.storage import arrays
+from swdb.storage.arrays import Array
+from swdb.storage.manifest import Kind
+from swdb.storage.transactions import Reader
+from swdb_native import layout, memory
+
+HEAD: Final = b"h"
+LIVE: Final = b"l"
+_CHUNKS: Final = b"a"
+# Arrays up to this size are kept in the head, and copied out when the segment is opened.
+SMALL_ARRAY_BYTES: Final = 256 << 10
+
+# For each array, its place in the descriptor and the structure that it counts towards.
+_ARRAYS: Final = {
+    "row_data": (layout.SEGMENT_ROW_DATA, "rows"),
+    "row_spans": (layout.SEGMENT_ROW_SPANS, "rows"),
+    "serials": (layout.SEGMENT_SERIALS, "rows"),
+    "key_data": (layout.SEGMENT_KEY_DATA, "fields"),
+    "key_spans": (layout.SEGMENT_KEY_SPANS, "fields"),
+    "key_rows": (layout.SEGMENT_KEY_ROWS, "fields"),
+    "directory": (layout.SEGMENT_DIRECTORY, "lists"),
+    "lists": (layout.SEGMENT_LISTS, "lists"),
+    "parts": (layout.SEGMENT_PARTS, "lists"),
+    "sketches": (layout.SEGMENT_SKETCHES, "sketches"),
+    "graph": (layout.SEGMENT_GRAPH, "graph"),
+}
+STRUCTURES: Final = ("rows", "sketches", "lists", "summaries", "graph", "fields")
+_DESCRIPTOR: Final = struct.Struct(f"{layout.SEGMENT_LARGEST}qd")
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    kind: Kind
+    rows: int
+    entries: int = 0
+    largest: float = 0.0  # The largest magnitude of a weight.
+    signed: bool = False  # Whether some weight is negative.
+    degree: int = 0
+    summary_bytes: int = 0
+
+
+class Segment:
+    def __init__(self, head: Head, parts: Mapping[str, Array]) -> None:
+        self.head = head
+        self.arrays = parts
+        fields = [0] * layout.SEGMENT_LARGEST
+        for name, array in parts.items():
+            fields[_ARRAYS[name][0]] = array.table
+        fields[layout.SEGMENT_ROWS] = head.rows
+        fields[layout.SEGMENT_KEYS] = parts["key_rows"].size // 4
+        fields[layout.SEGMENT_SLOTS] = parts["directory"].size // 16 if "directory" in parts else 0
+        fields[layout.SEGMENT_DEGREE] = head.degree
+        fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
+        self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
+        self.address = memory.address_of(self._descriptor)
+        # What searches have worked out: the rows that pass each filter, and term counts for IDF.
+        self.matches: dict[object, Bitmap] = {}
+        self.tally: tuple[int, Bitmap, NDArray[np.int64]] | None = None
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes of each structure."""
+        sizes = dict.fromkeys(STRUCTURES, 0)
+        for name, array in self.arrays.items():
+            sizes[_ARRAYS[name][1]] += array.size
+        sizes["lists"] -= self.head.summary_bytes
+        sizes["summaries"] = self.head.summary_bytes
+        return sizes
+
+    def stored_head(self) -> bytes:
+        fields = {name: getattr(self.head, name) for name in Head.__slots__}
+        contents = {
+            name: array.size if array.size > SMALL_ARRAY_BYTES else array.read(np.uint8).data
+            for name, array in self.arrays.items()
+        }
+        value: bytes = msgpack.packb([fields, contents])
+        return value
+
+    def stored_chunks(self, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+        for name, array in sorted(self.arrays.items()):
+            if array.size > SMALL_ARRAY_BYTES:
+                yield from arrays.chunks(_chunk_prefix(prefix, name), array)
+
+
+def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
+    try:
+        fields, contents = msgpack.unpackb(reader.get(prefix + HEAD) or b"")
+        parts = {
+            name: Array.of(content)
+            if isinstance(content, bytes)
+            else arrays.open_array(reader, _chunk_prefix(prefix, name), content, copy=copy)
+            for name, content in contents.items()
+        }
+        return Segment(Head(**fields), parts)
+    except (ValueError, TypeError, KeyError, struct.error, msgpack.UnpackException) as error:
+        raise CorruptionError(f"a segment's head is damaged: {brief(error)}") from None
+
+
+def _chunk_prefix(prefix: bytes, name: str) -> bytes:
+    return prefix + _CHUNKS + name.encode() + b"."

@@ -1,0 +1,131 @@
+"""A collection as one transaction sees it, kept for as long as its manifest stays the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from swdb.errors import CorruptionError, NotFoundError
+from swdb.segments import bitmaps
+from swdb.segments.bitmaps import Bitmap
+from swdb.segments.segment import LIVE, Segment, open_segment
+from swdb.storage import keys, manifest
+from swdb.storage.manifest import Entry, Manifest
+from swdb.storage.records import RecordTable
+from swdb.storage.terms import Terms
+from swdb.storage.transactions import Reader, Writer
+from swdb_native import memory, rows
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    """A segment and which of its rows are live."""
+
+    entry: Entry
+    segment: Segment
+    live: Bitmap | None  # None while no row is deleted.
+
+    def live_rows(self) -> Bitmap:
+        return bitmaps.full(self.entry.rows) if self.live is None else self.live
+
+
+class View:
+    """Its addresses are valid only inside a transaction that has the same manifest."""
+
+    def __init__(self, stored: bytes, described: Manifest, members: list[Member]) -> None:
+        self.stored = stored
+        self.manifest = described
+        self.members = members
+        self.records = sum(member.entry.live for member in members)
+        self.plans: dict[object, Any] = {}
+        self._places = [(m, m.segment.address, bitmap_address(m.live)) for m in members]
+
+    def locate(self, serial: int) -> tuple[Member, int]:
+        """The live row of a stored record."""
+        for member, segment, live in self._places:
+            if (row := rows.locate(segment, live, serial)) >= 0:
+                return member, row
+        raise CorruptionError(f"collection {self.manifest.name!r} has an id without a row")
+
+
+def bitmap_address(bitmap: Bitmap | None) -> int:
+    """As native code takes it: zero stands for all rows."""
+    return 0 if bitmap is None else memory.address_of(bitmap)
+
+
+class Source:
+    """A handle's way into one collection. A new view reuses all that the last one shares with it."""
+
+    def __init__(self, described: Manifest) -> None:
+        self.name = described.name
+        self.number = described.number
+        self.settings = described.settings
+        self.terms = Terms(self.number)
+        self.table = RecordTable(self.number)
+        self._key = manifest.key_of(self.name)
+        self._latest = (0, View(b"", described, []))
+
+    def view(self, reader: Reader) -> View:
+        state, view = self._latest
+        if state == reader.state:
+            return view
+        stored = reader.get(self._key)
+        if stored != view.stored:
+            if isinstance(reader, Writer):
+                return self._view_in_write(reader, stored, view)
+            view = self._load(reader, stored, view.members, set())
+        if reader.state > 0:
+            self._latest = (reader.state, view)
+        return view
+
+    def _view_in_write(self, writer: Writer, stored: bytes | None, committed: View) -> View:
+        view: View = writer.notes.get(self, committed)
+        if stored != view.stored:
+            view = self._load(writer, stored, committed.members + view.members, writer.fresh)
+            writer.notes[self] = view
+            if not any(member.entry.number in writer.fresh for member in view.members):
+                self._latest = (0, view)
+        return view
+
+    def _load(
+        self, reader: Reader, stored: bytes | None, known: list[Member], fresh: set[int]
+    ) -> View:
+        described = None if stored is None else manifest.decode(stored)
+        if stored is None or described is None or described.number != self.number:
+            raise NotFoundError(f"collection {self.name!r} has been dropped")
+        by_number = {member.entry.number: member for member in known}
+        try:
+            members = [
+                self._member(reader, entry, by_number.get(entry.number), entry.number in fresh)
+                for entry in described.segments
+            ]
+        except CorruptionError as error:
+            raise CorruptionError(f"collection {self.name!r}: {error}") from None
+        return View(stored, described, members)
+
+    def _member(self, reader: Reader, entry: Entry, known: Member | None, fresh: bool) -> Member:
+        if known is not None and known.entry == entry:
+            return known
+        prefix = keys.segment(self.number, entry.number)
+        segment = known.segment if known else open_segment(reader, prefix, copy=fresh)
+        if not entry.stamp:
+            return Member(entry, segment, None)
+        live = reader.get(prefix + LIVE) or b""
+        if len(live) != (entry.rows + 63) // 64 * 8:
+            raise CorruptionError("a segment's bitmap of live rows is damaged")
+        return Member(entry, segment, np.frombuffer(live, np.uint64))
+
+
+class Sources:
+    """A handle's sources, so that all who use a collection share its caches."""
+
+    def __init__(self) -> None:
+        self._by_name: dict[str, Source] = {}
+
+    def of(self, described: Manifest) -> Source:
+        source = self._by_name.get(described.name)
+        if source is None or source.number != described.number:
+            source = self._by_name[described.name] = Source(described)
+        return source

@@ -1,0 +1,95 @@
+"""Runs long work in short pieces, on several threads, so that it can report and be cancelled."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+_Piece = TypeVar("_Piece")
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def ranges(total: int, step: int) -> list[tuple[int, int]]:
+    return [(first, min(first + step, total)) for first in range(0, total, step)]
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    """`report` gets the share done, on the thread that began the work, and may raise to stop it."""
+
+    threads: int = 1
+    report: Callable[[float], object] = lambda share: None
+    start: float = 0.0
+    end: float = 1.0
+
+    def stage(self, start: float, end: float) -> Work:
+        """The stretch of this work between two shares."""
+        return replace(self, start=self._scale(start), end=self._scale(end))
+
+    def _scale(self, share: float) -> float:
+        return self.start + share * (self.end - self.start)
+
+    def reach(self, share: float) -> None:
+        self.report(self._scale(share))
+
+    def each(self, pieces: Sequence[_Piece]) -> Iterator[_Piece]:
+        """The pieces, for work that only one thread can do."""
+        for done, piece in enumerate(pieces):
+            self.reach(done / len(pieces))
+            yield piece
+
+    def share_out(
+        self, pieces: Sequence[_Piece], make_worker: Callable[[], Callable[[_Piece], object]]
+    ) -> None:
+        """Each thread makes a worker, and gives it pieces. All have stopped when this returns."""
+        waiting = list(reversed(pieces))
+        failures: list[BaseException] = []
+
+        def drain(report: bool) -> None:
+            try:
+                worker = make_worker()
+                while True:
+                    if report:
+                        self.reach(1 - len(waiting) / max(1, len(pieces)))
+                    try:
+                        piece = waiting.pop()
+                    except IndexError:
+                        return
+                    worker(piece)
+            except BaseException as error:
+                waiting.clear()
+                failures.append(error)
+
+        # An executor would refuse work while the interpreter exits, and could outlive a Ctrl-C.
+        threads = []
+        try:
+            with suppress(RuntimeError):  # No more threads can be started.
+                for _ in range(min(self.threads, len(pieces)) - 1):
+                    thread = threading.Thread(target=drain, args=(False,), daemon=True)
+                    thread.start()
+                    threads.append(thread)
+            drain(report=True)
+        finally:
+            waiting.clear()
+            for thread in threads:
+                _join(thread, failures)
+        if failures:
+            raise failures[0]
+
+
+def _join(thread: threading.Thread, failures: list[BaseException]) -> None:
+    """Waits even through a Ctrl-C, as the thread reads memory that the caller is about to free."""
+    while thread.is_alive():
+        try:
+            thread.join()
+        except BaseException as error:
+            failures.append(error)

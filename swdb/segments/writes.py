@@ -1,0 +1,128 @@
+"""Adding, replacing and deleting records, as part of a `Change`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Final
+
+import numpy as np
+
+from swdb.errors import DuplicateIdError, InputError, brief
+from swdb.segments import policy
+from swdb.segments.assembly import Ints
+from swdb.segments.changes import Change
+from swdb.segments.encoding import distinct_terms, encode
+from swdb.segments.incoming import Incoming
+from swdb.segments.views import Member
+from swdb.storage.manifest import Manifest
+from swdb.storage.terms import UNKNOWN
+from swdb.vectors import Batch
+from swdb_native import layout, rows
+
+# A row packs a term's number and its weight's sign into 32 bits.
+_MOST_TERMS: Final = 1 << 31
+# A large batch becomes several segments, so that its working arrays stay small.
+_PIECE_ENTRIES: Final = 1 << 25
+
+
+def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
+    records = _without_repeats(records, overwrite)
+    check_term_kind(records.vectors, change.manifest, "; nothing was written")
+    table, writer = change.source.table, change.writer
+    known = table.serials(writer, records.ids)
+    stored = [serial for serial in known if serial is not None]
+    if stored and not overwrite:
+        id = records.ids[known.index(stored[0])]
+        raise DuplicateIdError(
+            f"record {brief(id)} exists; use upsert to replace it; nothing was written"
+        )
+    _delete_rows(change, map(change.view.locate, stored), forget_ids=False)
+
+    first = change.manifest.next_serial
+    fresh = iter(range(first, first + len(known)))
+    serials = [next(fresh) if serial is None else serial for serial in known]
+    table.put_ids(writer, (x for x in zip(records.ids, serials, strict=True) if x[1] >= first))
+    if records.payloads:
+        table.put_payloads(writer, zip(serials, records.payloads, strict=True))
+    change.manifest = replace(
+        change.manifest,
+        next_serial=first + len(known) - len(stored),
+        payload_bytes=change.manifest.payload_bytes + sum(map(len, records.payloads or ())),
+        term_kind=change.manifest.term_kind or records.vectors.kind,
+    )
+    _append(change, records, np.array(serials, np.int64))
+
+
+def check_term_kind(vectors: Batch, manifest: Manifest, ending: str = "") -> None:
+    if vectors.kind and manifest.term_kind not in (None, vectors.kind):
+        term = int(vectors.terms[0])
+        raise InputError(
+            f"collection {manifest.name!r} has {manifest.term_kind} terms, "
+            f"so it cannot take the term {brief(vectors.names[term] if vectors.names else term)}"
+            f"{ending}"
+        )
+
+
+def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:
+    last = {id: row for row, id in enumerate(records.ids)}
+    if len(last) == len(records.ids):
+        return records
+    if overwrite:
+        return records.take(list(last.values()))
+    id = next(id for row, id in enumerate(records.ids) if last[id] != row)
+    raise DuplicateIdError(f"record {brief(id)} is given twice; nothing was written")
+
+
+def _append(change: Change, records: Incoming, serials: Ints) -> None:
+    starts, half = records.vectors.starts, change.manifest.settings.precision == "float16"
+    first = 0
+    while first < len(serials):
+        fitting = int(starts.searchsorted(starts[first] + _PIECE_ENTRIES, side="right")) - 1
+        end = min(fitting, first + policy.MOST_ROWS // 2)
+        piece = records if end - first == len(serials) else records.slice(first, end)
+        numbers = _number_terms(change, piece.vectors)
+        change.append(encode(piece, numbers, serials[first:end], half=half))
+        first = end
+
+
+def _number_terms(change: Change, vectors: Batch) -> Ints:
+    """The number of each of a batch's terms, for which new ones join the dictionary."""
+    terms, counts, spread = distinct_terms(vectors)
+    dictionary, first = change.source.terms, change.manifest.vocabulary
+    numbers = np.array(dictionary.numbers_of(change.writer, terms), np.int64)
+    new = np.flatnonzero(numbers == UNKNOWN)
+    if len(new):
+        if first + len(new) > _MOST_TERMS:
+            raise InputError("a collection has room for 2**31 distinct terms; nothing was written")
+        # Common terms get low numbers, so the part of a query's tables that is read stays small.
+        new = new[(-counts[new]).argsort(kind="stable")]
+        numbers[new] = np.arange(first, first + len(new))
+        dictionary.add(change.writer, [terms[i] for i in new.tolist()], first)
+        change.manifest = replace(change.manifest, vocabulary=first + len(new))
+    return spread(numbers)
+
+
+def delete(change: Change, places: Iterable[tuple[Member, int]]) -> int:
+    """Deletes the records of these live and distinct rows. Returns how many."""
+    return _delete_rows(change, places, forget_ids=True)
+
+
+def _delete_rows(change: Change, places: Iterable[tuple[Member, int]], *, forget_ids: bool) -> int:
+    table, writer = change.source.table, change.writer
+    by_segment: dict[int, list[int]] = {}
+    freed = 0
+    for member, row in places:
+        by_segment.setdefault(member.entry.number, []).append(row)
+        address = rows.row_at(member.segment.address, row)
+        if rows.flags_of(address) & layout.ROW_PAYLOAD:
+            freed += table.delete_payload(writer, rows.serial_of(address))
+        if forget_ids:
+            table.delete_id(writer, rows.id_of(address))
+    for number, dead in by_segment.items():
+        change.delete_rows(number, np.array(dead, np.int64))
+    if freed:
+        change.manifest = replace(
+            change.manifest, payload_bytes=change.manifest.payload_bytes - freed
+        )
+    return sum(map(len, by_segment.values()))
