@@ -1,0 +1,172 @@
+import signal
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from csr_files import raw_csr
+from scipy import sparse
+
+import swdb
+from swdb.cli import progress
+from swdb.cli.generated import generate
+from swdb.formats.csr import SLICE_ROWS
+
+DOCS, _ = generate(30, 0, seed=0)
+
+
+def vectors(matrix, first_id=0):
+    rows = (matrix[[row]] for row in range(matrix.shape[0]))
+    pairs = (zip(row.indices.tolist(), row.data.tolist(), strict=True) for row in rows)
+    return dict(enumerate(map(dict, pairs), first_id))
+
+
+def stored(ids, name="default"):
+    """The vectors of these records, which must be all that there are."""
+    with swdb.open("db.swdb", readonly=True) as db:
+        assert len(db[name]) == len(ids)
+        return {record.id: record.vector for record in db[name].get_many(list(ids))}
+
+
+def scaled(matrix, row, factor):
+    changed = matrix.copy()
+    changed.data[changed.indptr[row] : changed.indptr[row + 1]] *= factor
+    return changed
+
+
+def test_rows_are_numbered_on_through_the_files(cli, write_csr):
+    files = write_csr("a.csr", DOCS[:20]), write_csr("b.csr", DOCS[:0]), write_csr("c", DOCS[20:])
+    result = cli.ok("import", "db.swdb", *files, "-c", "docs", "--first-id", 100)
+    assert stored(range(100, 130), "docs") == vectors(DOCS, 100)
+    assert result.out == ""
+    assert "Stored 30 rows as ids 100 to 129 (30 added)" in result.err
+
+
+def test_a_file_of_several_slices_is_stored_whole_and_optimized(cli):
+    rows = SLICE_ROWS + 2
+    numbers = np.arange(rows)
+    Path("a.csr").write_bytes(raw_csr(50, np.arange(rows + 1), numbers % 50, numbers + 1))
+    cli.ok("import", "db.swdb", "a.csr", "--index", "flat")
+    with swdb.open("db.swdb", readonly=True) as db:
+        assert [segment["rows"] for segment in db["default"].stats()["segments"]] == [rows]
+        for id in (0, SLICE_ROWS - 1, SLICE_ROWS, rows - 1):
+            assert db["default"][id].vector == {id % 50: id + 1}
+
+
+def test_a_file_without_rows_makes_an_empty_collection(cli, write_csr):
+    assert "No rows were stored" in cli.ok("import", "db.swdb", write_csr("a.csr", DOCS[:0])).err
+    assert stored([]) == {}
+
+
+def test_only_the_settings_given_must_agree_with_the_stored_ones(cli, write_csr):
+    command = "import", "db.swdb", write_csr("a.csr", DOCS)
+    cli.ok(*command, "--precision", "float16", "--index", "flat")
+    cli.ok(*command, "--first-id", 30)
+    assert "float16" in cli.refused(*command, "--precision", "float32")
+
+
+@pytest.mark.parametrize("precision", ["float32", "float16"])
+def test_running_an_import_again_adds_only_what_is_missing(cli, write_csr, precision):
+    # An empty row, a listed zero, and a weight that float16 rounds to nothing.
+    odd = sparse.csr_array(([0, 2, 1e20, -1e-20], [1, 2, 4, 3], [0, 0, 2, 4]), (3, DOCS.shape[1]))
+    docs = sparse.vstack([odd, DOCS])
+    cli.ok("import", "db.swdb", write_csr("a.csr", docs[:10]), "--precision", precision)
+    assert "(23 added, 10 unchanged)" in cli.ok("import", "db.swdb", write_csr("a.csr", docs)).err
+    assert "(33 unchanged)" in cli.ok("import", "db.swdb", "a.csr").err
+
+
+@pytest.mark.parametrize(("precision", "factor"), [("float32", 1.000001), ("float16", 1.002)])
+def test_a_record_that_differs_is_refused(cli, write_csr, precision, factor):
+    cli.ok("import", "db.swdb", write_csr("a.csr", DOCS[:20]), "--precision", precision)
+    before = stored(range(20))
+    changed = scaled(DOCS, 17, factor)
+    files = write_csr("a.csr", changed[:10]), write_csr("b.csr", changed[10:])
+    line = cli.refused("import", "db.swdb", *files)
+    assert "b.csr: row 7 differs from the stored record 17; use --replace" in line
+    assert "Stored 10 rows as ids 0 to 9 (10 unchanged) before" in line
+    assert stored(range(20)) == before
+
+
+def test_a_record_with_metadata_is_not_the_same_as_a_bare_row(cli, write_csr):
+    with swdb.open("db.swdb") as db:
+        db.collection().add([0], DOCS[:1], metadata=[{"year": 2024}])
+    assert "differs" in cli.refused("import", "db.swdb", write_csr("a.csr", DOCS))
+
+
+def test_replace_overwrites_the_records_that_differ(cli, write_csr):
+    cli.ok("import", "db.swdb", write_csr("a.csr", DOCS[:20]))
+    changed = scaled(DOCS, 3, 2)
+    result = cli.ok("import", "db.swdb", write_csr("a.csr", changed), "--replace")
+    assert "(10 added, 1 replaced, 19 unchanged)" in result.err
+    assert stored(range(30)) == vectors(changed)
+
+
+def test_a_bad_file_is_found_before_the_database_is_made(cli, write_csr):
+    command = "import", "db.swdb", write_csr("good.csr", DOCS), "bad.csr"
+    assert "bad.csr: No such file" in cli.refused(*command)
+    write_csr("bad.csr", scaled(DOCS, 29, np.nan))
+    assert "bad.csr: row 29: the weight" in cli.refused(*command)
+    Path("bad.csr").write_bytes(Path("good.csr").read_bytes()[:-1])
+    assert "bad.csr: the file is cut off" in cli.refused(*command)
+    assert not Path("db.swdb").exists()
+
+
+def test_ids_past_64_bits_are_refused_before_the_database_is_made(cli, write_csr):
+    file = write_csr("a.csr", DOCS)
+    assert "64 bits" in cli.refused("import", "db.swdb", file, "--first-id", 2**63 - 29)
+    assert not Path("db.swdb").exists()
+
+
+def test_a_file_given_as_the_database_is_left_alone(cli, write_csr):
+    content = Path(write_csr("a.csr", DOCS)).read_bytes()
+    assert "a.csr" in cli.refused("import", "a.csr", "a.csr")
+    assert Path("a.csr").read_bytes() == content
+
+
+@contextmanager
+def ctrl_c(method, event):
+    """Sends SIGINT when the method is first called, or first returns."""
+
+    def watch(frame, seen, _):
+        if seen == event and frame.f_code is method.__code__:
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.setprofile(watch)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+        signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize(
+    ("method", "event", "rows"),
+    [("add", "call", 20), ("add", "return", 20), ("optimize", "call", 30)],
+)
+def test_an_interrupted_import_says_what_was_stored(cli, write_csr, method, event, rows):
+    command = "import", "db.swdb", write_csr("a.csr", DOCS[:20]), write_csr("b.csr", DOCS[20:])
+    with ctrl_c(getattr(swdb.Collection, method), event):
+        result = cli.run(*command)
+    assert result.status == 130
+    assert result.err == (
+        f"swdb: interrupted. Stored {rows} rows as ids 0 to {rows - 1} ({rows} added) "
+        "before the import stopped; run it again to finish\n"
+    )
+    assert stored(range(rows)) == vectors(DOCS[:rows])
+    cli.ok(*command)
+    assert stored(range(30)) == vectors(DOCS)
+
+
+def test_a_terminal_shows_a_bar_with_the_rate_and_time_left(cli, write_csr):
+    shown = cli.on_terminal("import", "db.swdb", write_csr("a.csr", DOCS))
+    assert all(part in shown for part in ("Storing", "Indexing", "━", "rows/s", "0:00:00 left"))
+
+
+def test_a_log_gets_progress_as_plain_lines(cli, write_csr, monkeypatch):
+    monkeypatch.setattr(progress, "SECONDS_A_LINE", 0)
+    log = cli.ok("import", "db.swdb", write_csr("a.csr", DOCS)).err
+    assert "\nStoring: 100%, " in log
+    assert "\x1b" not in log
