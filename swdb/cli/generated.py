@@ -17,10 +17,11 @@ from swdb.formats.csr import Matrix
 
 TERMS: Final = 30_522
 
-_ROWS_A_TOPIC: Final = 1000
-_ROWS_A_SUBTOPIC: Final = 80
+# Larger groups put more rivals near a query's best documents, which makes search harder.
+_ROWS_A_TOPIC: Final = 3000
+_ROWS_A_SUBTOPIC: Final = 300
 _TOPIC_TERMS: Final = 400
-_SUBTOPIC_TERMS: Final = 60
+_SUBTOPIC_TERMS: Final = 120
 # Rows are drawn this many at a time, which keeps the working arrays to a few megabytes.
 _STEP: Final = 4096
 
@@ -39,8 +40,8 @@ class _Mix:
     contrast: float
 
 
-_DOCUMENT: Final = _Mix(50, 24, 60, 10, 80, kept=(0.25, 1.0), contrast=1.0)
-_QUERY: Final = _Mix(12, 5, 9, 2, 12, kept=(0.65, 0.95), contrast=1.6)
+_DOCUMENT: Final = _Mix(30, 20, 50, 20, 90, kept=(0.25, 1.0), contrast=1.0)
+_QUERY: Final = _Mix(8, 6, 10, 4, 12, kept=(0.65, 0.95), contrast=1.2)
 
 
 def generate(rows: int, queries: int, seed: int) -> tuple[Matrix, Matrix]:
@@ -87,10 +88,10 @@ class _Model:
         common = self._by_frequency[self._ranks((rows, mix.common), TERMS, 12)]
         sources = [
             self._from_lists(self._subtopics, main, mix.subtopic, 1.0),
-            self._from_lists(self._subtopics, second, mix.second_subtopic, 0.65),
+            self._from_lists(self._subtopics, second, mix.second_subtopic, 0.8),
             self._from_lists(self._topics, self._topic_of[main], mix.topic, 0.75),
-            (own, np.full(own.shape, 0.5)),
-            (common, np.full(common.shape, 0.11)),
+            (own, np.full(own.shape, 0.6)),
+            (common, np.full(common.shape, 0.16)),
         ]
         terms = np.hstack([terms for terms, _ in sources])
         strength = np.hstack([strength for _, strength in sources])
@@ -105,11 +106,11 @@ class _Model:
     ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """`count` terms of each chosen list. Early ones are both likelier and stronger."""
         ranks = self._ranks((len(chosen), count), lists.shape[1], lists.shape[1] // 12)
-        return lists[chosen[:, None], ranks], strength / np.sqrt(1 + ranks / 2)
+        return lists[chosen[:, None], ranks], strength / np.sqrt(1 + ranks / 8)
 
     def _telling_terms(self, shape: tuple[int, int]) -> NDArray[np.int64]:
         """Terms from a flatter distribution than the common ones, so that most are rare."""
-        return self._by_frequency[self._ranks(shape, TERMS, 600)]
+        return self._by_frequency[self._ranks(shape, TERMS, 150)]
 
     def _ranks(self, shape: tuple[int, int], limit: int, offset: int) -> NDArray[np.int64]:
         """Ranks below `limit`, each with a chance in proportion to 1 / (rank + offset)."""

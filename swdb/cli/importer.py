@@ -6,6 +6,8 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import repeat
+from operator import sub
 from typing import TYPE_CHECKING, Final
 
 import swdb
@@ -90,15 +92,14 @@ class Importer:
             return False
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
         terms, weights = matrix.indices[entries].tolist(), matrix.data[entries].tolist()
-        given, stored = dict(zip(terms, weights, strict=True)), record.vector or {}
-        if given == stored:
-            return True
         # A term that one side lacks is a zero, which the file may list and float16 may round to.
-        allowed = self._tolerance * max(map(abs, weights), default=0.0)
-        return all(
-            abs(given.get(term, 0.0) - stored.get(term, 0.0)) <= allowed
-            for term in given.keys() | stored.keys()
-        )
+        stored = dict(record.vector or {})
+        differences = [*map(sub, weights, map(stored.pop, terms, repeat(0.0))), *stored.values()]
+        return _largest(differences) <= self._tolerance * _largest(weights)
+
+
+def _largest(weights: list[float]) -> float:
+    return max(map(abs, weights), default=0.0)
 
 
 @contextmanager

@@ -37,4 +37,4 @@ def test_vectors_have_the_shape_of_splades(sample):
 def test_a_querys_best_documents_stand_out_from_the_rest(sample):
     docs, queries = sample
     scores = np.sort((queries @ docs.T).toarray(), axis=1)
-    assert scores[:, -10].mean() > 3 * scores[:, -500].mean()
+    assert scores[:, -10].mean() > 2 * scores[:, -500].mean()

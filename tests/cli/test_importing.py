@@ -88,10 +88,20 @@ def test_a_record_that_differs_is_refused(cli, write_csr, precision, factor):
     assert stored(range(20)) == before
 
 
-def test_a_record_with_metadata_is_not_the_same_as_a_bare_row(cli, write_csr):
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"vectors": {1: 1.0}},
+        {"vectors": {1: 1.0, 2: 1.0, 3: 1.0}},
+        {"vectors": {1: 1.0, 2: 1.0}, "metadata": {"year": 2024}},
+        {"vectors": {1: 1.0, 2: 1.0}, "texts": "The tide."},
+    ],
+)
+def test_a_record_with_more_or_less_than_the_row_differs(cli, record):
     with swdb.open("db.swdb") as db:
-        db.collection().add([0], DOCS[:1], metadata=[{"year": 2024}])
-    assert "differs" in cli.refused("import", "db.swdb", write_csr("a.csr", DOCS))
+        db.collection().add(0, **record)
+    Path("a.csr").write_bytes(raw_csr(9, [0, 2], [1, 2], [1, 1]))
+    assert "differs" in cli.refused("import", "db.swdb", "a.csr")
 
 
 def test_replace_overwrites_the_records_that_differ(cli, write_csr):
