@@ -1,0 +1,50 @@
+"""What the three commands share at their start."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+HUGE_HEAP = "glibc.malloc.hugetlb"
+
+
+def corpus_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("docs", type=existing_file, metavar="DOCS.csr")
+    parser.add_argument("--rows", type=positive, metavar="N", help="use the first N documents")
+    return parser
+
+
+def add_cache_options(parser: argparse.ArgumentParser, names: list[str]) -> None:
+    parser.add_argument(
+        "--cache", type=Path, required=True, metavar="DIR", help="where indexes are kept"
+    )
+    parser.add_argument(
+        "--rebuild", nargs="+", default=[], choices=names, help="build these again, though cached"
+    )
+
+
+def existing_file(text: str) -> Path:
+    if not Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a file")
+    return Path(text)
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def restart_with_huge_heap() -> None:
+    """Starts this command again with glibc's heap on huge pages, unless the user has chosen.
+
+    Where huge pages come only on request, swdb's map may get them while the peers' heaps
+    would not, and that alone slows the peers. glibc reads the option only at start-up.
+    """
+    tunables = os.environ.get("GLIBC_TUNABLES", "")
+    if sys.platform == "linux" and HUGE_HEAP not in tunables:
+        os.environ["GLIBC_TUNABLES"] = f"{tunables}:{HUGE_HEAP}=1".lstrip(":")
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])

@@ -1,0 +1,1 @@
+"""Writes, merges and filters, beside Qdrant Edge."""

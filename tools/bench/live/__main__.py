@@ -1,0 +1,67 @@
+"""Measures swdb as a live database, beside Qdrant Edge.
+
+batches  adding the corpus in durable batches
+single   adding one record, against a bare LMDB commit
+churn    recall and latency after streaming, replacing and deleting
+merge    searches and writes while a merge runs
+filters  random filters and filters tied to content, on first and repeated use
+exact    exact search with index="flat"
+rewrite  the size on disk as every record is replaced again and again
+"""
+
+import argparse
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from tools.bench import arguments, report
+from tools.bench.cache import Cache
+from tools.bench.corpus import read_csr
+from tools.bench.live import batches, churn, exact, filters, merging, rewriting, single
+from tools.bench.live.stores import K
+from tools.bench.live.workbench import Workbench
+from tools.bench.timing import seconds_of
+
+PARTS = {
+    "batches": batches.run,
+    "single": single.run,
+    "churn": churn.run,
+    "merge": merging.run,
+    "filters": filters.run,
+    "exact": exact.run,
+    "rewrite": rewriting.run,
+}
+
+
+def main() -> None:
+    args = _parse_arguments()
+    arguments.restart_with_huge_heap()
+    docs, queries = read_csr(args.docs, args.rows), read_csr(args.queries, args.query_rows)
+    facts = [
+        f"{len(docs):,} documents, {len(queries):,} of {queries.name}, k={K}, one search thread",
+        "swdb has its default settings. Qdrant Edge is flushed after each write",
+    ]
+    report.print_header("Live database", facts, ["qdrant-edge-py"])
+    args.cache.mkdir(parents=True, exist_ok=True)
+    # Beside the cache rather than in the temporary directory, which may not be on a real disk.
+    with tempfile.TemporaryDirectory(prefix="scratch-", dir=args.cache) as scratch:
+        bench = Workbench(docs, queries, Cache(args.cache, args.rebuild), Path(scratch))
+        for name in args.only:
+            seconds = seconds_of(partial(PARTS[name], bench))
+            bench.clear()
+            print(f"{name} took {seconds:.0f} s", file=sys.stderr)
+
+
+def _parse_arguments() -> argparse.Namespace:
+    parser = arguments.corpus_parser(__doc__)
+    add = parser.add_argument
+    add("queries", type=arguments.existing_file, metavar="QUERIES.csr")
+    arguments.add_cache_options(parser, ["swdb", "qdrant", "exact"])
+    add("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
+    add("--query-rows", type=arguments.positive, default=500, metavar="N", help="to use (500)")
+    return parser.parse_args()
+
+
+if __name__ == "__main__":
+    main()

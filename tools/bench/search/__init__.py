@@ -1,0 +1,1 @@
+"""Latency at each recall, for swdb and its peers."""

@@ -1,0 +1,1 @@
+"""The cost of importing a corpus, and of opening it again."""

@@ -1,0 +1,113 @@
+"""swdb itself, through its public API."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import swdb
+from tools.bench.cache import Cache, Entry
+from tools.bench.corpus import Matrix, Vector, Vectors, slices, split_rows
+from tools.bench.systems.base import Build, Ladder, Setting
+from tools.bench.timing import Call, seconds_of
+
+BATCH_ROWS = 20_000
+# The length of a generated text, which is about that of a passage.
+TEXT_WORDS = 43
+
+
+def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
+    """The `SearchParams` to sweep. Each inner list must run from fastest to most thorough."""
+    cuts = (3, 4, 6, 8, 11, 15, 20) if k <= 10 else (6, 10, 15, 20, 30)
+    heap_factors = (1.0, 0.9, 0.85, 0.8, 0.75, 0.7, 0.6, 0.5)
+    neighbors = (10, 20) if graph else (0,)
+    return [
+        [
+            {"query_cut": cut, "heap_factor": factor, "n_knn": n_knn, "ordered": ordered}
+            for factor in heap_factors
+        ]
+        for cut in cuts
+        for n_knn in neighbors
+    ]
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A way to store the corpus.
+
+    `settings` are the collection's, with those of `BuildParams` written as `build.NAME`.
+    With `strings`, ids and terms are strings, and each record has generated metadata and text.
+    """
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    strings: bool = False
+
+    def collection_settings(self) -> dict[str, Any]:
+        plain = {name: value for name, value in self.settings.items() if "." not in name}
+        build = {
+            name.removeprefix("build."): value
+            for name, value in self.settings.items()
+            if name not in plain
+        }
+        return {**plain, "build": swdb.BuildParams(**build)} if build else plain
+
+
+class SwdbIndex:
+    def __init__(self, cache: Cache, docs: Vectors, variant: Variant) -> None:
+        entry = cached_database(cache, docs, variant)
+        self.variant = variant
+        self._database = swdb.open(entry.directory, readonly=True)
+        self._collection = self._database["default"]
+        size = sum(segment["bytes"] for segment in self._collection.stats()["segments"])
+        self.build = Build(variant.settings, size, entry.build_seconds)
+
+    def ladders(self, k: int) -> list[Ladder]:
+        return [*grid(k, ordered=True, graph=True), *grid(k, ordered=True, graph=False)]
+
+    def request(self, query: Vector, k: int, setting: Setting) -> Call:
+        """An empty setting is a search with no options. Others are `SearchParams` and `payload`."""
+        vector = _with_string_terms(query) if self.variant.strings else query.as_dict()
+        search = self._collection.search
+        if not setting:
+            return lambda: search(vector, k)
+        knobs = dict(setting)
+        payload = knobs.pop("payload", False)
+        params = swdb.SearchParams(**knobs) if knobs else None
+        return lambda: search(vector, k, params=params, payload=payload)
+
+    def rows(self, answer: Any) -> list[int]:
+        if self.variant.strings:
+            return [int(hit.id.removeprefix("doc-")) for hit in answer]
+        return [hit.id for hit in answer]
+
+
+def cached_database(cache: Cache, docs: Vectors, variant: Variant) -> Entry:
+    def build(directory: Path) -> float:
+        with swdb.open(directory, maintenance="manual") as database:
+            collection = database.collection(**variant.collection_settings())
+            add = _add_with_strings if variant.strings else _add
+            seconds = sum(
+                add(collection, rows, docs.matrix[rows.start : rows.stop])
+                for rows in slices(len(docs), BATCH_ROWS)
+            )
+            return seconds + seconds_of(collection.optimize)
+
+    key = {"docs": docs.fingerprint, "version": swdb.__version__, "strings": variant.strings}
+    return cache.entry("swdb", {**key, **variant.settings}, build)
+
+
+def _add(collection: swdb.Collection, rows: range, vectors: Matrix) -> float:
+    return seconds_of(partial(collection.add, rows, vectors))
+
+
+def _add_with_strings(collection: swdb.Collection, rows: range, vectors: Matrix) -> float:
+    ids = [f"doc-{row}" for row in rows]
+    named = [_with_string_terms(vector) for vector in split_rows(vectors)]
+    metadata = [{"source": f"site-{row % 97}", "year": 1990 + row % 35} for row in rows]
+    texts = [" ".join(list(vector)[:TEXT_WORDS]) for vector in named]
+    return seconds_of(partial(collection.add, ids, named, metadata=metadata, texts=texts))
+
+
+def _with_string_terms(vector: Vector) -> dict[str, float]:
+    return {f"t{term}": weight for term, weight in vector.as_dict().items()}
