@@ -63,6 +63,5 @@ def _cpu_model() -> str:
     if "model name" not in fields:
         return platform.processor() or platform.machine()
     # A virtual machine often hides the product's name, but not its family and model.
-    return (
-        f"{fields['model name']} (family {fields.get('cpu family')}, model {fields.get('model')})"
-    )
+    family, model = fields.get("cpu family"), fields.get("model")
+    return f"{fields['model name']} (family {family}, model {model})"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tools.bench.corpus import Matrix
 
-# Enough that the tenth which a filter of 90% leaves out holds all of a query's best topics.
+# Enough that a filter which passes 90% can still leave out nearly all of a query's best rows.
 TOPICS = 200
 # The topics are fitted to a sample, which is quick and still groups like documents.
 SAMPLE_ROWS = 20_000

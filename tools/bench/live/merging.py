@@ -58,19 +58,24 @@ def _phases(bench: Workbench, kind: type[Store]) -> dict[str, Phase]:
         for rows in slices(int(len(bench.docs) * REPLACED_SHARE), BULK_ROWS):
             store.upsert(rows, bench.vectors(rows))()
         store.search(bench.queries[0])()
-        before = _probe(bench, store, new_ids, _for_seconds(IDLE_SECONDS))
+        before = _probe(bench, store, new_ids, _idle)
     with closing(kind(path)) as store:
         store.search(bench.queries[0])()  # Opening is not what is measured here.
-        during = _probe(bench, store, new_ids, store.start_maintenance())
-        after = _probe(bench, store, new_ids, _for_seconds(IDLE_SECONDS))
+        during = _probe(bench, store, new_ids, store.start_maintenance)
+        after = _probe(bench, store, new_ids, _idle)
     return {"idle before": before, "merging": during, "idle after": after}
 
 
 def _probe(
-    bench: Workbench, store: Store, new_ids: Iterator[int], going: Callable[[], bool]
+    bench: Workbench, store: Store, new_ids: Iterator[int], start: Callable[[], Callable[[], bool]]
 ) -> Phase:
+    """Searches and writes from `start()` on, for as long as what it returns says to go on."""
     searches = itertools.cycle([store.search(query) for query in bench.queries])
-    phase = Phase()
+    # Starting counts towards the first search: a merge that holds the GIL may stall just there.
+    began = time.perf_counter()
+    going = start()
+    next(searches)()
+    phase = Phase(searches=[time.perf_counter() - began])
     while True:
         new_id = next(new_ids)
         row = new_id % len(bench.docs)
@@ -87,6 +92,6 @@ def _probe(
             return phase
 
 
-def _for_seconds(seconds: float) -> Callable[[], bool]:
-    end = time.perf_counter() + seconds
+def _idle() -> Callable[[], bool]:
+    end = time.perf_counter() + IDLE_SECONDS
     return lambda: time.perf_counter() < end

@@ -1,5 +1,6 @@
 """Systems side by side: settings chosen on half of the queries, and measured on the other."""
 
+import random
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from tools.bench.systems.base import Index, Ladder, Setting
 from tools.bench.timing import Call, interleaved, timed_answers
 
 # The closest contenders for a target are timed again, in turns, before one is chosen.
-RUNOFF_SIZE = 3
+RUNOFF_SIZE = 4
 RUNOFF_PASSES = 3
 
 Key = TypeVar("Key")
@@ -28,9 +29,13 @@ class Workload:
     k: int
 
     def halves(self) -> tuple["Workload", "Workload"]:
-        """Alternate queries, so that a file sorted by source or length still splits evenly."""
-        even, odd = (Workload(self.queries[i::2], self.truths[i::2], self.k) for i in (0, 1))
-        return even, odd
+        """A fixed random split, since a file may group or alternate its kinds of query."""
+        order = random.Random(0).sample(range(len(self.queries)), len(self.queries))
+        first, second = (
+            Workload([self.queries[i] for i in half], [self.truths[i] for i in half], self.k)
+            for half in (order[::2], order[1::2])
+        )
+        return first, second
 
     def calls(self, index: Index, setting: Setting) -> list[Call]:
         return [index.request(query, self.k, setting) for query in self.queries]
@@ -50,8 +55,9 @@ class Tuned:
 
 
 def tune(name: str, grid: Grid, workload: Workload, targets: Sequence[float]) -> Tuned:
-    print(f"sweeping {name}", file=sys.stderr)
     points = sweep.climb(grid, workload.measure, targets)
+    best = max(point.recall for point in points)
+    print(f"swept {name}: {len(points)} settings, up to {best:.2%} recall", file=sys.stderr)
     finalists = {target: sweep.contenders(points, target)[:RUNOFF_SIZE] for target in targets}
     choices = {target: _runoff(close, workload) for target, close in finalists.items() if close}
     return Tuned(points, choices)

@@ -9,7 +9,7 @@ from tools.bench.systems.base import Index, Ladder, Setting
 # fastest of many that just pass on some queries tends to fall just short on others.
 MARGIN = 0.05
 # Single passes are noisy: settings within this factor of the fastest may really be faster.
-NOISE = 1.15
+NOISE = 1.4
 
 
 @dataclass(frozen=True)

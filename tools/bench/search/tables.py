@@ -43,9 +43,7 @@ def print_no_options(title: str, results: Results) -> None:
         if target is None
     ]
     if rows:
-        print_table(
-            f"{title}: `search(query, k)` with no options", ["system", "µs", "recall"], rows
-        )
+        print_table(f"{title}: search with no options", ["system", "µs", "recall"], rows)
 
 
 def print_ablation(

@@ -76,7 +76,7 @@ def load_shard(directory: Path) -> edge.EdgeShard:
 def upsert_operation(
     ids: Iterable[int], vectors: Matrix, payloads: Sequence[dict[str, int]] | None = None
 ) -> edge.UpdateOperation:
-    every_payload = payloads or [None] * vectors.shape[0]
+    every_payload: Sequence[dict[str, int] | None] = payloads or [None] * vectors.shape[0]
     points = [
         edge.Point(point_id, {VECTOR_NAME: _sparse(vector)}, payload)
         for point_id, vector, payload in zip(ids, split_rows(vectors), every_payload, strict=True)
