@@ -15,6 +15,7 @@ from typing import Any, Final, Literal, Self
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.params import BuildParams, choice, flag, number
+from swdb.segments.checking import check_collection
 from swdb.segments.maintenance import Maintenance
 from swdb.segments.views import Sources
 from swdb.storage import keys, manifest
@@ -172,8 +173,14 @@ class Database:
             yield
 
     def snapshot(self) -> AbstractContextManager[None]:
-        """This thread's reads see one state. Keep it short: the file cannot reuse room meanwhile."""
+        """This thread's reads see one state. Keep it short: meanwhile the file only grows."""
         return self._store.snapshot()
+
+    def check(self) -> list[str]:
+        """Verifies that the stored structures agree. Returns the problems: none, when sound."""
+        with self._store.read() as reader:
+            sources = map(self._sources.of, manifest.every(reader))
+            return [problem for source in sources for problem in check_collection(reader, source)]
 
     def _find(self, name: Any) -> Manifest | None:
         if not _is_name(name):

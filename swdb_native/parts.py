@@ -81,7 +81,7 @@ def most_bytes(parts: int, postings: int) -> int:
 
 @final
 class PartWriter:
-    """Builds parts on one thread. An entry is packed as `weight bits << 32 | block << 16 | code`."""
+    """Builds parts on one thread. An entry is `weight bits << 32 | block << 16 | code`."""
 
     def __init__(self, segment: i64, block_size: i64, energy: float) -> None:
         self.sketches = c.s64(segment, layout.SEGMENT_SKETCHES)

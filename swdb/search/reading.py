@@ -36,7 +36,7 @@ def places(view: View, where: Filter) -> Iterator[tuple[Member, int]]:
 
 
 def scan(store: Store, source: Source, where: Filter | None, end: int) -> Iterator[Record]:
-    """Each record whose serial is below `end` and that passes when its turn comes, as it is then."""
+    """Each record with a serial below `end` that passes when its turn comes, as it is then."""
     serial, size = 0, _PAGE
     listed: View | None = None
     page: list[tuple[int, int]] = []

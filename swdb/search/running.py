@@ -20,7 +20,7 @@ from swdb_native.searcher import Plan, Searcher, make_hits
 from swdb_native.top import HIT_BYTES
 
 _KINDS: Final = {"int": int, "str": str, None: None}
-# Queries that a thread takes at a time. Fewer share the work more evenly; more wait less for the GIL.
+# Queries that a thread takes at a time. Fewer share the work better; more wait less for the GIL.
 _PIECE: Final = 16
 
 # Searchers that are not in use. A list's `pop` and `append` are atomic.
@@ -40,10 +40,10 @@ def search(
         searcher = Searcher()
     terms, kind = source.terms, _KINDS[view.manifest.term_kind]
     look_up = partial(terms.query_number, reader)
-    if type(query) is not dict or not searcher.load(query, terms.numbers, kind, look_up):
-        if not searcher.load(_as_dict(query, view), terms.numbers, kind, look_up):
-            _idle.append(searcher)
-            return []  # The collection has no terms yet.
+    loaded = type(query) is dict and searcher.load(query, terms.numbers, kind, look_up)
+    if not loaded and not searcher.load(_as_dict(query, view), terms.numbers, kind, look_up):
+        _idle.append(searcher)
+        return []  # The collection has no terms yet.
     hits: Any = searcher.search(
         plan, Hit, partial(source.table.payload, reader) if payload else None
     )

@@ -126,7 +126,7 @@ class Maintenance:
             pause = pause or _SETTLE_SECONDS
 
     def _round(self) -> float:
-        """Runs a merge in each collection that needs one. Returns how long to pause, if not done."""
+        """Runs a merge in each collection that needs one. Returns the pause, or 0 when done."""
         self._wanted = False
         with self._store.read() as reader:
             due = [found for found in manifest.every(reader) if _needs_work(found)]

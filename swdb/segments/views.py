@@ -19,7 +19,7 @@ from swdb.storage.transactions import Reader, Writer
 from swdb_native import memory, rows
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Member:
     """A segment and which of its rows are live."""
 
@@ -56,7 +56,7 @@ def bitmap_address(bitmap: Bitmap | None) -> int:
 
 
 class Source:
-    """A handle's way into one collection. A new view reuses all that the last one shares with it."""
+    """A handle's way into one collection. A new view reuses what it can of the last one."""
 
     def __init__(self, described: Manifest) -> None:
         self.name = described.name

@@ -39,7 +39,8 @@ class Work:
         return self.start + share * (self.end - self.start)
 
     def reach(self, share: float) -> None:
-        self.report(self._scale(share))
+        # Rounding hides the error by which one stage could end after the next begins.
+        self.report(round(self._scale(share), 6))
 
     def each(self, pieces: Sequence[_Piece]) -> Iterator[_Piece]:
         """The pieces, for work that only one thread can do."""

@@ -100,7 +100,8 @@ def _number_terms(change: Change, vectors: Batch) -> Ints:
         numbers[new] = np.arange(first, first + len(new))
         dictionary.add(change.writer, [terms[i] for i in new.tolist()], first)
         change.manifest = replace(change.manifest, vocabulary=first + len(new))
-    return spread(numbers)
+    spread_numbers: Ints = spread(numbers)
+    return spread_numbers
 
 
 def delete(change: Change, places: Iterable[tuple[Member, int]]) -> int:

@@ -23,6 +23,10 @@ class RecordTable:
         values = map(reader.raw.get, [keys.named(self._ids, id) for id in ids])
         return [None if value is None else int.from_bytes(value, "big") for value in values]
 
+    def counts(self, reader: Reader) -> tuple[int, int]:
+        """How many ids and how many payloads are stored."""
+        return len(reader.keys(self._ids)), len(reader.keys(self._payloads))
+
     def put_ids(self, writer: Writer, pairs: Iterable[tuple[int | str, int]]) -> None:
         writer.put_many((keys.named(self._ids, id), n.to_bytes(8, "big")) for id, n in pairs)
 

@@ -75,7 +75,7 @@ def put_f64(address: i64, i: i64, value: float) -> None:
 
 
 def at(table: i64, offset: i64) -> i64:
-    """The address of a byte of a chunked array. `table` has each chunk's address less its offset."""
+    """The address of a chunked array's byte. `table` has each chunk's address less its offset."""
     return s64(table, offset // layout.CHUNK_BYTES) + offset
 
 
@@ -163,7 +163,7 @@ def is_less(a: i64, b: i64) -> i64:
 
 
 def lowest_bit(word: i64) -> i64:
-    return (word & -word).bit_length() - 1
+    return int(word & -word).bit_length() - 1
 
 
 def right(word: i64, shift: i64) -> i64:
@@ -249,13 +249,13 @@ def score_sketches(query: i64, sketches: i64, rows: i64, count: i64, out: i64) -
             for j in range(layout.SKETCH_TERMS)
         )
         scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
-        put_f32(out, i, total * scale * f64(query + layout.TABLES_FACTOR, 0))
+        put_f32(out, i, int(total) * scale * f64(query + layout.TABLES_FACTOR, 0))
 
 
 def spread(levels: i64, count: i64, step: float, out: i64) -> None:
     """Sets each float32 of `out` to its u8 level times `step`."""
     for i in range(count):
-        put_f32(out, i, u8(levels, i) * bits_float(float_bits(step)))
+        put_f32(out, i, real(u8(levels, i)) * bits_float(float_bits(step)))
 
 
 def highest(scores: i64, count: i64) -> float:

@@ -2,8 +2,8 @@
 
 import ast
 from pathlib import Path
+from typing import Any
 
-from setuptools import Extension
 from setuptools.command.build_ext import build_ext
 
 from tools.build.gil_check import check_gil_free
@@ -32,14 +32,14 @@ class BuildNative(build_ext):
         super().finalize_options()
 
 
-def _extensions() -> list[Extension]:
+def _extensions() -> list[Any]:
     from mypyc.build import mypycify
 
     _register_primitives()
     sources = sorted(str(path) for path in PACKAGE.glob("*.py") if path.stem != "__init__")
     # NumPy is not installed at build time, and compiled code only passes its arrays around.
     options = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
-    modules: list[Extension] = mypycify(
+    modules = mypycify(
         [*options, "--no-site-packages", f"--cache-dir={GENERATED / 'cache'}", *sources],
         opt_level="3",
         debug_level="0",
@@ -57,7 +57,7 @@ def _register_primitives() -> None:
     from mypyc.ir import ops, rtypes
     from mypyc.primitives.registry import function_op
 
-    types = {
+    types: dict[str, rtypes.RType] = {
         "i64": rtypes.int64_rprimitive,
         "float": rtypes.float_rprimitive,
         "bool": rtypes.bool_rprimitive,

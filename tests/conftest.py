@@ -1,0 +1,58 @@
+import time
+
+import pytest
+from hypothesis import HealthCheck, settings
+from model import KINDS
+
+import swdb
+import swdb_native
+from swdb.cli.generated import generate
+from swdb_native import kernel_sets
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def db(tmp_path):
+    """Every test that uses it also checks every invariant."""
+    with swdb.open(tmp_path / "test.swdb", durability="off", maintenance="manual") as database:
+        yield database
+    with swdb.open(tmp_path / "test.swdb", readonly=True) as database:
+        assert database.check() == []
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    return request.param
+
+
+@pytest.fixture(params=kernel_sets.available())
+def kernels(request):
+    before = swdb_native.kernel_set()
+    kernel_sets.use(request.param)
+    yield request.param
+    kernel_sets.use(before)
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """20,000 SPLADE-shaped documents and 100 queries, as SciPy matrices."""
+    return generate(20_000, 100, seed=1)
+
+
+@pytest.fixture
+def wait_for():
+    def wait(condition, seconds=60):
+        deadline = time.monotonic() + seconds
+        while not condition():
+            assert time.monotonic() < deadline, "waited in vain"
+            time.sleep(0.005)
+
+    return wait

@@ -1,0 +1,81 @@
+"""Approximate search on vectors that are shaped like real ones."""
+
+import numpy as np
+import pytest
+from model import filled
+
+import swdb
+from swdb import SearchParams
+from swdb_native import kernel_sets
+
+
+@pytest.fixture(scope="module")
+def shared_db():
+    with swdb.open(maintenance="manual") as db:
+        yield db
+
+
+@pytest.fixture(scope="module")
+def docs(shared_db, corpus):
+    documents, queries = corpus
+    # The rows that score best for the queries, and that a filter can exclude.
+    near = np.unique(np.argsort(-(queries @ documents.T).toarray())[:, :100])
+    is_near = np.isin(np.arange(documents.shape[0]), near).tolist()
+    metadata = [{"lot": i % 100, "near": x} for i, x in enumerate(is_near)]
+    return filled(shared_db, "wave", range(len(metadata)), documents, metadata=metadata)
+
+
+@pytest.mark.parametrize("k", [1, 10, 100, 1000])
+@pytest.mark.parametrize("recall", [0.9, 0.95, 0.99])
+def test_the_recall_asked_for_is_reached(docs, corpus, recall, k):
+    assert docs.measure_recall(corpus[1], k, recall=recall).recall >= recall - 0.02
+
+
+@pytest.mark.parametrize(
+    "where", [{"lot": {"$lt": n}} for n in (1, 10, 50, 90)] + [{"near": False}]
+)
+def test_filters_keep_the_recall(docs, corpus, where):
+    assert docs.measure_recall(corpus[1], where=where).recall >= 0.94
+
+
+def test_measured_recall_agrees_with_brute_force(docs, corpus):
+    documents, queries = corpus
+    params = SearchParams(query_cut=1, heap_factor=1.0, n_knn=0)
+    best = np.argsort(-(queries.astype(float) @ documents.T).toarray())[:, :10]
+    found = docs.search_batch(queries, params=params)
+    right = sum(hit.id in ids for hits, ids in zip(found, best, strict=True) for hit in hits)
+    measured = docs.measure_recall(queries, params=params)
+    assert measured.recall == right / best.size < 0.9
+    assert measured.latency > 0
+
+
+def test_expansion_raises_recall_and_never_lowers_a_score(docs, corpus):
+    plain, expanded = (
+        np.array([[hit.score for hit in hits] for hits in docs.search_batch(corpus[1], params=x)])
+        for x in (SearchParams(query_cut=1, heap_factor=0.9, n_knn=n) for n in (0, 16))
+    )
+    assert (expanded >= plain).all()
+    assert (expanded > plain).any(axis=1).mean() > 0.3
+
+
+def test_every_set_of_kernels_finds_the_same_hits(docs, corpus, kernels):
+    found = docs.search_batch(corpus[1])
+    kernel_sets.use("portable")
+    assert docs.search_batch(corpus[1]) == found
+
+
+def test_the_graph_takes_the_bits_that_the_paper_says(shared_db, corpus):
+    docs = filled(shared_db, "wave", range(4097), corpus[0][:4097], build={"knn": 5})
+    assert 0 <= docs.stats()["bytes"]["graph"] - 13 * 4097 * 5 / 8 <= 16
+
+
+def test_blocks_and_their_summaries_shrink_as_asked_and_still_find_hits(shared_db, corpus):
+    sizes = []
+    for build in ({"block_size": 1}, {"block_size": 16}, {"block_size": 16, "summary_energy": 0.2}):
+        build = {"list_size": 300, "summary_energy": 0.6, "knn": 0} | build
+        docs = filled(shared_db, "wave", range(5000), corpus[0][:5000], build=build)
+        sizes.append(docs.stats()["bytes"]["summaries"])
+        for ordered in (False, True):
+            params = SearchParams(query_cut=10, heap_factor=0.4, ordered=ordered)
+            assert docs.measure_recall(corpus[1], params=params).recall > 0.9
+    assert sizes[0] > sizes[1] > sizes[2]

@@ -1,0 +1,183 @@
+"""Every operation, in any order, against a dict and brute force."""
+
+import shutil
+import tempfile
+from collections import Counter
+from contextlib import ExitStack
+
+import filter_model
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+from model import assert_exact, assert_sound, kinds_of, scores
+
+import swdb
+from swdb.segments.maintenance import _due
+from swdb.segments.merging import Merging
+from swdb.segments.work import Work
+
+ids = st.integers(0, 40) | filter_model.ids
+vectors = st.dictionaries(
+    st.integers(0, 9), st.sampled_from([-2, -0.5, 0.25, 1, 1.5, 3]), max_size=5
+)
+records = st.builds(swdb.Record, ids, vectors, filter_model.metadata, st.none() | st.just("text"))
+batches = st.lists(records, min_size=1, max_size=12)
+filters = st.none() | filter_model.filters
+BUILD = swdb.BuildParams(list_size=3, block_size=2, knn=2, wave_rows=8, buffer_rows=3)
+reached = Counter()
+
+
+class Rollback(Exception):
+    pass
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.path = tempfile.mkdtemp()
+        self.model = {}
+        self.open_transactions = []
+        self.db = None
+
+    @initialize(precision=st.sampled_from(["float32", "float16"]), first=batches)
+    def start(self, precision, first):
+        self.reopen(precision=precision, build=BUILD)
+        self.upsert(first)
+
+    def teardown(self):
+        while self.open_transactions:
+            self.end_transaction(commit=True)
+        if self.db is not None:
+            problems = self.db.check()
+            self.db.close()
+            assert problems == []
+        shutil.rmtree(self.path)
+
+    def write(self, method, batch):
+        ids, vectors, metadata, texts = zip(*batch, strict=True)
+        method(ids, vectors, metadata=metadata, texts=texts)
+
+    @rule(batch=batches)
+    def upsert(self, batch):
+        self.write(self.docs.upsert, batch)
+        self.model |= {record.id: record for record in batch}
+
+    @rule(batch=batches)
+    def add(self, batch):
+        new = {record.id: record for record in batch}
+        if len(new) < len(batch) or new.keys() & self.model.keys():
+            with pytest.raises(swdb.DuplicateIdError):
+                self.write(self.docs.add, batch)
+        else:
+            self.write(self.docs.add, batch)
+            self.model |= new
+
+    @precondition(lambda self: self.model)
+    @rule(pick=st.integers(0), vector=st.none() | vectors, value=st.none() | st.integers(0, 2))
+    def update(self, pick, vector, value):
+        old = list(self.model.values())[pick % len(self.model)]
+        self.docs.update(
+            old.id, metadata={"a": value}, **{} if vector is None else {"vector": vector}
+        )
+        metadata = {name: x for name, x in (old.metadata or {}).items() if name != "a"}
+        metadata |= {} if value is None else {"a": value}
+        self.model[old.id] = old._replace(
+            vector=old.vector if vector is None else vector, metadata=metadata
+        )
+
+    @rule(chosen=st.lists(ids, max_size=4))
+    def delete(self, chosen):
+        assert self.docs.delete(chosen) == sum(
+            self.model.pop(id, None) is not None for id in chosen
+        )
+
+    @rule(where=filter_model.filters)
+    def delete_where(self, where):
+        chosen = [record.id for record in self.passing(where) if record.id in range(0, 40, 2)]
+        assert self.docs.delete(range(0, 40, 2), where=where) == len(chosen)
+        for id in chosen:
+            del self.model[id]
+
+    def passing(self, where):
+        return [x for x in self.model.values() if filter_model.matches(where, x.id, x.metadata)]
+
+    @rule(where=filters)
+    def scan(self, where):
+        assert list(self.docs.scan(where)) == self.passing(where)
+        assert self.docs.count(where) == len(self.passing(where))
+
+    @rule(query=vectors, k=st.integers(1, 12), where=filters)
+    def search(self, query, k, where):
+        truth = scores(self.model.values(), query, where)
+        exact = self.docs.search(query, k, where=where, recall=1.0)
+        assert_exact(exact, truth, k)
+        assert [hit.id for hit in exact] == sorted(truth, key=lambda id: -truth[id])[:k]
+        assert all(hit[2:] == self.model[hit.id][2:] for hit in exact)
+        for params in (None, swdb.SearchParams(query_cut=1)):
+            assert_sound(self.docs.search(query, k, where=where, params=params), truth, k)
+
+    @rule()
+    def optimize(self):
+        self.docs.optimize()
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule(batch=batches, chosen=st.lists(ids, max_size=9))
+    def merge_while_writing(self, batch, chosen):
+        def write_once(share):
+            if share > 0.5 and not written:
+                written.append(True)
+                self.upsert(batch)
+                self.delete(chosen)
+
+        written = []
+        merging = Merging(self.db._store, self.docs._source, None)
+        if merge := merging.claim(_due):
+            merging.run(merge, Work(1, write_once))
+            reached["a write during a merge"] += len(written)
+
+    @precondition(lambda self: len(self.open_transactions) < 2)
+    @rule()
+    def begin_transaction(self):
+        stack = ExitStack()
+        stack.enter_context(self.db.transaction())
+        self.open_transactions.append((stack, dict(self.model)))
+
+    @precondition(lambda self: self.open_transactions)
+    @rule(commit=st.booleans())
+    def end_transaction(self, commit):
+        stack, before = self.open_transactions.pop()
+        if commit:
+            stack.close()
+        else:
+            with pytest.raises(Rollback), stack:
+                raise Rollback
+            self.model = before
+            reached["a rollback"] += 1
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule(maintenance=st.sampled_from(["manual", "manual", "background"]))
+    def reopen(self, maintenance="manual", **settings):
+        if self.db is not None:
+            self.db.close()
+        self.db = swdb.open(self.path, durability="off", maintenance=maintenance)
+        self.docs = self.db.collection(**settings)
+
+    @invariant()
+    def agrees_with_the_model(self):
+        assert len(self.docs) == len(self.model)
+        assert self.docs.get_many(list(self.model)) == list(self.model.values())
+        reached[" ".join(sorted(set(kinds_of(self.docs))))] += 1
+
+
+@pytest.mark.filterwarnings("ignore:Generating overly large repr")
+def test_any_sequence_of_operations_agrees_with_the_model():
+    run_state_machine_as_test(Machine, settings=settings(max_examples=80, stateful_step_count=40))
+    assert all(reached[x] for x in ("buffer flat wave", "a rollback", "a write during a merge"))
