@@ -106,6 +106,7 @@ class Database:
         *,
         precision: Literal["float32", "float16"] | None = None,
         index: Literal["wave", "flat"] | None = None,
+        budget: float | None = None,
         build: BuildParams | None = None,
         idf: bool | None = None,
         **unknown: None,
@@ -115,12 +116,14 @@ class Database:
         Args:
             precision: "float32" (the default) gives weights back as written; "float16" is smaller.
             index: "wave" (the default), or "flat" to make every search exact.
+            budget: the most that a wave segment may take, as a multiple of its uncompressed
+                vectors. By default, 3.
             build: how segments are built. By default, that follows their size.
             idf: whether query weights are multiplied by BM25's IDF over the live records.
         """
         if unknown:
             raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
-        given = _check_settings(precision=precision, index=index, build=build, idf=idf)
+        given = _check_settings(precision=precision, index=index, budget=budget, build=build, idf=idf)
         described = self._find(name)
         if described is None and self._store.readonly:
             raise self._missing(name)
@@ -205,6 +208,10 @@ def _check_settings(**settings: Any) -> dict[str, Any]:
         given["precision"] = choice("precision", given["precision"], ("float32", "float16"))
     if "index" in given:
         given["index"] = choice("index", given["index"], ("wave", "flat"))
+    if "budget" in given:
+        given["budget"] = number("budget", given["budget"], 1000)
+        if given["budget"] == 0:
+            raise InputError("budget must be above 0: it is a multiple of the vectors' size")
     if "idf" in given:
         given["idf"] = flag("idf", given["idf"])
     if not isinstance(given.get("build", BuildParams()), BuildParams):

@@ -13,12 +13,12 @@ from swdb_native.scoring import Scorer
 from swdb_native.top import RoughTop
 
 # Sketches are scored in batches of this size, while as many again are being fetched.
-_BATCH: Final = 24
+_BATCH: Final = 32
 
 
 @final
 class Candidates:
-    """A row is queued and prefetched by `add`, estimated by `sketch`, and scored by `settle`."""
+    """A row is queued by `add`, fetched, estimated by its sketch, and scored by `settle`."""
 
     def __init__(self, query: Query, scorer: Scorer) -> None:
         self.query = query
@@ -26,10 +26,17 @@ class Candidates:
         self.rough = RoughTop()
         self.seen = bits.RowSet()
         self.memory = Scratch()
+        self.batch_memory = Scratch()
+        # The addresses of the sketches that are on their way, and of the batch before.
+        self.waiting = self.batch_memory.reserve(16 * _BATCH)
+        self.arrived = self.waiting + 8 * _BATCH
+        self.depth: i64 = 0
+        self.stride: i64 = 0
         self.estimates: i64 = 0
         self.passed: i64 = 0
         self.sketches: i64 = 0
         self.allowed: i64 = 0
+        self.fetched: i64 = 0
         self.sketched: i64 = 0
         self.settled: i64 = 0
 
@@ -43,17 +50,22 @@ class Candidates:
         """The rough top stays, so that it carries the threshold from segment to segment."""
         self.seen.clear()
         self.sketches = c.s64(segment, layout.SEGMENT_SKETCHES)
+        self.depth = c.s64(segment, layout.SEGMENT_DEPTH)
+        self.stride = SKETCH_BYTES * self.depth
         self.allowed = allowed
+        self.fetched = 0
         self.sketched = 0
         self.settled = 0
 
     def add(self, row: i64) -> None:
-        if (not self.allowed or bits.has(self.allowed, row)) and self.seen.add(row):
-            sketch = c.at(self.sketches, SKETCH_BYTES * row)
-            c.prefetch(sketch)
-            c.prefetch(sketch + 64)
-            if self.seen.size - self.sketched >= 2 * _BATCH:
-                self.sketch(self.sketched + _BATCH)
+        """Whether a row is new is unpredictable, so this does not branch on it."""
+        seen, allowed = self.seen, self.allowed
+        size, byte, bit = seen.size, c.u8(seen.bitmap, row >> 3), 1 << (row & 7)
+        if allowed:
+            bit &= c.u8(allowed, row >> 3)
+        c.put_u8(seen.bitmap, row >> 3, byte | bit)
+        c.put_u32(seen.rows, size, row)
+        seen.size = size + c.is_less(0, bit & ~byte)
 
     def add_all(self, rows: i64) -> None:
         for i in range((rows + 31) >> 5):
@@ -61,20 +73,38 @@ class Candidates:
             while word:
                 self.add(32 * i + c.lowest_bit(word))
                 word &= word - 1
+            self.advance()
 
-    def sketch(self, end: i64) -> None:
-        first, rows, estimates = self.sketched, self.seen.rows, self.estimates
-        tables = self.query.tables
-        c.score_sketches(
-            tables, self.sketches, rows + 4 * first, end - first, estimates + 4 * first
-        )
-        for i in range(first, end):
-            if c.f32(estimates, i) > self.rough.floor:
-                self.rough.admit(c.f32(estimates, i), c.u32(rows, i))
-        self.sketched = end
+    def advance(self) -> None:
+        """Once a batch has gathered, fetches it, and scores the one before."""
+        while self.seen.size - self.fetched >= _BATCH:
+            self.step()
 
     def sketch_all(self) -> None:
-        self.sketch(self.seen.size)
+        while self.sketched < self.seen.size:
+            self.step()
+
+    def step(self) -> None:
+        """A prefetch waits for its page's translation, and only in a tight loop do those overlap."""
+        rows, sketches, depth = self.seen.rows, self.sketches, self.depth
+        first, ready, stride = self.sketched, self.fetched, self.stride
+        count = c.least(_BATCH, self.seen.size - ready)
+        waiting, arrived = self.arrived, self.waiting
+        for i in range(count):
+            sketch = c.at(sketches, stride * c.u32(rows, ready + i))
+            c.put_s64(waiting, i, sketch)
+            c.prefetch(sketch)
+            c.prefetch(sketch + 64)
+            if depth > 1:
+                c.prefetch(sketch + 128)
+                c.prefetch(sketch + 192)
+        self.waiting, self.arrived = waiting, arrived
+        self.sketched, self.fetched = ready, ready + count
+        estimates = self.estimates
+        c.score_sketches(self.query.tables, arrived, ready - first, depth, estimates + 4 * first)
+        for i in range(first, ready):
+            if c.f32(estimates, i) > self.rough.floor:
+                self.rough.admit(c.f32(estimates, i), c.u32(rows, i))
 
     def settle(self, sketch_factor: float) -> None:
         """Scores the rows whose sketch comes within this factor of the k-th best sketch."""

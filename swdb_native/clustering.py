@@ -5,9 +5,9 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.layout import LOW_32, NO_CODE, PART_POSTINGS, SKETCH_BYTES
+from swdb_native.layout import LOW_32, NO_CODE, PART_POSTINGS
 from swdb_native.memory import Scratch
-from swdb_native.sketches import level_of
+from swdb_native.sketches import level_of, sketch_at
 from swdb_native.sorting import sort_descending
 
 # Rows are compared on their heaviest terms, and with the centroids of postings of a similar weight.
@@ -20,8 +20,8 @@ _CENTROIDS: Final = 128
 class Clustering:
     """After `run`, block b holds the postings from `starts[b]` to `starts[b + 1]`, as u16."""
 
-    def __init__(self, sketches: i64, block_size: i64) -> None:
-        self.sketches = sketches
+    def __init__(self, segment: i64, block_size: i64) -> None:
+        self.segment = segment
         self.block_size = block_size
         self.memory = Scratch()
         # The centroids' terms, inverted: `heads[code]` starts a chain of links.
@@ -72,7 +72,7 @@ class Clustering:
                 c.put_u16(self.heads, c.u16(sketch, j), 0)
 
     def sketch(self, postings: i64, i: i64) -> i64:
-        return c.at(self.sketches, SKETCH_BYTES * (c.s64(postings, i) & LOW_32))
+        return sketch_at(self.segment, c.s64(postings, i) & LOW_32)
 
     def link(self, sketch: i64, centroid: i64) -> None:
         for j in range(i64(_TERMS)):

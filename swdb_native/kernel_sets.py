@@ -26,12 +26,24 @@ def score_row(query: i64, row: i64) -> float:
     return c.score_row(query, row)
 
 
-def score_sketches(query: i64, sketches: i64, rows: i64, count: i64, out: i64) -> None:
-    c.score_sketches(query, sketches, rows, count, out)
+def score_sketches(query: i64, sketches: i64, count: i64, depth: i64, out: i64) -> None:
+    c.score_sketches(query, sketches, count, depth, out)
 
 
-def spread(levels: i64, count: i64, step: float, out: i64) -> None:
+def spread(levels: i64, count: i64, step: i64, out: i64) -> None:
     c.spread(levels, count, step, out)
+
+
+def add_column(column: i64, count: i64, step: i64, scores: i64) -> None:
+    c.add_column(column, count, step, scores)
+
+
+def best_block(scores: i64, count: i64) -> i64:
+    return c.best_block(scores, count)
+
+
+def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
+    return c.select_blocks(scores, count, floor, out)
 
 
 def highest(scores: i64, count: i64) -> float:
@@ -42,7 +54,7 @@ def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
     return c.select(scores, count, floor, out)
 
 
-def add_run(entries: i64, count: i64, step: float, scores: i64) -> None:
+def add_run(entries: i64, count: i64, step: i64, scores: i64) -> None:
     c.add_run(entries, count, step, scores)
 
 

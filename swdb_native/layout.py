@@ -4,7 +4,7 @@ from typing import Final
 
 # A stored array is cut into chunks of this size. A piece of variable length, such as a row, never
 # crosses from one chunk to the next, and leaves room for a SIMD load that starts at its last byte.
-CHUNK_BYTES: Final = (4 << 20) - 128
+CHUNK_BYTES: Final = (4 << 20) - 256
 SLACK: Final = 64
 
 # A span says where a piece is: `size << SPAN_SHIFT | offset`.
@@ -25,7 +25,8 @@ ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed int
 ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
 
 # A sketch is a row's heaviest terms in an aligned pair of cache lines: a u16 code for each; a u8
-# level for each four, in 1/255 of the scale; and the scale, as the high half of a float32.
+# level for each four, in 1/255 of the scale; and the scale, as the high half of a float32. Where
+# rows are long, a second sketch of the next heaviest terms follows the first.
 SKETCH_BYTES: Final = 128
 SKETCH_TERMS: Final = 56
 SKETCH_LEVELS: Final = 112
@@ -41,16 +42,17 @@ PART_POSTINGS: Final = 4096
 PART_BYTES: Final = 32
 # A part's descriptor, by index: as s64, its offset in the array of lists;
 PART_OFFSET: Final = 0
-# as u16, its numbers of postings and of blocks;
+# as u16, its numbers of postings, blocks and buckets, and whether it is the list's last;
 PART_SIZE: Final = 4
 PART_BLOCKS: Final = 5
-# as u32, its number of buckets, and whether it is the list's last;
-PART_BUCKETS: Final = 3
+PART_BUCKETS: Final = 6
 PART_LAST: Final = 7
-# as f32, its largest and mean weight, and the largest weight that was pruned from the list.
+# as f32, its largest and mean weight, the largest weight that was pruned from the list, and the
+# factor that makes up for what its summaries leave out.
 PART_TOP: Final = 4
 PART_MEAN: Final = 5
 PART_PRUNED: Final = 6
+PART_BOOST: Final = 7
 
 # A segment's descriptor is an array of i64. An array's entry is the address of its chunk table.
 SEGMENT_ROWS: Final = 0
@@ -69,8 +71,8 @@ SEGMENT_SKETCHES: Final = 12
 SEGMENT_GRAPH: Final = 13
 SEGMENT_DEGREE: Final = 14
 SEGMENT_WIDTH: Final = 15  # The bits of a row number.
-SEGMENT_LARGEST: Final = 16  # The largest magnitude of a weight, as f64.
-SEGMENT_FIELDS: Final = 17
+SEGMENT_DEPTH: Final = 16  # The sketches of each row.
+SEGMENT_LARGEST: Final = 17  # The largest magnitude of a weight, as f64.
 
 # A step of a plan searches one segment. As i64: the descriptor, the bitmap of the rows that may be
 # hits (0 for all), the method and the whole-number settings.
@@ -96,12 +98,12 @@ TRAVERSE: Final = 3
 # A query's tables, by byte offset. `Tables` in `kernels/portable.h` is the same.
 TABLES_KEYS: Final = 0  # u16[2][64]: a cuckoo table of codes, small enough for registers.
 TABLES_KEY_WEIGHTS: Final = 256  # i16[2][64]
-TABLES_BLOOM: Final = 512  # u16[64]: the terms' low 10 bits, as a set.
-TABLES_LOW_BITS: Final = 640  # u8[16]: their bits 0 to 6, as a set.
-TABLES_HIGH_BITS: Final = 656  # u8[16]: their bits 7 to 13, as a set.
-TABLES_WEIGHTS: Final = 672  # The address of an f64 for every term.
-TABLES_MULTIPLIER: Final = 680  # The cuckoo table's second hash, or 0 if the codes do not fit.
-TABLES_FACTOR: Final = 688  # f64: from a sketch's integer sum to an estimate.
-TABLES_MEMBERS: Final = 768  # u8[65536]: whether some term has these low 16 bits.
+TABLES_BLOOM: Final = 512  # u16[2][64]: the terms' bits 0 to 9, and 6 to 15, as sets.
+TABLES_LOW_BITS: Final = 768  # u8[16]: their bits 0 to 6, as a set.
+TABLES_HIGH_BITS: Final = 784  # u8[16]: their bits 7 to 13, as a set.
+TABLES_WEIGHTS: Final = 800  # The address of an f64 for every term.
+TABLES_MULTIPLIER: Final = 808  # The cuckoo table's second hash, or 0 if the codes do not fit.
+TABLES_FACTOR: Final = 816  # f64: from a sketch's integer sum to an estimate.
+TABLES_MEMBERS: Final = 896  # u8[65536]: whether some term has these low 16 bits.
 TABLES_CODE_WEIGHTS: Final = TABLES_MEMBERS + 65536  # i16[65536]
 TABLES_BYTES: Final = TABLES_CODE_WEIGHTS + 2 * 65536 + 64

@@ -6,8 +6,8 @@ Summaries are stored by term, so that a query reads only the entries of its own 
     levels    a u8 for each block: its weight for the list's own term, in 1/255 of the part's top
     starts    a u16 for each block and one more, unless every block is one posting
     postings  row numbers, bit-packed, in block order
-    entries   u16 `block << 4 | level`, in runs of one code. The weight is (level + 1) / 16 of the
-              run's scale
+    runs      for each code, u16 entries `block << 4 | level`; or, if many blocks have the code, a
+              column of a nibble for every block. A weight is level / 15 of the run's scale
 """
 
 from typing import Final, final
@@ -18,26 +18,37 @@ from swdb_native import kernels as c
 from swdb_native import layout
 from swdb_native.bits import put_packed
 from swdb_native.clustering import Clustering
-from swdb_native.layout import LOW_32, NO_CODE, PART_POSTINGS, SKETCH_BYTES, SKETCH_TERMS
+from swdb_native.layout import LOW_32, NO_CODE, PART_POSTINGS, SKETCH_TERMS
 from swdb_native.memory import Scratch
-from swdb_native.sketches import code_of, level_of, step_of
+from swdb_native.sketches import code_of, level_of, sketch_at, step_of
 
 BUCKET_BYTES: Final = 32
 _MOST_ENTRIES: Final = PART_POSTINGS * SKETCH_TERMS
 # An entry is worth its weight times this power of its term's mass in the part: a term that is
 # common in a list is likely to be in a query that reaches the list.
-_MASS_POWER: Final = 0.25
+_MASS_POWER: Final = 0.5
+# A shorter run is not worth its slot in a bucket.
+_SHORTEST_RUN: Final = 3
+# From one block in this many, a run becomes a column: a little larger, and far faster to add.
+_COLUMN_SPARSITY: Final = 6
 # Worths are sorted into classes by the high bits of their float32: 64 to each doubling.
 _CLASS_SHIFT: Final = 17
 _CLASSES: Final = 1 << 31 - _CLASS_SHIFT
 
 
 def levels_at(part: i64) -> i64:
-    return BUCKET_BYTES * c.u32(part, layout.PART_BUCKETS)
+    return BUCKET_BYTES * c.u16(part, layout.PART_BUCKETS)
 
 
 def starts_at(part: i64) -> i64:
     return levels_at(part) + c.u16(part, layout.PART_BLOCKS)
+
+
+def starts_of(part: i64, data: i64) -> i64:
+    """The address of the blocks' starts, or zero if every block is one posting."""
+    if c.u16(part, layout.PART_BLOCKS) < c.u16(part, layout.PART_SIZE):
+        return data + starts_at(part)
+    return 0
 
 
 def postings_at(part: i64) -> i64:
@@ -50,7 +61,7 @@ def entries_at(part: i64, width: i64) -> i64:
 
 
 def bucket_at(part: i64, code: i64) -> i64:
-    return BUCKET_BYTES * c.slot(code, c.u32(part, layout.PART_BUCKETS))
+    return BUCKET_BYTES * c.slot(code, c.u16(part, layout.PART_BUCKETS))
 
 
 def find_run(bucket: i64, code: i64) -> i64:
@@ -67,11 +78,17 @@ def run_scale(run: i64) -> float:
 
 
 def run_start(run: i64) -> i64:
-    return run >> 32 & (1 << 18) - 1
+    """In u16 from the start of the runs."""
+    return run >> 32 & (1 << 19) - 1
 
 
 def run_length(run: i64) -> i64:
-    return run >> 50
+    """In u16, for a column too."""
+    return run >> 51 & 0x7FF
+
+
+def is_column(run: i64) -> bool:
+    return run >> 62 != 0
 
 
 def most_bytes(parts: int, postings: int) -> int:
@@ -83,15 +100,15 @@ def most_bytes(parts: int, postings: int) -> int:
 class PartWriter:
     """Builds parts on one thread. An entry is `weight bits << 32 | block << 16 | code`."""
 
-    def __init__(self, segment: i64, block_size: i64, energy: float) -> None:
-        self.sketches = c.s64(segment, layout.SEGMENT_SKETCHES)
+    def __init__(self, segment: i64, block_size: i64) -> None:
+        self.segment = segment
         self.width = c.s64(segment, layout.SEGMENT_WIDTH)
         self.largest = c.f64(segment, layout.SEGMENT_LARGEST)
-        self.energy = energy
-        self.clustering = Clustering(self.sketches, block_size)
+        self.clustering = Clustering(segment, block_size)
         self.memory = Scratch()
-        self.entries = self.memory.reserve(8 * _MOST_ENTRIES + 4 * _CLASSES + 20 * 65536 + 64)
-        self.class_mass = self.entries + 8 * _MOST_ENTRIES + 8
+        self.entries = self.memory.reserve(16 * _MOST_ENTRIES + 4 * _CLASSES + 21 * 65536)
+        self.kept = self.entries + 8 * _MOST_ENTRIES + 8
+        self.class_mass = self.kept + 8 * _MOST_ENTRIES + 8
         # By code. All three are zero between parts.
         self.mass = self.class_mass + 4 * _CLASSES
         self.runs = self.mass + 4 * 65536
@@ -99,24 +116,31 @@ class PartWriter:
         # The codes that occur in the part.
         self.codes = self.places + 4 * 65536
         self.code_count: i64 = 0
+        self.postings = self.codes + 2 * 65536 + 64
 
-    def write(self, jobs: object, count: i64, parts: object, out: object, sizes: object) -> None:
+    def write(
+        self, jobs: tuple[object, object], count: i64, parts: object, out: object, sizes: object
+    ) -> None:
         """Writes parts end to end to zeroed memory, and completes their descriptors.
 
-        A job is two i64: the address of the part's sorted postings, and the list's key.
+        `jobs` has two i64 for each part, the address of its postings and its list's key, and the
+        f64 share of their mass that its summaries keep.
         """
-        given, described = c.address(jobs), c.address(parts)
+        given, energies, described = c.address(jobs[0]), c.address(jobs[1]), c.address(parts)
         place, written = c.address(out), c.address(sizes)
         c.release_gil()
         for i in range(count):
             part = described + layout.PART_BYTES * i
+            # Clustering reorders postings, and the same ones may be written again.
+            c.copy(self.postings, c.s64(given, 2 * i), 8 * c.u16(part, layout.PART_SIZE))
             own_code = code_of(c.s64(given, 2 * i + 1))
-            size = self.write_part(c.s64(given, 2 * i), own_code, part, place)
+            size = self.write_part(own_code, c.f64(energies, i), part, place)
             c.put_s64(written, i, size)
             place += size
         c.acquire_gil()
 
-    def write_part(self, postings: i64, own_code: i64, part: i64, out: i64) -> i64:
+    def write_part(self, own_code: i64, energy: float, part: i64, out: i64) -> i64:
+        postings = self.postings
         size = c.u16(part, layout.PART_SIZE)
         total = 0.0
         for i in range(size):
@@ -125,11 +149,12 @@ class PartWriter:
         c.put_f32(part, layout.PART_MEAN, c.ratio(total, c.real(size)))
         blocks = self.clustering.run(postings, size, own_code)
         c.put_u16(part, layout.PART_BLOCKS, blocks)
-        kept = self.prune(self.summarise(postings, size, blocks, own_code))
+        count = self.summarise(postings, size, blocks, own_code)
+        kept = self.prune(count, energy)
         self.write_buckets(kept, part, out)
         self.write_blocks(postings, part, out)
         end = entries_at(part, self.width)
-        return end + 2 * self.write_entries(kept, part, out, out + end)
+        return end + 2 * self.write_runs(count, kept, part, out, out + end)
 
     def summarise(self, postings: i64, size: i64, blocks: i64, own_code: i64) -> i64:
         """Lists each block's largest weight for each code, as a share of the segment's largest."""
@@ -157,11 +182,11 @@ class PartWriter:
         return count
 
     def sketch(self, postings: i64, i: i64) -> i64:
-        return c.at(self.sketches, SKETCH_BYTES * (c.s64(postings, i) & LOW_32))
+        return sketch_at(self.segment, c.s64(postings, i) & LOW_32)
 
-    def prune(self, count: i64) -> i64:
+    def prune(self, count: i64, energy: float) -> i64:
         """Keeps the worthiest entries that hold the share `energy` of the mass."""
-        entries, mass, codes = self.entries, self.mass, self.codes
+        entries, mass, codes, out = self.entries, self.mass, self.codes, self.kept
         distinct: i64 = 0
         for i in range(count):
             entry = c.s64(entries, i)
@@ -173,18 +198,18 @@ class PartWriter:
         for i in range(distinct):
             code = c.u16(codes, i)
             c.put_u32(mass, code, c.whole(c.real(c.u32(mass, code)) * _MASS_POWER))
-        lowest = self.lowest_class(count)
+        lowest = self.lowest_class(count, energy)
         kept: i64 = 0
         for i in range(count):
             entry = c.s64(entries, i)
-            c.put_s64(entries, kept, entry)
+            c.put_s64(out, kept, entry)
             kept += 1 - c.is_less(_class_of(entry, mass), lowest)
         for i in range(distinct):
             c.put_u32(mass, c.u16(codes, i), 0)
         return kept
 
-    def lowest_class(self, count: i64) -> i64:
-        if self.energy >= 1 or count == 0:
+    def lowest_class(self, count: i64, energy: float) -> i64:
+        if energy >= 1 or count == 0:
             return 0
         # A sample is enough. The stride is odd, so that it meets every place in a sketch.
         stride = count >> 12 | 1
@@ -197,7 +222,7 @@ class PartWriter:
             c.put_f32(self.class_mass, worth, c.f32(self.class_mass, worth) + weight)
             total += weight
             low, high = c.least(low, worth), c.most(high, worth)
-        wanted = total * self.energy
+        wanted = total * energy
         lowest = high + 1
         while wanted > 0 and lowest > low:
             lowest -= 1
@@ -207,7 +232,7 @@ class PartWriter:
 
     def write_buckets(self, kept: i64, part: i64, out: i64) -> None:
         """Fills the hash table. A full bucket drops its shortest run, to keep look-ups one read."""
-        entries, runs, codes = self.entries, self.runs, self.codes
+        entries, runs, codes = self.kept, self.runs, self.codes
         distinct: i64 = 0
         for i in range(kept):
             entry = c.s64(entries, i)
@@ -217,13 +242,24 @@ class PartWriter:
             distinct += c.is_less(run, 1)
             c.put_s64(runs, code, (run & ~LOW_32) + (1 << 32) | c.most(run & LOW_32, entry >> 32))
         self.code_count = distinct
-        c.put_u32(part, layout.PART_BUCKETS, distinct * 3 // 8 + 1)
+        useful: i64 = 0
+        for i in range(distinct):
+            useful += 1 - c.is_less(c.s64(runs, c.u16(codes, i)) >> 32, _SHORTEST_RUN)
+        c.put_u16(part, layout.PART_BUCKETS, useful * 3 // 8 + 1)
         for i in range(distinct):
             code = c.u16(codes, i)
             run = c.s64(runs, code)
-            # A block may hold a code twice, when two of its terms share it.
-            run = c.least(run >> 32, PART_POSTINGS) << 50 | run + 0xFFFF & 0xFFFF0000 | code
             c.put_s64(runs, code, 0)
+            length = run >> 32
+            if length < _SHORTEST_RUN:
+                continue
+            run = run + 0xFFFF & 0xFFFF0000 | code
+            blocks = c.u16(part, layout.PART_BLOCKS)
+            column = (blocks + 31 >> 5) * 8
+            if length * _COLUMN_SPARSITY >= 4 * column:
+                run |= (1 << 11 | column) << 51
+            else:
+                run |= length << 51
             bucket = out + bucket_at(part, code)
             for j in range(i64(4)):
                 slot = c.s64(bucket, j)
@@ -243,27 +279,43 @@ class PartWriter:
             c.put_u8(levels, block, c.most(level, 1))
         c.copy(out + starts_at(part), starts, postings_at(part) - starts_at(part))
 
-    def write_entries(self, kept: i64, part: i64, buckets: i64, out: i64) -> i64:
-        runs, entries = self.runs, self.entries
-        slots = 4 * c.u32(part, layout.PART_BUCKETS)
+    def write_runs(self, count: i64, kept: i64, part: i64, buckets: i64, out: i64) -> i64:
+        """A column has room for every block, so it also takes the entries that were pruned."""
+        runs, total = self.runs, self.place_runs(part, buckets)
+        for i in range(kept):
+            entry = c.s64(self.kept, i)
+            run = c.s64(runs, entry & 0xFFFF)
+            if run and not is_column(run):
+                c.put_u16(out, run_start(run), entry >> 12 & 0xFFF0 | _level(entry, run))
+                c.put_s64(runs, entry & 0xFFFF, run + (1 << 32))
+        found: i64 = 0
+        for i in range(count):
+            entry = c.s64(self.entries, i)
+            c.put_s64(self.kept, found, entry)
+            found += c.s64(runs, entry & 0xFFFF) >> 62
+        for i in range(found):
+            entry = c.s64(self.kept, i)
+            run, block = c.s64(runs, entry & 0xFFFF), entry >> 16 & 0xFFFF
+            place = out + 2 * run_start(run) + (block >> 5 << 4) + (block & 15)
+            c.put_u8(place, 0, c.u8(place, 0) | _level(entry, run) << (block >> 2 & 4))
+        for i in range(self.code_count):
+            c.put_s64(runs, c.u16(self.codes, i), 0)
+        return total
+
+    def place_runs(self, part: i64, buckets: i64) -> i64:
         total: i64 = 0
-        for i in range(slots):
+        for i in range(4 * c.u16(part, layout.PART_BUCKETS)):
             run = c.s64(buckets, i)
             if run:
                 run |= total << 32
                 c.put_s64(buckets, i, run)
-                c.put_s64(runs, run & 0xFFFF, run)
+                c.put_s64(self.runs, run & 0xFFFF, run)
                 total += run_length(run)
-        for i in range(kept):
-            entry = c.s64(entries, i)
-            run = c.s64(runs, entry & 0xFFFF)
-            if run_length(run):
-                level = c.whole(c.ratio(16 * c.bits_float(entry >> 32), run_scale(run)) - 0.5)
-                c.put_u16(out, run_start(run), entry >> 12 & 0xFFF0 | level)
-                c.put_s64(runs, entry & 0xFFFF, run + (1 << 32) - (1 << 50))
-        for i in range(self.code_count):
-            c.put_s64(runs, c.u16(self.codes, i), 0)
         return total
+
+
+def _level(entry: i64, run: i64) -> i64:
+    return c.least(15, c.whole(c.ratio(15 * c.bits_float(entry >> 32), run_scale(run)) + 0.5))
 
 
 def _class_of(entry: i64, mass: i64) -> i64:

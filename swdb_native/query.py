@@ -79,6 +79,7 @@ class Query:
             c.put_s64(keys, i, c.float_bits(share) << 32 | term)
             c.put_u8(tables + layout.TABLES_MEMBERS, term & 0xFFFF, 1)
             bits.add(tables + layout.TABLES_BLOOM, 16 * (term & 63) + (term >> 6 & 15))
+            bits.add(tables + layout.TABLES_BLOOM + 128, 16 * (term >> 6 & 63) + (term >> 12 & 15))
             bits.add(tables + layout.TABLES_LOW_BITS, 8 * (term & 15) + (term >> 4 & 7))
             bits.add(tables + layout.TABLES_HIGH_BITS, 8 * (term >> 7 & 15) + (term >> 11 & 7))
         sort_descending(keys, size, keys + 8 * size)

@@ -7,15 +7,15 @@ from mypy_extensions import i64
 from swdb_native import bits, layout
 from swdb_native import kernels as c
 from swdb_native.layout import SPAN_OFFSET, SPAN_SHIFT
-from swdb_native.memory import element, prefetch_range
+from swdb_native.memory import Scratch, element, prefetch_range
 from swdb_native.query import Query
-from swdb_native.rows import row_at, serial_of
+from swdb_native.rows import serial_of
 from swdb_native.top import Top
 
 # How many rows are being fetched while one is scored, and how much of each.
 _ROWS_AHEAD: Final = 6
 _BYTES_AHEAD: Final = 1280
-_SCAN_BATCH: Final = 256
+_BATCH: Final = 128
 
 
 @final
@@ -26,6 +26,8 @@ class Scorer:
         self.query = query
         self.top = top
         self.taken = bits.RowSet()
+        self.memory = Scratch()
+        self.batch = self.memory.reserve(8 * _BATCH)
         self.scored: i64 = 0
         self.segment: i64 = 0
         self.allowed: i64 = 0
@@ -39,24 +41,32 @@ class Scorer:
         self.step = step
 
     def add(self, row: i64) -> None:
-        if (not self.allowed or bits.has(self.allowed, row)) and self.taken.add(row):
-            c.prefetch(c.at(c.s64(self.segment, layout.SEGMENT_ROW_SPANS), 8 * row))
+        if not self.allowed or bits.has(self.allowed, row):
+            self.taken.add(row)
 
     def flush(self) -> None:
-        rows, first, end = self.taken.rows, self.scored, self.taken.size
-        data = c.s64(self.segment, layout.SEGMENT_ROW_DATA)
-        spans = c.s64(self.segment, layout.SEGMENT_ROW_SPANS)
-        for i in range(first, end + _ROWS_AHEAD):
-            if i < end:
-                span = element(spans, c.u32(rows, i))
-                size = c.least(span >> SPAN_SHIFT, _BYTES_AHEAD)
-                prefetch_range(c.at(data, span & SPAN_OFFSET), size)
-            if i - _ROWS_AHEAD >= first:
-                self.score(c.u32(rows, i - _ROWS_AHEAD))
-        self.scored = end
+        while self.scored < self.taken.size:
+            count = c.least(_BATCH, self.taken.size - self.scored)
+            self.score_batch(self.taken.rows + 4 * self.scored, count)
+            self.scored += count
 
-    def score(self, row: i64) -> None:
-        address = row_at(self.segment, row)
+    def score_batch(self, rows: i64, count: i64) -> None:
+        """Each loop that touches new pages is tight, so that their translations overlap."""
+        data = c.s64(self.segment, layout.SEGMENT_ROW_DATA)
+        spans, batch = c.s64(self.segment, layout.SEGMENT_ROW_SPANS), self.batch
+        for i in range(count):
+            c.put_s64(batch, i, element(spans, c.u32(rows, i)))
+        for i in range(count):
+            c.prefetch(c.at(data, c.s64(batch, i) & SPAN_OFFSET))
+        for i in range(count + _ROWS_AHEAD):
+            if i < count:
+                span = c.s64(batch, i)
+                c.put_s64(batch, i, c.at(data, span & SPAN_OFFSET))
+                prefetch_range(c.s64(batch, i), c.least(span >> SPAN_SHIFT, _BYTES_AHEAD))
+            if i >= _ROWS_AHEAD:
+                self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
+
+    def score(self, row: i64, address: i64) -> None:
         score = c.score_row(self.query.tables, address)
         if score >= self.top.floor and (score != 0 or self.query.shares_term(address)):
             self.top.offer(score, serial_of(address), address, self.step << 32 | row)
@@ -69,6 +79,6 @@ class Scorer:
             while word:
                 self.add(32 * i + c.lowest_bit(word))
                 word &= word - 1
-            if self.taken.size - self.scored >= _SCAN_BATCH:
+            if self.taken.size - self.scored >= _BATCH:
                 self.flush()
         self.flush()

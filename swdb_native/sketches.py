@@ -3,6 +3,7 @@
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
+from swdb_native import layout
 from swdb_native.directory import list_key
 from swdb_native.layout import NO_CODE, SKETCH_BYTES, SKETCH_LEVELS, SKETCH_SCALE, SKETCH_TERMS
 from swdb_native.rows import row_at, size_of, term_of, weight_of
@@ -22,24 +23,29 @@ def level_of(sketch: i64, i: i64) -> i64:
     return c.u8(sketch + SKETCH_LEVELS, i >> 2)
 
 
-def write_sketches(segment: i64, first: i64, end: i64, sketches: object) -> None:
-    out = c.address(sketches)
+def sketch_at(segment: i64, row: i64) -> i64:
+    depth = c.s64(segment, layout.SEGMENT_DEPTH)
+    return c.at(c.s64(segment, layout.SEGMENT_SKETCHES), SKETCH_BYTES * depth * row)
+
+
+def write_sketches(segment: i64, first: i64, end: i64) -> None:
     c.release_gil()
-    for i in range(first, end):
-        _write(row_at(segment, i), out + SKETCH_BYTES * i)
+    for row in range(first, end):
+        for i in range(c.s64(segment, layout.SEGMENT_DEPTH)):
+            _write(row_at(segment, row), SKETCH_TERMS * i, sketch_at(segment, row) + SKETCH_BYTES * i)
     c.acquire_gil()
 
 
-def _write(row: i64, sketch: i64) -> None:
-    size = c.least(size_of(row), SKETCH_TERMS)
+def _write(row: i64, skip: i64, sketch: i64) -> None:
+    size = c.most(0, c.least(size_of(row) - skip, SKETCH_TERMS))
     c.fill(sketch, 0xFF, SKETCH_LEVELS)
     c.fill(sketch + SKETCH_LEVELS, 0, SKETCH_BYTES - SKETCH_LEVELS)
     for group in range((size + 3) >> 2):
         first, end = 4 * group, c.least(4 * group + 4, size)
         total = 0.0
         for i in range(first, end):
-            weight = weight_of(row, i)
-            c.put_u16(sketch, i, code_of(list_key(term_of(row, i), weight)))
+            weight = weight_of(row, skip + i)
+            c.put_u16(sketch, i, code_of(list_key(term_of(row, skip + i), weight)))
             total += abs(weight)
         mean = c.ratio(total, c.real(end - first))
         if group == 0:

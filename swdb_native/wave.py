@@ -19,10 +19,18 @@ from swdb_native.top import HIT_PLACE
 
 # Summaries are scored with the query's heaviest terms. A light term adds little to a block's score,
 # yet is often common, and so has long runs.
-_SUMMARY_TERMS: Final = 32
+_SUMMARY_TERMS: Final = 48
+_SUMMARY_SHARE: Final = 0.06
+# A block that scores this much over the threshold is visited at once, to raise the floor early.
+_SURE: Final = 1.15
+_BYTES_AHEAD: Final = 2048
 # A block in the queue is `postings << _SIZE_SHIFT | address of its first posting's first bit`.
 _SIZE_SHIFT: Final = 51
-_RUN_BYTES_AHEAD: Final = 2048
+_RUN_BYTES: Final = 24
+_RUNS_BYTES: Final = _RUN_BYTES * (_SUMMARY_TERMS + 1)
+# Rounding each step up can add 128 for the list's own term, and 8 for each other.
+_TOP_SCORE: Final = 32_000.0
+_TINY: Final = 1e-60
 
 
 @final
@@ -34,7 +42,7 @@ class WaveSearch:
         self.queue = BlockQueue()
         self.expanded = RowSet()
         self.memory = Scratch()
-        self.scores = self.memory.reserve(8 * PART_POSTINGS + 32 * _SUMMARY_TERMS + 1024)
+        self.scores = self.memory.reserve(8 * PART_POSTINGS + 8 * _SUMMARY_TERMS + 2 * _RUNS_BYTES + 1024)
         self.chosen = self.scores + 4 * PART_POSTINGS + 256
         self.codes = self.chosen + 4 * PART_POSTINGS + 64
         self.runs = self.codes + 8 * _SUMMARY_TERMS
@@ -42,6 +50,15 @@ class WaveSearch:
         # The parts to visit, each as `promise bits << 32 | number in the array of parts`.
         self.route: i64 = 0
         self.terms: i64 = 0
+        self.unit = 0.0
+        self.n_columns: i64 = 0
+        self.n_entries: i64 = 0
+        self.n_runs: i64 = 0
+        self.n_parts: i64 = 0
+        self.n_postings: i64 = 0
+        self.n_pushed: i64 = 0
+        self.n_sketches: i64 = 0
+        self.n_rows: i64 = 0
         self.segment: i64 = 0
         self.width: i64 = 0
         # Of what pruned postings could add to a score: the most from one list, and the sum.
@@ -74,6 +91,9 @@ class WaveSearch:
             self.candidates.settle(sketch_factor)
         if self.scorer.top.floor <= 0:
             self.exhaust()
+        self.n_pushed += self.queue.size
+        self.n_sketches += self.candidates.seen.size
+        self.n_rows += self.scorer.taken.size
 
     def traverse(self, step: i64) -> None:
         """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
@@ -108,6 +128,8 @@ class WaveSearch:
         for i in range(cut):
             directory.prefetch(segment, query.key(i))
         self.terms = c.least(query.size, _SUMMARY_TERMS)
+        while query.share(self.terms - 1) < _SUMMARY_SHARE:
+            self.terms -= 1
         for i in range(self.terms):
             c.put_s64(self.codes, i, code_of(query.key(i)))
         for i in range(cut):
@@ -125,7 +147,7 @@ class WaveSearch:
                 c.put_s64(self.route, size, c.float_bits(promise) << 32 | number)
                 size += 1
                 number += 1
-                if c.u32(part, layout.PART_LAST):
+                if c.u16(part, layout.PART_LAST):
                     self.hide(weight * c.f32(part, layout.PART_PRUNED))
                     break
         sort_descending(self.route, size, self.route + 8 * size)
@@ -158,31 +180,60 @@ class WaveSearch:
             c.prefetch(data + parts.bucket_at(part, c.s64(self.codes, j)))
 
     def fetch_runs(self, i: i64) -> None:
-        part, runs = self.part(i), self.runs + 8 * _SUMMARY_TERMS * (i & 1)
-        data = self.data(part)
+        """Lists the part's runs that the query has terms for: address, length and step of each."""
+        part, runs = self.part(i), self.runs + _RUNS_BYTES * (i & 1)
+        data, codes = self.data(part), self.codes
         entries = data + parts.entries_at(part, self.width)
-        prefetch_range(data + parts.levels_at(part), c.least(c.u16(part, layout.PART_BLOCKS), 1024))
+        scale = c.ratio(c.f64(self.segment, layout.SEGMENT_LARGEST), self.query.largest)
+        end = runs
         for j in range(self.terms):
-            code = c.s64(self.codes, j)
-            run = parts.find_run(data + parts.bucket_at(part, code), code)
-            c.put_s64(runs, j, run)
-            size = c.least(2 * parts.run_length(run), _RUN_BYTES_AHEAD)
-            prefetch_range(entries + 2 * parts.run_start(run), size)
+            run = parts.find_run(data + parts.bucket_at(part, c.s64(codes, j)), c.s64(codes, j))
+            c.put_s64(end, 0, entries + 2 * parts.run_start(run))
+            c.put_s64(end, 1, run)
+            c.put_f64(end, 2, self.query.share(j) * parts.run_scale(run) * scale)
+            end += _RUN_BYTES * c.is_less(0, run)
+        c.put_s64(end, 0, 0)
+        count = (end - runs) // _RUN_BYTES
+        c.prefetch(data + parts.levels_at(part))
+        c.prefetch(data + parts.postings_at(part))
+        for j in range(count):
+            c.prefetch(c.s64(runs + _RUN_BYTES * j, 0))
+        prefetch_range(data + parts.levels_at(part), c.least(c.u16(part, layout.PART_BLOCKS), _BYTES_AHEAD))
+        for j in range(count):
+            size = 2 * parts.run_length(c.s64(runs + _RUN_BYTES * j, 1))
+            prefetch_range(c.s64(runs + _RUN_BYTES * j, 0), c.least(size, _BYTES_AHEAD))
 
     def score_summaries(self, i: i64) -> None:
-        part, runs = self.part(i), self.runs + 8 * _SUMMARY_TERMS * (i & 1)
-        data = self.data(part)
-        entries = data + parts.entries_at(part, self.width)
-        top = c.ratio(c.f32(part, layout.PART_TOP), c.f32(part, layout.PART_MEAN)) * self.promise(i)
+        """Scores are 15-bit integers, in a unit chosen so that none can overflow."""
+        part, runs = self.part(i), self.runs + _RUNS_BYTES * (i & 1)
         blocks = c.u16(part, layout.PART_BLOCKS)
-        c.spread(data + parts.levels_at(part), blocks, top * (1.0 / 255), self.scores)
-        unit = c.ratio(c.f64(self.segment, layout.SEGMENT_LARGEST), 16 * self.query.largest)
-        for j in range(self.terms):
-            run = c.s64(runs, j)
-            if run:
-                step = self.query.share(j) * parts.run_scale(run) * unit
-                start = entries + 2 * parts.run_start(run)
-                c.add_run(start, parts.run_length(run), step, self.scores)
+        top = c.ratio(c.f32(part, layout.PART_TOP), c.f32(part, layout.PART_MEAN)) * self.promise(i)
+        bound, run = top + _TINY, runs
+        while c.s64(run, 0):
+            bound += c.f64(run, 2)
+            run += _RUN_BYTES
+        self.unit = bound * (1.0 / _TOP_SCORE) * c.f32(part, layout.PART_BOOST)
+        per_unit = c.ratio(_TOP_SCORE, bound)
+        levels = self.data(part) + parts.levels_at(part)
+        c.spread(levels, blocks, c.whole(top * per_unit * (1.0 / 255) + 0.5), self.scores)
+        run = runs
+        while c.s64(run, 0):
+            step = c.whole(c.f64(run, 2) * per_unit * (1.0 / 15) + 0.5)
+            if parts.is_column(c.s64(run, 1)):
+                c.add_column(c.s64(run, 0), blocks, step, self.scores)
+                self.n_columns += 1
+            else:
+                c.add_run(c.s64(run, 0), parts.run_length(c.s64(run, 1)), step, self.scores)
+                self.n_entries += parts.run_length(c.s64(run, 1))
+                self.n_runs += 1
+            run += _RUN_BYTES
+        self.n_parts += 1
+        self.n_postings += blocks
+
+    def in_units(self, estimate: float) -> i64:
+        if estimate >= _TOP_SCORE * self.unit:
+            return 1 << 15
+        return c.whole(c.ratio(estimate, self.unit))
 
     def queue_blocks(self, part: i64, heap_factor: float) -> None:
         """Ordered traversal. Only the blocks that are sure to raise the floor are visited now."""
@@ -190,35 +241,26 @@ class WaveSearch:
         if not self.queue.has_room_for_a_part():
             self.visit_queued(heap_factor)
             self.queue.clear()
-        band = 0.0
+        band: i64 = 0
         if rough.floor == 0:
-            band = c.highest(self.scores, c.u16(part, layout.PART_BLOCKS))
-        lowest = band * 0.05
-        while rough.floor == 0 and band > lowest:
-            band *= 0.8
+            band = c.best_block(self.scores, c.u16(part, layout.PART_BLOCKS))
+        while rough.floor == 0 and band:
+            band = band * 3 >> 2
             self.push(part, band)
             self.visit_queued(0.0)
             self.candidates.sketch_all()
-        self.push(part, heap_factor * rough.floor)
-        self.visit_queued(heap_factor * 1.4)
+        self.push(part, self.in_units(heap_factor * rough.floor))
+        self.visit_queued(heap_factor * _SURE)
 
-    def push(self, part: i64, floor: float) -> None:
-        scores, chosen = self.scores, self.chosen
-        for i in range(c.select(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)):
+    def push(self, part: i64, floor: i64) -> None:
+        scores, chosen, data, unit = self.scores, self.chosen, self.data(part), self.unit
+        postings, starts, width = data + parts.postings_at(part), parts.starts_of(part, data), self.width
+        for i in range(c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)):
             number = c.u32(chosen, i)
-            block = self.block(part, number)
+            block = _block(postings, starts, number, width)
             c.prefetch((block & (1 << _SIZE_SHIFT) - 1) >> 3)
-            self.queue.push(c.u32(scores, number), block)
-            c.put_f32(scores, number, -1.0)
-
-    def block(self, part: i64, number: i64) -> i64:
-        data = self.data(part)
-        first, end = number, number + 1
-        if c.u16(part, layout.PART_BLOCKS) < c.u16(part, layout.PART_SIZE):
-            starts = data + parts.starts_at(part)
-            first, end = c.u16(starts, number), c.u16(starts, number + 1)
-        bit = 8 * (data + parts.postings_at(part)) + first * self.width
-        return (end - first - 1) << _SIZE_SHIFT | bit
+            self.queue.push(c.float_bits(c.real(c.s16(scores, number)) * unit), block)
+            c.put_s16(scores, number, -1)
 
     def visit_queued(self, factor: float) -> None:
         while True:
@@ -229,15 +271,18 @@ class WaveSearch:
 
     def visit_as_stored(self, part: i64, heap_factor: float) -> None:
         rough, blocks = self.candidates.rough, c.u16(part, layout.PART_BLOCKS)
-        for i in range(c.select(self.scores, blocks, heap_factor * rough.floor, self.chosen)):
+        postings = self.data(part) + parts.postings_at(part)
+        starts = parts.starts_of(part, self.data(part))
+        for i in range(c.select_blocks(self.scores, blocks, self.in_units(heap_factor * rough.floor), self.chosen)):
             number = c.u32(self.chosen, i)
-            if c.f32(self.scores, number) >= heap_factor * rough.floor:
-                self.visit(self.block(part, number))
+            if c.s16(self.scores, number) >= self.in_units(heap_factor * rough.floor):
+                self.visit(_block(postings, starts, number, self.width))
 
     def visit(self, block: i64) -> None:
         bit = block & (1 << _SIZE_SHIFT) - 1
         for i in range((block >> _SIZE_SHIFT) + 1):
             self.candidates.add(packed_at(bit + i * self.width, self.width))
+        self.candidates.advance()
 
     def expand(self, n_knn: i64, hops: i64, sketch_factor: float) -> None:
         """Scores the graph neighbours of the top k, and then those of the rows that this adds."""
@@ -278,5 +323,13 @@ class WaveSearch:
                     self.scorer.add(packed_at(bit + j * self.width, self.width))
                 self.scorer.flush()
                 number += 1
-                if c.u32(part, layout.PART_LAST):
+                if c.u16(part, layout.PART_LAST):
                     break
+
+
+def _block(postings: i64, starts: i64, number: i64, width: i64) -> i64:
+    """A block as the queue holds it."""
+    if not starts:
+        return 8 * postings + number * width
+    first, end = c.u16(starts, number), c.u16(starts, number + 1)
+    return (end - first - 1) << _SIZE_SHIFT | 8 * postings + first * width

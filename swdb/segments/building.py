@@ -15,7 +15,7 @@ from swdb.storage.manifest import Manifest
 def build(rows: Segment, merge: Merge, manifest: Manifest, work: Work) -> Segment:
     if merge.kind == "flat" or not rows.head.entries:
         return build_flat(rows, manifest.vocabulary, work)
-    params = manifest.settings.build
+    settings = manifest.settings
     if merge.hurried:
-        params = replace(params, knn=0)
-    return build_wave(rows, manifest.vocabulary, params, work)
+        settings = replace(settings, build=replace(settings.build, knn=0))
+    return build_wave(rows, manifest.vocabulary, settings, work)

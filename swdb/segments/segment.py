@@ -54,6 +54,7 @@ class Head:
     entries: int = 0
     largest: float = 0.0  # The largest magnitude of a weight.
     signed: bool = False  # Whether some weight is negative.
+    depth: int = 0  # The sketches of each row.
     degree: int = 0
     summary_bytes: int = 0
 
@@ -68,6 +69,7 @@ class Segment:
         fields[layout.SEGMENT_ROWS] = head.rows
         fields[layout.SEGMENT_KEYS] = parts["key_rows"].size // 4
         fields[layout.SEGMENT_SLOTS] = parts["directory"].size // 16 if "directory" in parts else 0
+        fields[layout.SEGMENT_DEPTH] = head.depth
         fields[layout.SEGMENT_DEGREE] = head.degree
         fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
         self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)

@@ -7,7 +7,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 _Piece = TypeVar("_Piece")
 
@@ -20,6 +24,12 @@ def cores() -> int:
 
 def ranges(total: int, step: int) -> list[tuple[int, int]]:
     return [(first, min(first + step, total)) for first in range(0, total, step)]
+
+
+def groups(starts: NDArray[np.int64], weight: int) -> list[tuple[int, int]]:
+    """Ranges of the items that these offsets bound, each of about this weight."""
+    cuts = np.unique(starts.searchsorted(np.r_[np.arange(0, starts[-1], weight), starts[-1]]))
+    return list(pairwise(cuts.tolist()))
 
 
 @dataclass(frozen=True, slots=True)

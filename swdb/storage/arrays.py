@@ -21,9 +21,9 @@ from swdb_native.layout import CHUNK_BYTES
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
-# A large value starts 16 bytes into a page, so after this header its data is aligned to 128. The
+# A large value starts 16 bytes into a page, so after this header its data is aligned to 256. The
 # header has the data's length, and is otherwise reserved.
-_HEADER: Final = struct.Struct("<Q104x")
+_HEADER: Final = struct.Struct("<Q232x")
 # LMDB moves a small value about within its tree, so a chunk is padded to have pages of its own.
 _SMALLEST_CHUNK: Final = 32 << 10
 
@@ -51,9 +51,9 @@ class Array:
 
 
 def aligned_bytes(size: int) -> NDArray[np.uint8]:
-    """Zeros that start at a pair of cache lines, as a stored array does."""
-    room = np.zeros(size + 128, np.uint8)
-    start = -memory.address_of(room) % 128
+    """Zeros that are aligned as a stored array is."""
+    room = np.zeros(size + 256, np.uint8)
+    start = -memory.address_of(room) % 256
     return room[start : start + size]
 
 

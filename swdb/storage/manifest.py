@@ -19,6 +19,7 @@ Kind: TypeAlias = Literal["buffer", "flat", "wave"]
 class Settings:
     precision: str = "float32"
     index: str = "wave"
+    budget: float | None = None
     idf: bool = False
     build: BuildParams = field(default_factory=BuildParams)
 

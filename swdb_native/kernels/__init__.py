@@ -239,23 +239,55 @@ def score_row(query: i64, row: i64) -> float:
     return total * two_to(s16(row, 7))
 
 
-def score_sketches(query: i64, sketches: i64, rows: i64, count: i64, out: i64) -> None:
-    """Writes a float32 estimate for each of `count` u32 rows, from the chunked array `sketches`."""
+def score_sketches(query: i64, sketches: i64, count: i64, depth: i64, out: i64) -> None:
+    """Writes a float32 estimate for each i64 address, from the 1 or 2 sketches that lie there."""
     for i in range(count):
-        sketch = at(sketches, layout.SKETCH_BYTES * u32(rows, i))
-        total = sum(
-            s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
-            * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
-            for j in range(layout.SKETCH_TERMS)
-        )
-        scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
-        put_f32(out, i, int(total) * scale * f64(query + layout.TABLES_FACTOR, 0))
+        estimate = 0.0
+        for sketch in [s64(sketches, i), s64(sketches, i) + layout.SKETCH_BYTES][:depth]:
+            total = sum(
+                s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
+                * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
+                for j in range(layout.SKETCH_TERMS)
+            )
+            scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
+            estimate += int(total) * scale * f64(query + layout.TABLES_FACTOR, 0)
+        put_f32(out, i, estimate)
 
 
-def spread(levels: i64, count: i64, step: float, out: i64) -> None:
-    """Sets each float32 of `out` to its u8 level times `step`."""
+# A block's score is an s16. These kernels may read or write up to 64 scores past `count`.
+
+
+def spread(levels: i64, count: i64, step: i64, out: i64) -> None:
+    """Sets each score to its u8 level times `step`."""
     for i in range(count):
-        put_f32(out, i, real(u8(levels, i)) * bits_float(float_bits(step)))
+        put_s16(out, i, u8(levels, i) * step)
+
+
+def add_run(entries: i64, count: i64, step: i64, scores: i64) -> None:
+    """For each u16 entry, `block << 4 | level`, adds `level * step` to the block's score."""
+    for i in range(count):
+        block, level = divmod(u16(entries, i), 16)
+        put_s16(scores, block, s16(scores, block) + level * step)
+
+
+def add_column(column: i64, count: i64, step: i64, scores: i64) -> None:
+    """Adds `level * step` to every score. Each 16 bytes have 16 low nibbles, then 16 high ones."""
+    for i in range(count):
+        level = u8(column, i // 32 * 16 + i % 16) >> 4 * (i // 16 % 2) & 15
+        put_s16(scores, i, s16(scores, i) + level * step)
+
+
+def best_block(scores: i64, count: i64) -> i64:
+    """The largest score, or zero if none is positive."""
+    return max([0, *(s16(scores, i) for i in range(count))])
+
+
+def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
+    """Like `select`, for a floor from 0 to 2**15."""
+    return _list([i for i in range(count) if s16(scores, i) >= floor], out)
+
+
+# These take float32 scores.
 
 
 def highest(scores: i64, count: i64) -> float:
@@ -268,17 +300,7 @@ def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
 
     May read 64 scores past the end, and write 4 places past those that it counts.
     """
-    places = [i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))]
-    for j, place in enumerate(places):
-        put_u32(out, j, place)
-    return len(places)
-
-
-def add_run(entries: i64, count: i64, step: float, scores: i64) -> None:
-    """For each u16 entry, `block << 4 | level`, adds `(level + 1) * step` to the block's score."""
-    for i in range(count):
-        block, level = divmod(u16(entries, i), 16)
-        put_f32(scores, block, f32(scores, block) + (level + 1) * step)
+    return _list([i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))], out)
 
 
 def add_postings(postings: i64, count: i64, factor: float, scores: i64) -> None:
@@ -286,3 +308,9 @@ def add_postings(postings: i64, count: i64, factor: float, scores: i64) -> None:
     for i in range(count):
         row = u16(postings, 2 * i)
         put_f32(scores, row, f32(scores, row) + factor * f32(postings, i))
+
+
+def _list(places: list[i64], out: i64) -> i64:
+    for j, place in enumerate(places):
+        put_u32(out, j, place)
+    return len(places)

@@ -49,21 +49,26 @@ AVX2 static double avx2_score_row(int64_t query, int64_t row) {
 }
 
 /* Gathers are no faster than plain loads on most AVX2 processors, so sketches use the table. */
-AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
+AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
                                      int64_t out) {
-    const Tables *tables = POINTER(Tables, query);
-    for (int64_t i = 0; i < count; i++) {
-        int64_t sketch = sketch_of(sketches, rows, i);
-        k_put_f32(out, i, sketch_estimate(tables, sketch, sum_by_table(tables, sketch)));
+    const Tables *restrict tables = POINTER(Tables, query);
+    SCORE_SKETCHES(sum_by_table)
+}
+
+VECTORISED(avx2, AVX2)
+
+AVX2 ALWAYS_INLINE void add256(int64_t scores, __m256i levels, __m256i step) {
+    __m256i sum = _mm256_add_epi16(load256(scores), _mm256_mullo_epi16(levels, step));
+    _mm256_storeu_si256(POINTER(__m256i, scores), sum);
+}
+
+AVX2 static void avx2_add_column(int64_t column, int64_t count, int64_t step, int64_t scores) {
+    __m256i steps = _mm256_set1_epi16(step);
+    for (int64_t first = 0; first < count; first += 32) {
+        __m256i pairs = _mm256_cvtepu8_epi16(_mm_loadu_si128(POINTER(__m128i, column + first / 2)));
+        add256(scores + 2 * first, _mm256_and_si256(pairs, _mm256_set1_epi16(15)), steps);
+        add256(scores + 2 * first + 32, _mm256_srli_epi16(pairs, 4), steps);
     }
-}
-
-AVX2 static void avx2_spread(int64_t levels, int64_t count, double step, int64_t out) {
-    spread_levels(levels, count, step, out);
-}
-
-AVX2 static double avx2_highest(int64_t scores, int64_t count) {
-    return highest_score(scores, count);
 }
 
 /* Appends first + i for each set bit i, as 32-bit numbers. */
@@ -85,6 +90,22 @@ AVX2 static int64_t avx2_select(int64_t scores, int64_t count, double floor, int
         for (int i = 0; i < 64; i += 8) {
             __m256 score = _mm256_loadu_ps(POINTER(float, scores) + first + i);
             mask |= (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(score, low, _CMP_GE_OQ)) << i;
+        }
+        kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);
+    }
+    return kept;
+}
+
+AVX2 static int64_t avx2_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
+    __m256i under = _mm256_set1_epi16(floor - 1);
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 64) {
+        uint64_t mask = 0;
+        for (int i = 0; i < 64; i += 32) {
+            __m256i a = _mm256_cmpgt_epi16(load256(scores + 2 * (first + i)), under);
+            __m256i b = _mm256_cmpgt_epi16(load256(scores + 2 * (first + i) + 32), under);
+            __m256i both = _mm256_permute4x64_epi64(_mm256_packs_epi16(a, b), 0xd8);
+            mask |= (uint64_t)(uint32_t)_mm256_movemask_epi8(both) << i;
         }
         kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);
     }

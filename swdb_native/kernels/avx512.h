@@ -11,6 +11,12 @@ AVX512 ALWAYS_INLINE __m512i pick(const void *table, __m512i slots) {
     return _mm512_permutex2var_epi16(load512(address), slots, load512(address + 64));
 }
 
+/* In the low bit of each lane, whether the lane's low ten bits are in the 1,024-bit set. */
+AVX512 ALWAYS_INLINE __m512i in_bloom(const uint16_t *set, __m512i keys) {
+    __m512i bit = _mm512_and_si512(_mm512_srli_epi16(keys, 6), _mm512_set1_epi16(15));
+    return _mm512_srlv_epi16(pick(set, keys), bit);
+}
+
 AVX512 static double avx512_score_row(int64_t query, int64_t row) {
     const Tables *tables = POINTER(Tables, query);
     uint8_t matches[MATCH_BATCH + 8];
@@ -19,9 +25,9 @@ AVX512 static double avx512_score_row(int64_t query, int64_t row) {
         int count = 0, width = k_least(MATCH_BATCH, size - first);
         for (int i = 0; i < width; i += 32) {
             __m512i terms = load512(row + ROW_HEADER + 2 * (first + i));
-            __m512i bit = _mm512_and_si512(_mm512_srli_epi16(terms, 6), _mm512_set1_epi16(15));
-            __m512i word = _mm512_srlv_epi16(pick(tables->bloom, terms), bit);
-            uint32_t maybe = _mm512_test_epi16_mask(word, _mm512_set1_epi16(1));
+            __m512i both = _mm512_and_si512(in_bloom(tables->bloom[0], terms),
+                                            in_bloom(tables->bloom[1], _mm512_srli_epi16(terms, 6)));
+            uint32_t maybe = _mm512_test_epi16_mask(both, _mm512_set1_epi16(1));
             count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
         }
         sum = add_matches(tables, row, first, matches, count, sum);
@@ -39,37 +45,53 @@ AVX512 ALWAYS_INLINE __m512i look_up(const Tables *tables, __m512i codes) {
     return _mm512_mask_mov_epi16(weights, second, pick(tables->weight[1], other));
 }
 
-AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t rows,
-                                         int64_t count, int64_t out) {
-    const Tables *restrict tables = POINTER(Tables, query);
-    if (!tables->multiplier) {
-        avx2_score_sketches(query, sketches, rows, count, out);
-        return;
-    }
+AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sketch) {
     const int64_t four = 0x0001000100010001;
     __m512i head = _mm512_setr_epi64(0, four, 2 * four, 3 * four, 4 * four, 5 * four, 6 * four,
                                      7 * four);
     __m512i tail = _mm512_add_epi16(head, _mm512_set1_epi16(8));
-    for (int64_t i = 0; i < count; i++) {
-        int64_t sketch = sketch_of(sketches, rows, i);
-        /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
-        __m512i levels = _mm512_cvtepu8_epi16(
-            _mm256_maskz_loadu_epi8(0x3fff, POINTER(void, sketch + 112)));
-        __m512i sum = _mm512_add_epi32(
-            _mm512_madd_epi16(look_up(tables, load512(sketch)),
-                              _mm512_permutexvar_epi16(head, levels)),
-            _mm512_madd_epi16(look_up(tables, load512(sketch + 64)),
-                              _mm512_permutexvar_epi16(tail, levels)));
-        POINTER(float, out)[i] = sketch_estimate(tables, sketch, _mm512_reduce_add_epi32(sum));
+    /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
+    __m512i levels = _mm512_zextsi256_si512(
+        _mm256_maskz_cvtepu8_epi16(0x3fff, _mm_loadu_si128(POINTER(__m128i, sketch + 112))));
+    __m512i first = look_up(tables, load512(sketch)), second = look_up(tables, load512(sketch + 64));
+    return _mm512_reduce_add_epi32(
+        _mm512_add_epi32(_mm512_madd_epi16(first, _mm512_permutexvar_epi16(head, levels)),
+                         _mm512_madd_epi16(second, _mm512_permutexvar_epi16(tail, levels))));
+}
+
+AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t count,
+                                         int64_t depth, int64_t out) {
+    const Tables *restrict tables = POINTER(Tables, query);
+    if (tables->multiplier) {
+        SCORE_SKETCHES(sum_in_registers)
+    } else {
+        avx2_score_sketches(query, sketches, count, depth, out);
     }
 }
 
-AVX512 static void avx512_spread(int64_t levels, int64_t count, double step, int64_t out) {
-    spread_levels(levels, count, step, out);
+VECTORISED(avx512, AVX512)
+
+AVX512 static void avx512_add_column(int64_t column, int64_t count, int64_t step, int64_t scores) {
+    __m512i steps = _mm512_set1_epi16(step), shifts = _mm512_maskz_set1_epi16(0xffff0000, 4);
+    for (int64_t first = 0; first < count; first += 32) {
+        __m128i pairs = _mm_loadu_si128(POINTER(__m128i, column + first / 2));
+        __m512i twice = _mm512_cvtepu8_epi16(_mm256_broadcastsi128_si256(pairs));
+        __m512i levels = _mm512_and_si512(_mm512_srlv_epi16(twice, shifts), _mm512_set1_epi16(15));
+        __m512i sum = _mm512_add_epi16(load512(scores + 2 * first), _mm512_mullo_epi16(levels, steps));
+        _mm512_storeu_si512(POINTER(void, scores + 2 * first), sum);
+    }
 }
 
-AVX512 static double avx512_highest(int64_t scores, int64_t count) {
-    return highest_score(scores, count);
+AVX512 static int64_t avx512_select_blocks(int64_t scores, int64_t count, int64_t floor,
+                                           int64_t out) {
+    __m512i under = _mm512_set1_epi16(floor - 1);
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 64) {
+        uint64_t a = _mm512_cmpgt_epi16_mask(load512(scores + 2 * first), under);
+        uint64_t b = _mm512_cmpgt_epi16_mask(load512(scores + 2 * first + 64), under);
+        kept = list_places(_bzhi_u64(a | b << 32, k_least(64, count - first)), first, out, kept);
+    }
+    return kept;
 }
 
 AVX512 static int64_t avx512_select(int64_t scores, int64_t count, double floor, int64_t out) {

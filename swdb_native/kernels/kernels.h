@@ -45,15 +45,28 @@ static inline double k_score_row(int64_t query, int64_t row) {
     return DISPATCH(score_row(query, row));
 }
 
-static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
+static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
                                     int64_t out) {
-    DISPATCH(score_sketches(query, sketches, rows, count, out));
+    DISPATCH(score_sketches(query, sketches, count, depth, out));
     return 1;
 }
 
-static inline char k_spread(int64_t levels, int64_t count, double step, int64_t out) {
+static inline char k_spread(int64_t levels, int64_t count, int64_t step, int64_t out) {
     DISPATCH(spread(levels, count, step, out));
     return 1;
+}
+
+static inline char k_add_column(int64_t column, int64_t count, int64_t step, int64_t scores) {
+    DISPATCH(add_column(column, count, step, scores));
+    return 1;
+}
+
+static inline int64_t k_best_block(int64_t scores, int64_t count) {
+    return DISPATCH(best_block(scores, count));
+}
+
+static inline int64_t k_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
+    return DISPATCH(select_blocks(scores, count, floor, out));
 }
 
 static inline double k_highest(int64_t scores, int64_t count) {

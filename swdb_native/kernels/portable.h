@@ -4,7 +4,7 @@
 typedef struct {
     uint16_t key[2][64];
     int16_t weight[2][64];
-    uint16_t bloom[64];
+    uint16_t bloom[2][64];
     uint8_t low_bits[16], high_bits[16];
     int64_t weights, multiplier;
     double factor;
@@ -34,10 +34,6 @@ ALWAYS_INLINE double add_matches(const Tables *tables, int64_t row, int64_t firs
 
 ALWAYS_INLINE int64_t row_size(int64_t row) { return k_u32(row, 2) & 0xffffff; }
 ALWAYS_INLINE double row_scale(int64_t row) { return k_two_to(k_s16(row, 7)); }
-
-ALWAYS_INLINE int64_t sketch_of(int64_t sketches, int64_t rows, int64_t i) {
-    return k_at(sketches, 128 * k_u32(rows, i));
-}
 
 ALWAYS_INLINE double sketch_estimate(const Tables *tables, int64_t sketch, int32_t sum) {
     return sum * k_bits_float(k_u16(sketch, 63) << 16) * tables->factor;
@@ -72,20 +68,33 @@ ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
     return sum;
 }
 
-static void portable_score_sketches(int64_t query, int64_t sketches, int64_t rows, int64_t count,
-                                    int64_t out) {
-    const Tables *tables = POINTER(Tables, query);
-    for (int64_t i = 0; i < count; i++) {
-        int64_t sketch = sketch_of(sketches, rows, i);
-        k_put_f32(out, i, sketch_estimate(tables, sketch, sum_by_table(tables, sketch)));
+/* The body of `score_sketches`, given a set's way to sum one sketch. */
+#define SCORE_SKETCHES(sum)                                                                       \
+    for (int64_t i = 0; i < count; i++) {                                                         \
+        int64_t sketch = k_s64(sketches, i);                                                      \
+        double estimate = sketch_estimate(tables, sketch, sum(tables, sketch));                   \
+        if (depth > 1) estimate += sketch_estimate(tables, sketch + 128, sum(tables, sketch + 128)); \
+        POINTER(float, out)[i] = estimate;                                                        \
     }
+
+static void portable_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
+                                    int64_t out) {
+    const Tables *restrict tables = POINTER(Tables, query);
+    SCORE_SKETCHES(sum_by_table)
 }
 
 /* Loops that the compiler vectorises by itself, for whichever set they are inlined into. */
-ALWAYS_INLINE void spread_levels(int64_t levels, int64_t count, double step, int64_t out) {
+ALWAYS_INLINE void spread_levels(int64_t levels, int64_t count, uint16_t step, int64_t out) {
     const uint8_t *restrict level = POINTER(uint8_t, levels);
-    float *restrict score = POINTER(float, out), narrow = (float)step;
-    for (int64_t i = 0; i < count; i++) score[i] = level[i] * narrow;
+    uint16_t *restrict score = POINTER(uint16_t, out);
+    for (int64_t i = 0; i < ((count + 63) & -64); i++) score[i] = level[i] * step;
+}
+
+ALWAYS_INLINE int64_t best_score(int64_t scores, int64_t count) {
+    const int16_t *score = POINTER(int16_t, scores);
+    int16_t best = 0;
+    for (int64_t i = 0; i < count; i++) best = score[i] > best ? score[i] : best;
+    return best;
 }
 
 ALWAYS_INLINE double highest_score(int64_t scores, int64_t count) {
@@ -98,12 +107,45 @@ ALWAYS_INLINE double highest_score(int64_t scores, int64_t count) {
     return k_bits_float(best);
 }
 
-static void portable_spread(int64_t levels, int64_t count, double step, int64_t out) {
-    spread_levels(levels, count, step, out);
+#define VECTORISED(set, target)                                                                   \
+    target static void set##_spread(int64_t levels, int64_t count, int64_t step, int64_t out) {   \
+        spread_levels(levels, count, step, out);                                                  \
+    }                                                                                             \
+    target static int64_t set##_best_block(int64_t scores, int64_t count) {                       \
+        return best_score(scores, count);                                                         \
+    }                                                                                             \
+    target static double set##_highest(int64_t scores, int64_t count) {                           \
+        return highest_score(scores, count);                                                      \
+    }
+
+VECTORISED(portable, )
+
+static void portable_add_column(int64_t column, int64_t count, int64_t step, int64_t scores) {
+    for (int64_t first = 0; first < count; first += 32) {
+        const uint8_t *restrict pair = POINTER(uint8_t, column) + first / 2;
+        uint16_t *restrict score = POINTER(uint16_t, scores) + first, narrow = step;
+#pragma GCC unroll 1
+        for (int i = 0; i < 16; i++) {
+            score[i] += (uint16_t)(pair[i] & 15) * narrow;
+            score[16 + i] += (uint16_t)(pair[i] >> 4) * narrow;
+        }
+    }
 }
 
-static double portable_highest(int64_t scores, int64_t count) {
-    return highest_score(scores, count);
+static int64_t portable_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
+    const int16_t *score = POINTER(int16_t, scores), under = floor - 1;
+    int64_t kept = 0;
+    for (int64_t first = 0; first < count; first += 64) {
+        uint8_t passes[64];
+        for (int i = 0; i < 64; i++) passes[i] = score[first + i] > under;
+        /* The product gathers eight bytes of 0 or 1 into its top byte. */
+        uint64_t mask = 0;
+        for (int i = 0; i < 8; i++)
+            mask |= (uint64_t)k_s64((intptr_t)passes, i) * 0x0102040810204080 >> 56 << 8 * i;
+        for (mask &= ~0ull >> k_most(0, first + 64 - count); mask; mask &= mask - 1)
+            k_put_u32(out, kept++, first + __builtin_ctzll(mask));
+    }
+    return kept;
 }
 
 static int64_t portable_select(int64_t scores, int64_t count, double floor, int64_t out) {
@@ -124,13 +166,12 @@ static int64_t portable_select(int64_t scores, int64_t count, double floor, int6
 }
 
 /* Scattered adds gain nothing from SIMD, so every set uses these two. */
-static inline char k_add_run(int64_t entries, int64_t count, double step, int64_t scores) {
-    float *score = POINTER(float, scores), weight[16], narrow = (float)step;
-    for (int level = 0; level < 16; level++) weight[level] = (level + 1) * narrow;
+static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64_t scores) {
+    uint16_t *score = POINTER(uint16_t, scores);
 #pragma GCC unroll 4
     for (int64_t i = 0; i < count; i++) {
-        int64_t entry = k_u16(entries, i);
-        score[entry >> 4] += weight[entry & 15];
+        uint32_t entry = k_u16(entries, i);
+        score[entry >> 4] += (entry & 15) * (uint32_t)step;
     }
     return 1;
 }

@@ -17,6 +17,8 @@ FLAGS = [
     # Without these two, calls between compiled functions go through the linker and never inline.
     "-fno-semantic-interposition",
     "-fvisibility=hidden",
+    # Packing short scalar sequences into vectors made the kernels slower.
+    "-fno-tree-slp-vectorize",
     # A fused multiply-add would make a score depend on the set of kernels.
     "-ffp-contract=off",
     # mypyc asks for -Werror, which would let a new compiler's new warning break the install.
@@ -67,7 +69,7 @@ def _register_primitives() -> None:
         "object": rtypes.object_rprimitive,
     }
     for node in ast.parse((KERNELS / "__init__.py").read_text()).body:
-        if isinstance(node, ast.FunctionDef) and node.returns:
+        if isinstance(node, ast.FunctionDef) and node.returns and node.name[0] != "_":
             result = types[ast.unparse(node.returns)]
             arguments = [types[ast.unparse(x.annotation)] for x in node.args.args if x.annotation]
             # Only what makes or reads a Python object can fail.
