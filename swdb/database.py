@@ -19,6 +19,7 @@ from swdb.segments.checking import check_collection
 from swdb.segments.maintenance import Maintenance
 from swdb.segments.views import Sources
 from swdb.storage import keys, manifest
+from swdb.storage.backups import write_backup
 from swdb.storage.environment import DURABILITIES
 from swdb.storage.manifest import Manifest, Settings
 from swdb.storage.transactions import Store
@@ -178,6 +179,10 @@ class Database:
     def snapshot(self) -> AbstractContextManager[None]:
         """This thread's reads see one state. Keep it short: meanwhile the file only grows."""
         return self._store.snapshot()
+
+    def backup(self, path: str | os.PathLike[str]) -> None:
+        """Writes a compact copy of the last commit to a new or empty directory. Others may write."""
+        write_backup(self._store, _absolute(path))
 
     def check(self) -> list[str]:
         """Verifies that the stored structures agree. Returns the problems: none, when sound."""

@@ -243,6 +243,18 @@ def test_a_snapshot_outlasts_writes_and_merges(db, kind):
     assert docs[0] != before[1]
 
 
+def test_a_backup_holds_the_last_commit_and_overwrites_nothing(db, tmp_path):
+    docs = filled(db, "wave", range(5000), random_vectors(1, 5000))
+    with db.transaction():
+        docs.delete(where={})
+        db.backup(tmp_path / "copy")
+    with pytest.raises(swdb.InputError, match="exists"):
+        db.backup(tmp_path / "copy")
+    with swdb.open(tmp_path / "copy") as copy:
+        assert (len(copy[docs.name]), copy.check()) == (5000, [])
+    assert sorted(os.listdir(tmp_path)) == ["copy", "test.swdb"]
+
+
 def test_importing_swdb_loads_nothing_heavy(tmp_path):
     script = "import swdb, sys; print({'click', 'rich', 'scipy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path) == b"set()\n"

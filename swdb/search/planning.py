@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Final
 
@@ -24,9 +23,10 @@ _MOST_CACHED: Final = 64
 _ROWS_A_SCORE: Final = 64
 # Up to this many rows for each hit wanted, a wave segment's are scored without a look at sketches.
 _ROWS_A_HIT: Final = 8
-# Up to this many rows, or this share, scanning sketches beats a traversal that most postings fail.
-_SKETCH_SCAN_ROWS: Final = 4000
-_SKETCH_SCAN_SHARE: Final = 0.02
+# Up to this many rows, scanning sketches is about as fast as traversal, and misses less.
+_SKETCH_SCAN_ROWS: Final = 2000
+# Lists are used if pruning leaves at least this share of the hits that may be missed.
+_LEAST_LEFT: Final = 0.15
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,14 +71,15 @@ def plan_for(view: View, k: object, where: object, recall: object, params: objec
 
 def make_plan(view: View, request: Request) -> Plan:
     """The largest segment goes first, and its k-th score spares the others most of their work."""
-    steps, owners, total = [], [], 0
-    for member in sorted(view.members, key=lambda m: (m.entry.kind != "wave", -m.entry.live)):
-        allowed, passing = allowed_rows(member, request.where)
-        if passing and member.entry.entries and request.k:
-            method, knobs = choose_method(member.segment.head, passing, request)
-            steps.append(pack_step(member.segment, allowed, method, knobs))
-            owners.append((member.segment, allowed))
-            total += passing
+    steps, owners = [], []
+    members = sorted(view.members, key=lambda m: (m.entry.kind != "wave", -m.entry.live))
+    searched = [(m.segment, *allowed_rows(m, request.where)) for m in members if m.entry.entries]
+    total = sum(passing for _, _, passing in searched)
+    for segment, allowed, passing in searched:
+        if passing and request.k:
+            method, knobs = choose_method(segment.head, passing, total, request)
+            steps.append(pack_step(segment, allowed, method, knobs))
+            owners.append((segment, allowed))
     heads = [segment.head for segment, _ in owners]
     largest = max((head.largest for head in heads), default=1.0)
     signed = any(head.signed for head in heads)
@@ -86,20 +87,21 @@ def make_plan(view: View, request: Request) -> Plan:
     return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, owners)
 
 
-def choose_method(head: Head, passing: int, request: Request) -> tuple[int, Knobs]:
-    """How to search a segment of which this many rows may be hits."""
+def choose_method(head: Head, passing: int, total: int, request: Request) -> tuple[int, Knobs]:
+    """How to search a segment that has `passing` of the `total` rows that may be hits."""
+    k, filtered = request.k, request.where is not None
     if head.kind == "flat" and passing * _ROWS_A_SCORE > head.rows:
         return layout.ACCUMULATE, Knobs()
     if head.kind != "wave" or request.recall == 1:
         return layout.SCAN_ROWS, Knobs()
-    if request.params is None:
-        knobs = effort.for_recall(head, request.recall, request.k, passing / head.rows)
-    else:
-        knobs = effort.for_params(head, request.params, request.k)
-        if request.where is None:
-            return layout.TRAVERSE, knobs
-    if passing <= _ROWS_A_HIT * request.k:
+    if request.params is not None and not filtered:
+        return layout.TRAVERSE, effort.for_params(head, request.params, k, filtered=False)
+    if total <= _ROWS_A_HIT * k or passing <= _ROWS_A_HIT:
         return layout.SCAN_ROWS, Knobs()
-    if passing <= max(_SKETCH_SCAN_ROWS, math.ceil(_SKETCH_SCAN_SHARE * head.rows)):
-        return layout.SCAN_SKETCHES, knobs
-    return layout.TRAVERSE, knobs
+    loss = 1 - request.recall
+    left = loss - effort.pruning_loss(head, k / total)
+    if passing <= _SKETCH_SCAN_ROWS or left < _LEAST_LEFT * loss:
+        return layout.SCAN_SKETCHES, effort.for_loss(head, loss / 2, k, filtered=False)
+    if request.params is not None:
+        return layout.TRAVERSE, effort.for_params(head, request.params, k, filtered=True)
+    return layout.TRAVERSE, effort.for_loss(head, left, k, filtered=filtered)

@@ -57,10 +57,10 @@ def design(census: Census, params: BuildParams, budget: float | None) -> Design:
         raise too_small(census, budget, (_FEWEST_POSTINGS * posting_bytes(census) - spare) * rows)
 
     # Postings raise the recall that can be reached, and summaries the speed at which it is.
-    postings = min(1.55 * max(room, 1) ** 0.4, _MOST_POSTINGS)
+    postings = min(7 * max(room, 1) ** 0.19, _MOST_POSTINGS)
     if budget is not None:
-        postings = min(postings, spare / posting_bytes(census))
-    block_size = params.block_size or (1 if room > 380 else 4 if room > 250 else 8)
+        postings = min(postings, max(_FEWEST_POSTINGS, 0.85 * spare / posting_bytes(census)))
+    block_size = params.block_size or (1 if room > 380 else 4 if room > 250 else 16)
     return Design(depth, degree, int(postings * rows), block_size, int(room * rows))
 
 

@@ -54,6 +54,7 @@ class Head:
     entries: int = 0
     largest: float = 0.0  # The largest magnitude of a weight.
     signed: bool = False  # Whether some weight is negative.
+    postings: int = 0  # Those that pruning has kept.
     depth: int = 0  # The sketches of each row.
     degree: int = 0
     summary_bytes: int = 0

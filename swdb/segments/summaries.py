@@ -130,5 +130,5 @@ class Parts:
             "lists": Array.of(data),
         }
         summary_bytes = int(sizes.sum()) - len(lists.postings) * segment.width // 8
-        head = replace(segment.head, kind="wave", summary_bytes=summary_bytes)
+        head = replace(segment.head, kind="wave", postings=len(lists.postings), summary_bytes=summary_bytes)
         return Segment(head, {**segment.arrays, **arrays})

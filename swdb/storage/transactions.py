@@ -211,6 +211,11 @@ class Store:
         elif self._sync:
             files.sync(True)
 
+    def copy_to(self, directory: str) -> None:
+        """Writes the latest state, without its free pages, to an empty directory."""
+        with self.read(latest=True):
+            self._environment.connect().copy(directory, compact=True)
+
     def check_writable(self) -> None:
         if self.closed:
             raise ClosedError(f"{self.path} has been closed")

@@ -8,8 +8,9 @@ import swdb_native
 from swdb.segments.assembly import assemble
 from swdb.segments.encoding import encode
 from swdb.segments.incoming import check_records
-from swdb.storage.arrays import Array
-from swdb_native import kernel_sets, layout, rows, sketches
+from swdb.segments.wave import _add_sketches
+from swdb.segments.work import Work
+from swdb_native import kernel_sets, rows, sketches
 from swdb_native import kernels as reference
 from swdb_native.memory import address_of
 from swdb_native.query import Query
@@ -52,17 +53,16 @@ def test_row_scores_are_the_same_to_the_last_bit(kernels, half, vocabulary, term
 @pytest.mark.parametrize("signed", [False, True])
 @pytest.mark.parametrize("query_terms", [1, 10, 25, 200])
 @pytest.mark.parametrize("vocabulary", [300, 100_000])
-def test_sketch_scores_match_the_reference(kernels, signed, query_terms, vocabulary):
+@pytest.mark.parametrize("depth", [1, 2])
+def test_sketch_scores_match_the_reference(kernels, depth, signed, query_terms, vocabulary):
     vectors = random_vectors(3, 30, vocabulary, 50, signed)
-    segment = segment_of(vectors, half=False)
-    data = np.zeros(layout.SKETCH_BYTES * len(vectors), np.uint8)
-    sketches.write_sketches(segment.address, 0, len(vectors), data)
-    array, order = Array.of(data), np.arange(len(vectors), dtype=np.uint32)[::-1].copy()
+    segment = _add_sketches(segment_of(vectors, half=False), depth, Work())
+    order = np.array([sketches.sketch_at(segment.address, row) for row in range(len(vectors))])
     asked = random_vectors(4, 4, vocabulary, query_terms, signed)
     for vector in asked:
         query = prepared(vector | dict(list(vectors[0].items())[:3]), segment, vocabulary)
         got, wanted = np.zeros((2, len(vectors)), np.float32)
-        arguments = (query.tables, array.table, address_of(order), len(order))
+        arguments = (query.tables, address_of(order), len(order), depth)
         kernel_sets.score_sketches(*arguments, address_of(got))
         reference.score_sketches(*arguments, address_of(wanted))
         assert wanted.any()
@@ -82,18 +82,38 @@ def test_selection_and_maximum_ignore_what_lies_past_the_end(kernels, count):
         assert got[:kept].tolist() == np.flatnonzero(scores[:count] >= floor).tolist()
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 64, 301])
-@pytest.mark.parametrize("name", ["spread", "add_run", "add_postings"])
-def test_accumulation_matches_the_reference(kernels, name, count):
+@pytest.mark.parametrize("count", [0, 1, 31, 32, 33, 63, 64, 65, 500])
+def test_blocks_are_selected_as_by_the_reference(kernels, count):
+    scores = np.random.default_rng(count).integers(-1, 32_000, count + 64).astype(np.int16)
+    scores[count:], scores[::5] = 32_767, -1
+    at = address_of(scores)
+    assert kernel_sets.best_block(at, count) == reference.best_block(at, count)
+    for floor in (0, 1, max(0, int(scores[1])), 30_000, 1 << 15):
+        got, wanted = np.zeros((2, count + 4), np.uint32)
+        kept = kernel_sets.select_blocks(at, count, floor, address_of(got))
+        assert kept == reference.select_blocks(at, count, floor, address_of(wanted))
+        assert got[:kept].tolist() == wanted[:kept].tolist()
+
+
+@pytest.mark.parametrize("count", [0, 1, 17, 64, 301])
+@pytest.mark.parametrize("name", ["spread", "add_run", "add_column"])
+def test_summaries_are_scored_as_by_the_reference(kernels, name, count):
     random = np.random.default_rng(count)
-    places = random.integers(400, size=count)
-    given = {
-        "spread": random.integers(256, size=count).astype(np.uint8),
-        "add_run": (places << 4 | random.integers(16, size=count)).astype(np.uint16),
-        "add_postings": (random.integers(0x3E00, 0x3F80, count) << 16 | places).astype(np.uint32),
-    }[name]
-    got, wanted = np.ones((2, 400), np.float32)
-    getattr(kernel_sets, name)(address_of(given), count, 0.37, address_of(got))
-    getattr(reference, name)(address_of(given), count, 0.37, address_of(wanted))
+    given = random.integers(1, 256, size=count + 64).astype(np.uint8)
+    if name == "add_run":
+        given = (random.permutation(count) << 4 | random.integers(1, 16, count)).astype(np.uint16)
+    got, wanted = np.ones((2, count + 64), np.int16)
+    getattr(kernel_sets, name)(address_of(given), count, 37, address_of(got))
+    getattr(reference, name)(address_of(given), count, 37, address_of(wanted))
+    assert got[:count].tolist() == wanted[:count].tolist()
+    assert (got[:count] != 1).any() == (count > 0)
+
+
+def test_postings_are_added_as_by_the_reference():
+    random = np.random.default_rng(0)
+    postings = random.integers(0x3E00, 0x3F80, 301) << 16 | random.integers(400, size=301)
+    postings, (got, wanted) = postings.astype(np.uint32), np.ones((2, 400), np.float32)
+    kernel_sets.add_postings(address_of(postings), 301, 0.37, address_of(got))
+    reference.add_postings(address_of(postings), 301, 0.37, address_of(wanted))
     np.testing.assert_allclose(got, wanted, rtol=1e-6)
-    assert (got != 1).any() == (count > 0)
+    assert (got > 1).sum() > 100

@@ -1,0 +1,34 @@
+"""A copy of a database, which appears whole or not at all."""
+
+import os
+import secrets
+import shutil
+
+from swdb.errors import InputError
+from swdb.storage import environment
+from swdb.storage.transactions import Store
+
+
+def write_backup(store: Store, path: str) -> None:
+    partial = f"{path}.{secrets.token_hex(4)}.partial"
+    try:
+        if os.path.lexists(path) and (not os.path.isdir(path) or os.listdir(path)):
+            raise InputError(f"{path} exists; a backup needs a new or empty directory")
+        os.makedirs(partial)
+        store.copy_to(partial)
+        for name in (*os.listdir(partial), "."):
+            _sync(os.path.join(partial, name))
+        os.rename(partial, os.path.realpath(path))
+        _sync(os.path.dirname(os.path.realpath(path)))
+    except OSError as error:
+        raise environment.translate(error, path) from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
