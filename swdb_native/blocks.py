@@ -20,9 +20,10 @@ class BlockQueue:
 
     def __init__(self) -> None:
         self.memory = Scratch()
-        self.heads = self.memory.reserve(4 * _BANDS + 12 * (_CAPACITY + 1))
+        self.heads = self.memory.reserve(4 * _BANDS + 16 * (_CAPACITY + 1))
         self.blocks = self.heads + 4 * _BANDS
         self.links = self.blocks + 8 * (_CAPACITY + 1)
+        self.scores = self.links + 4 * (_CAPACITY + 1)
         self.size: i64 = 0
         self.low: i64 = _BANDS
         self.high: i64 = 0
@@ -43,8 +44,16 @@ class BlockQueue:
         self.low = c.least(self.low, band)
         self.high = c.most(self.high, band)
         c.put_s64(self.blocks, link, block)
+        c.put_u32(self.scores, link, score_bits)
         c.put_u32(self.links, link, c.u32(heads, band))
         c.put_u32(heads, band, link)
+
+    def count_from(self, floor: float) -> i64:
+        """How many of the blocks, popped or not, reach this score."""
+        count: i64 = 0
+        for i in range(self.size):
+            count += c.is_less(c.float_bits(floor), c.u32(self.scores, i + 1))
+        return count
 
     def pop(self, floor: float) -> i64:
         """A block of the best band, or -1 if that band is under the floor."""

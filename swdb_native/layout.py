@@ -83,11 +83,11 @@ STEP_QUERY_CUT: Final = 3
 STEP_N_KNN: Final = 4
 STEP_HOPS: Final = 5
 STEP_ORDERED: Final = 6
+STEP_DEEPEST: Final = 7
 # As f64, the factors.
-STEP_HEAP_FACTOR: Final = 7
-STEP_LIST_FACTOR: Final = 8
-STEP_SKETCH_FACTOR: Final = 9
-STEP_SCAN_FACTOR: Final = 10
+STEP_HEAP_FACTOR: Final = 8
+STEP_LIST_FACTOR: Final = 9
+STEP_SKETCH_FACTOR: Final = 10
 STEP_BYTES: Final = 88
 
 SCAN_ROWS: Final = 0

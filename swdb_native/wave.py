@@ -61,9 +61,6 @@ class WaveSearch:
         self.n_rows: i64 = 0
         self.segment: i64 = 0
         self.width: i64 = 0
-        # Of what pruned postings could add to a score: the most from one list, and the sum.
-        self.most_hidden = 0.0
-        self.all_hidden = 0.0
 
     def reserve(self, rows: i64, k: i64, terms: i64) -> None:
         self.candidates.reserve(rows, k)
@@ -80,26 +77,26 @@ class WaveSearch:
         sketch_factor = c.f64(step, layout.STEP_SKETCH_FACTOR)
         traversing = c.s64(step, layout.STEP_METHOD) == layout.TRAVERSE
         if traversing:
-            self.traverse(step)
-        if traversing and not self.hides_too_much(c.f64(step, layout.STEP_SCAN_FACTOR)):
-            self.candidates.settle(sketch_factor)
-            self.expand(
-                c.s64(step, layout.STEP_N_KNN), c.s64(step, layout.STEP_HOPS), sketch_factor
-            )
-        else:
+            self.traverse(step, c.s64(step, layout.STEP_QUERY_CUT))
+            if self.candidates.rough.floor == 0 and c.s64(step, layout.STEP_QUERY_CUT) < self.query.size:
+                self.traverse(step, self.query.size)
+        if not traversing or self.is_too_deep(c.s64(step, layout.STEP_DEEPEST)):
             self.candidates.add_all(c.s64(self.segment, layout.SEGMENT_ROWS))
-            self.candidates.settle(sketch_factor)
+            traversing = False
+        self.candidates.settle(sketch_factor)
         if self.scorer.top.floor <= 0:
             self.exhaust()
+        elif traversing:
+            self.expand(c.s64(step, layout.STEP_N_KNN), c.s64(step, layout.STEP_HOPS), sketch_factor)
         self.n_pushed += self.queue.size
         self.n_sketches += self.candidates.seen.size
         self.n_rows += self.scorer.taken.size
 
-    def traverse(self, step: i64) -> None:
+    def traverse(self, step: i64, query_cut: i64) -> None:
         """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
         rough, heap_factor = self.candidates.rough, c.f64(step, layout.STEP_HEAP_FACTOR)
         list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
-        size = self.plan_route(c.s64(step, layout.STEP_QUERY_CUT))
+        size = self.plan_route(query_cut)
         self.queue.clear()
         # Three parts are in flight: one's buckets, the next one's runs, and the one being scored.
         for i in range(c.least(size, 2)):
@@ -135,8 +132,6 @@ class WaveSearch:
         for i in range(cut):
             first = directory.look_up(segment, query.key(i)) & SPAN_OFFSET
             c.prefetch(c.at(descriptors, PART_BYTES * first))
-        self.most_hidden = 0.0
-        self.all_hidden = 0.0
         size: i64 = 0
         for i in range(cut):
             value = directory.look_up(segment, query.key(i))
@@ -148,20 +143,13 @@ class WaveSearch:
                 size += 1
                 number += 1
                 if c.u16(part, layout.PART_LAST):
-                    self.hide(weight * c.f32(part, layout.PART_PRUNED))
                     break
         sort_descending(self.route, size, self.route + 8 * size)
         return size
 
-    def hide(self, amount: float) -> None:
-        self.all_hidden += amount
-        if amount > self.most_hidden:
-            self.most_hidden = amount
-
-    def hides_too_much(self, scan_factor: float) -> bool:
-        """Whether the best rows found score so little that pruned postings may hold better."""
-        floor = self.candidates.rough.floor
-        return self.most_hidden > scan_factor * floor and self.all_hidden > floor
+    def is_too_deep(self, deepest: i64) -> bool:
+        """Whether a filter has turned away so many better rows that the hits may all be pruned."""
+        return deepest > 0 and self.queue.count_from(self.candidates.rough.floor) > deepest
 
     def promise(self, i: i64) -> float:
         return c.bits_float(c.s64(self.route, i) >> 32)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import filter_model
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -24,13 +24,20 @@ from swdb.segments.maintenance import _due
 from swdb.segments.merging import Merging
 from swdb.segments.work import Work
 
+
+def unnamed(strategy):
+    """Hypothesis takes the repr of its rules at most steps, which for these would take seconds."""
+    return st.composite(lambda draw: draw(strategy))()
+
+
+metadata = unnamed(filter_model.metadata)
 ids = st.integers(0, 40) | filter_model.ids
 vectors = st.dictionaries(
     st.integers(0, 9), st.sampled_from([-2, -0.5, 0.25, 1, 1.5, 3]), max_size=5
 )
-records = st.builds(swdb.Record, ids, vectors, filter_model.metadata, st.none() | st.just("text"))
+records = st.builds(swdb.Record, ids, vectors, metadata, st.none() | st.just("text"))
 batches = st.lists(records, min_size=1, max_size=12)
-filters = st.none() | filter_model.filters
+filters = st.none() | unnamed(filter_model.filters)
 BUILD = swdb.BuildParams(list_size=3, block_size=2, knn=2, wave_rows=8, buffer_rows=3)
 reached = Counter()
 
@@ -99,7 +106,7 @@ class Machine(RuleBasedStateMachine):
             self.model.pop(id, None) is not None for id in chosen
         )
 
-    @rule(where=filter_model.filters)
+    @rule(where=unnamed(filter_model.filters))
     def delete_where(self, where):
         chosen = [record.id for record in self.passing(where) if record.id in range(0, 40, 2)]
         assert self.docs.delete(range(0, 40, 2), where=where) == len(chosen)
@@ -177,7 +184,8 @@ class Machine(RuleBasedStateMachine):
         reached[" ".join(sorted(set(kinds_of(self.docs))))] += 1
 
 
-@pytest.mark.filterwarnings("ignore:Generating overly large repr")
 def test_any_sequence_of_operations_agrees_with_the_model():
-    run_state_machine_as_test(Machine, settings=settings(max_examples=80, stateful_step_count=40))
+    # Shrinking a failure takes many minutes, and the steps that led to it are printed anyway.
+    options = settings(max_examples=80, stateful_step_count=40, phases=[Phase.generate])
+    run_state_machine_as_test(Machine, settings=options)
     assert all(reached[x] for x in ("buffer flat wave", "a rollback", "a write during a merge"))

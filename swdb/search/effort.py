@@ -25,9 +25,9 @@ _USUAL_LOSS: Final = 0.04
 _HEAP_FACTOR: Final = 0.66
 _LIST_FACTOR: Final = 0.11
 _QUERY_CUT: Final = 64
-# A filter may exclude the query's natural neighbours. Then the hits score so little that a pruned
-# posting can make up this much of a score, and only a scan finds them.
-_SCAN_FACTOR: Final = 0.55
+# A filter may exclude the query's natural neighbours. Hits that lie behind better rows match the
+# query less plainly, so more of them are skipped.
+_FILTERED_LOSS: Final = 4
 
 
 def pruning_loss(head: Head, share: float) -> float:
@@ -39,9 +39,18 @@ def pruning_loss(head: Head, share: float) -> float:
     return min(1.0, _PRUNING_LOSS * depth * shortness)
 
 
+def deepest(head: Head, loss: float, k: int) -> int:
+    """Behind how many better blocks the lists still hold all but this share of the hits."""
+    at_one_row = pruning_loss(head, 1 / head.rows)
+    if at_one_row == 0:
+        return 0
+    rows = min(head.rows, (loss / at_one_row) ** (1 / _DEPTH_POWER))
+    return max(3 * k, int(rows))
+
+
 def for_loss(head: Head, loss: float, k: int, *, filtered: bool) -> Knobs:
     """Knobs that skip at most about this share of the hits."""
-    scale = loss / _USUAL_LOSS / (2 if filtered else 1)
+    scale = loss / _USUAL_LOSS / (_FILTERED_LOSS if filtered else 1)
     # With few hits, the k-th best is known late and roughly.
     heap_factor = _HEAP_FACTOR + 0.135 * math.log(scale) - 0.06 / k
     return Knobs(
@@ -51,7 +60,6 @@ def for_loss(head: Head, loss: float, k: int, *, filtered: bool) -> Knobs:
         heap_factor=max(0.2, heap_factor),
         list_factor=min(0.25, _LIST_FACTOR * scale**0.4),
         sketch_factor=_sketch_factor(head, scale),
-        scan_factor=_SCAN_FACTOR if filtered else math.inf,
     )
 
 

@@ -102,6 +102,9 @@ def choose_method(head: Head, passing: int, total: int, request: Request) -> tup
     left = loss - effort.pruning_loss(head, k / total)
     if passing <= _SKETCH_SCAN_ROWS or left < _LEAST_LEFT * loss:
         return layout.SCAN_SKETCHES, effort.for_loss(head, loss / 2, k, filtered=False)
-    if request.params is not None:
-        return layout.TRAVERSE, effort.for_params(head, request.params, k, filtered=True)
-    return layout.TRAVERSE, effort.for_loss(head, left, k, filtered=filtered)
+    if request.params is None:
+        knobs = effort.for_loss(head, left, k, filtered=filtered)
+    else:
+        knobs = effort.for_params(head, request.params, k, filtered=True)
+    deepest = effort.deepest(head, (1 - _LEAST_LEFT) * loss, k) if filtered else 0
+    return layout.TRAVERSE, knobs._replace(deepest=deepest)

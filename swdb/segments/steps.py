@@ -1,6 +1,5 @@
 """How one segment is to be searched, in the form that native code reads."""
 
-import math
 import struct
 from typing import Final, NamedTuple
 
@@ -8,7 +7,7 @@ from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Segment
 from swdb.segments.views import bitmap_address
 
-_STEP: Final = struct.Struct("7q4d")
+_STEP: Final = struct.Struct("8q3d")
 
 
 class Knobs(NamedTuple):
@@ -18,11 +17,11 @@ class Knobs(NamedTuple):
     n_knn: int = 0
     hops: int = 1  # How often expansion goes on from the hits that it has added.
     ordered: bool = True
+    # If more blocks than this score above the k-th hit, all sketches are scanned. 0 is no limit.
+    deepest: int = 0
     heap_factor: float = 0.0
     list_factor: float = 0.0
     sketch_factor: float = 0.0
-    # All sketches are scanned if a pruned posting could add more than this factor.
-    scan_factor: float = math.inf
 
 
 def pack_step(segment: Segment, allowed: Bitmap | None, method: int, knobs: Knobs) -> bytes:

@@ -19,16 +19,13 @@ TEXT_WORDS = 43
 
 def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
     """The `SearchParams` to sweep. Each inner list must run from fastest to most thorough."""
-    cuts = (3, 4, 6, 8, 11, 15, 20) if k <= 10 else (6, 10, 15, 20, 30)
-    heap_factors = (1.0, 0.9, 0.85, 0.8, 0.75, 0.7, 0.6, 0.5)
-    neighbors = (10, 20) if graph else (0,)
+    heap_factors = (1.2, 1.1, 1.0, *(x / 100 for x in range(92, 55, -3)), 0.5, 0.45, 0.4, 0.33, 0.25)
     return [
         [
-            {"query_cut": cut, "heap_factor": factor, "n_knn": n_knn, "ordered": ordered}
-            for factor in heap_factors
+            {"heap_factor": x, "list_factor": factor, "n_knn": 12 * graph, "ordered": ordered}
+            for x in heap_factors
         ]
-        for cut in cuts
-        for n_knn in neighbors
+        for factor in (0.17, 0.12, 0.07, 0.03)
     ]
 
 
