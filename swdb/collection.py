@@ -134,7 +134,7 @@ class Collection:
         with self._change() as change:
             writes.put(change, records, overwrite=overwrite)
             if self._maintenance.background:
-                change.merge_small_segments()
+                change.merge_small_segments(patient=self._maintenance.is_established)
 
     @contextmanager
     def _change(self) -> Iterator[Change]:

@@ -47,6 +47,7 @@ def prefetch(segment: i64, key: i64) -> None:
 def insert(table: i64, slots: i64, keys: object, values: object, count: i64) -> None:
     given_keys, given_values = c.address(keys), c.address(values)
     for i in range(count):
+        c.prefetch(home(table, slots, c.s64(given_keys, c.least(i + 8, count - 1))))
         slot = find(table, slots, c.s64(given_keys, i))
         c.put_s64(slot, 0, c.s64(given_keys, i) + 1)
         c.put_s64(slot, 1, c.s64(given_values, i))

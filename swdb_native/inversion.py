@@ -1,6 +1,7 @@
 """Turns rows into inverted lists, and prunes them.
 
-While lists are being filled, a directory's value is a span whose size counts the postings so far.
+`counts` and `places` have an i64 for every list key: how many postings the list has, and the byte
+at which its next one goes.
 """
 
 from typing import Final
@@ -9,9 +10,9 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native import layout
-from swdb_native.directory import find, list_key
-from swdb_native.layout import SPAN_OFFSET, SPAN_SHIFT, WINDOW_ROWS, WINDOW_SHIFT
-from swdb_native.rows import row_at, size_of, term_of, weight_of
+from swdb_native.directory import list_key
+from swdb_native.layout import WINDOW_ROWS
+from swdb_native.rows import flags_of, row_at, size_of, term_of, weight_of
 from swdb_native.sorting import sort_descending
 
 # A flat segment's postings and query weights are at least this share of the largest, so that no
@@ -24,55 +25,59 @@ _RANK_OFFSET: Final = 50.0
 _RANK_POWER: Final = 0.35
 
 
-def count_postings(segment: i64, first: i64, end: i64, table: i64, slots: i64) -> None:
-    """Adds the postings of some rows to a directory whose values are counts."""
+def count_postings(segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64) -> i64:
+    """Counts the postings of some rows. Appends each new key to `keys`, and returns their number."""
+    totals, out = c.address(counts), c.address(keys)
     c.release_gil()
     for i in range(first, end):
         row = row_at(segment, i)
+        signed = flags_of(row) & layout.ROW_SIGNED
         for j in range(size_of(row)):
-            key = list_key(term_of(row, j), weight_of(row, j))
-            slot = find(table, slots, key)
-            c.put_s64(slot, 0, key + 1)
-            c.put_s64(slot, 1, c.s64(slot, 1) + 1)
+            key = 2 * term_of(row, j)
+            if signed:
+                key = list_key(key >> 1, weight_of(row, j))
+            count = c.s64(totals, key)
+            c.put_s64(totals, key, count + 1)
+            c.put_s64(out, found, key)
+            found += c.is_less(count, 1)
     c.acquire_gil()
+    return found
 
 
-def fill_flat_lists(segment: i64, first: i64, end: i64, lists: object) -> None:
+def fill_flat_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
     """A posting is a float32, the weight's share of the largest, with the row as its low half."""
-    table, slots = c.s64(segment, layout.SEGMENT_DIRECTORY), c.s64(segment, layout.SEGMENT_SLOTS)
-    out, largest = c.address(lists), c.f64(segment, layout.SEGMENT_LARGEST)
+    cursors, out = c.address(places), c.address(lists)
+    scale = c.ratio(1.0, c.f64(segment, layout.SEGMENT_LARGEST) + 1e-300)
     c.release_gil()
     smallest = c.float_bits(SMALLEST_SHARE)
     for i in range(first, end):
-        row, window = row_at(segment, i), i // WINDOW_ROWS << WINDOW_SHIFT
+        row = row_at(segment, i)
         for j in range(size_of(row)):
             weight = weight_of(row, j)
-            span = _append(table, slots, window | list_key(term_of(row, j), weight))
-            share = c.most(c.float_bits(c.ratio(abs(weight), largest)), smallest)
-            posting = share & ~0xFFFF | i % WINDOW_ROWS
-            c.put_u32(out + (span & SPAN_OFFSET), span >> SPAN_SHIFT, posting)
+            place = out + _advance(cursors, list_key(term_of(row, j), weight), 4)
+            share = c.most(c.float_bits(abs(weight) * scale), smallest)
+            c.put_u32(place, 0, share & ~0xFFFF | i & WINDOW_ROWS - 1)
     c.acquire_gil()
 
 
-def fill_wave_lists(segment: i64, first: i64, end: i64, table: i64, slots: i64, lists: i64) -> None:
+def fill_wave_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
     """A posting is an i64: the bits of the weight's magnitude, then the row."""
+    cursors, out = c.address(places), c.address(lists)
     c.release_gil()
     for i in range(first, end):
         row = row_at(segment, i)
         for j in range(size_of(row)):
             weight = weight_of(row, j)
-            span = _append(table, slots, list_key(term_of(row, j), weight))
-            place = lists + (span & SPAN_OFFSET) + 8 * (span >> SPAN_SHIFT)
+            place = out + _advance(cursors, list_key(term_of(row, j), weight), 8)
             c.put_s64(place, 0, c.float_bits(abs(weight)) << 32 | i)
             c.prefetch(place + 64)
     c.acquire_gil()
 
 
-def _append(table: i64, slots: i64, key: i64) -> i64:
-    slot = find(table, slots, key)
-    span = c.s64(slot, 1)
-    c.put_s64(slot, 1, span + (1 << SPAN_SHIFT))
-    return span
+def _advance(cursors: i64, key: i64, size: i64) -> i64:
+    place = c.s64(cursors, key)
+    c.put_s64(cursors, key, place + size)
+    return place
 
 
 def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: object) -> None:

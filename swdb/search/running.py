@@ -9,7 +9,7 @@ import numpy as np
 
 from swdb.results import Hit
 from swdb.search.idf import idf
-from swdb.segments.encoding import distinct_terms
+from swdb.segments.encoding import DistinctTerms
 from swdb.segments.views import Source, View
 from swdb.segments.work import Work, ranges
 from swdb.segments.writes import check_term_kind
@@ -68,14 +68,14 @@ def search_batch(
 ) -> list[list[Hit]]:
     """Only this thread reads the transaction. The others just follow addresses."""
     check_term_kind(queries, view.manifest)
-    terms, _, spread = distinct_terms(queries)
-    known = np.array(source.terms.numbers_of(reader, terms), np.int64)
-    numbers, weights = spread(known), queries.weights.astype(np.float64)
+    terms = DistinctTerms(queries)
+    known = terms.numbers(reader, source.terms)
+    numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
     if source.settings.idf:
         factors = np.zeros(len(known))
         present = (known >= 0) & (known < view.manifest.vocabulary)
         factors[present] = idf(view, known[present])
-        weights *= spread(factors)
+        weights *= terms.spread(factors)
 
     results: list[Any] = [None] * len(queries)
     read_payload = partial(source.table.payload, reader) if payload else None

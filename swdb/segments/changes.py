@@ -13,7 +13,7 @@ from swdb.segments.building import build
 from swdb.segments.flat import build_flat
 from swdb.segments.policy import Merge
 from swdb.segments.segment import HEAD, LIVE, Segment
-from swdb.segments.views import Member, Source
+from swdb.segments.views import Member, Source, View
 from swdb.segments.work import Work
 from swdb.storage import keys, manifest
 from swdb.storage.manifest import Entry
@@ -55,8 +55,8 @@ class Change:
         if rows.head.rows:
             self.insert(build(rows, merge, self.manifest, work), keys.random_number())
 
-    def merge_small_segments(self) -> None:
-        if merge := policy.quick_merge(self._unclaimed()):
+    def merge_small_segments(self, *, patient: bool) -> None:
+        if merge := policy.quick_merge(self._unclaimed(), patient=patient):
             self.merge(merge, Work())
 
     def insert(self, segment: Segment, number: int, *, hurried: bool = False) -> None:
@@ -90,4 +90,8 @@ class Change:
         self.manifest = replace(
             self.manifest, segments=tuple(m.entry for m in self.members.values())
         )
-        manifest.put(writer, self.manifest)
+        stored = manifest.put(writer, self.manifest)
+        members = list(self.members.values())
+        # A large new segment is opened afresh instead, so that it is read from the map.
+        if all(m.entry.number in before or m.segment.is_small() for m in members):
+            self.source.remember(writer, View(stored, self.manifest, members))

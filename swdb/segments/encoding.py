@@ -2,39 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import chain
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from swdb.segments import field_keys
 from swdb.segments.assembly import Ints, Material, Pieces
 from swdb.segments.incoming import Incoming
+from swdb.storage.terms import Terms
+from swdb.storage.transactions import Reader
 from swdb.vectors.batch import Batch, offsets
 from swdb_native import layout, rows
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
 
 # From here on, NumPy's speed for each item outweighs its cost for each call.
 _MANY: Final = 64
 
 
-def distinct_terms(batch: Batch) -> tuple[list[int] | list[str], Ints, Callable[[Any], Any]]:
-    """A batch's terms, how often each occurs, and a function to spread a value of each over it."""
-    terms = batch.terms
-    if batch.names is None and terms.max(initial=0) > 16 * len(terms):
-        found, places, counts = np.unique(terms, return_inverse=True, return_counts=True)
-        return found.tolist(), counts, lambda values: values[places]
-    counts = np.bincount(terms)
-    used = np.flatnonzero(counts)
+class DistinctTerms:
+    """A batch's terms, each once, with how often it occurs."""
 
-    def spread(values: Any) -> Any:
-        table = np.empty(len(counts), values.dtype)
-        table[used] = values
-        return table[terms]
+    def __init__(self, batch: Batch) -> None:
+        self._names, terms = batch.names, batch.terms
+        self._places: Ints | None = None
+        if len(batch) == 1:
+            self._terms, self.counts = terms, np.ones(len(terms), np.int64)
+        elif terms.max(initial=0) > 16 * len(terms):
+            self._terms, self._places, self.counts = np.unique(
+                terms, return_inverse=True, return_counts=True
+            )
+        else:
+            counts = np.bincount(terms)
+            self._terms = np.flatnonzero(counts > 0)
+            self.counts = counts[self._terms]
+            self._places = ((counts > 0).cumsum() - 1)[terms]
 
-    names = batch.names
-    listed = used.tolist() if names is None else [names[i] for i in used.tolist()]
-    return listed, counts[used], spread
+    def listed(self, chosen: Ints | slice) -> list[Any]:
+        terms: list[Any] = self._terms[chosen].tolist()
+        return terms if self._names is None else [self._names[i] for i in terms]
+
+    def numbers(self, reader: Reader, dictionary: Terms) -> Ints:
+        if self._names is None and len(self._terms) > 8 * _MANY:
+            return dictionary.numbers_of_ints(reader, self._terms)
+        return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
+
+    def spread(self, values: NDArray[_Scalar]) -> NDArray[_Scalar]:
+        """From a value for each distinct term, one for each of the batch's entries."""
+        return values if self._places is None else values[self._places]
 
 
 def encode(records: Incoming, numbers: Ints, serials: Ints, *, half: bool) -> Material:

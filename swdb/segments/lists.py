@@ -26,22 +26,23 @@ def count_postings(
     segment: Segment, pieces: list[tuple[int, int]], vocabulary: int, work: Work
 ) -> tuple[Ints, Ints]:
     """The keys of the lists that these rows are in, in order, and the length of each."""
-    most = min(segment.head.entries, vocabulary * (2 if segment.head.signed else 1))
-    slots = np.zeros((_slots_for(most), 2), np.int64)
-    table = Array.of(slots)
+    counts = np.zeros(2 * vocabulary, np.int64)
+    keys, found = np.empty(min(segment.head.entries, len(counts)) + 1, np.int64), 0
     for first, end in work.each(pieces):
-        inversion.count_postings(segment.address, first, end, table.table, len(slots))
-    used = np.flatnonzero(slots[:, 0])
-    used = used[slots[used, 0].argsort()]
-    return slots[used, 0] - 1, slots[used, 1]
+        found = inversion.count_postings(segment.address, first, end, counts, keys, found)
+    keys = np.sort(keys[:found])
+    return keys, counts[keys]
 
 
-def make_directory(keys: Ints, values: Ints) -> Array:
-    slots = np.zeros((_slots_for(len(keys)), 2), np.int64)
-    table = Array.of(slots)
-    directory.insert(table.table, len(slots), keys, values, len(keys))
+def by_key(keys: Ints, values: Ints, vocabulary: int) -> Ints:
+    """A table of values. However large the vocabulary, only the pages that are used take room."""
+    table = np.zeros(2 * vocabulary, np.int64)
+    table[keys] = values
     return table
 
 
-def _slots_for(keys: int) -> int:
-    return keys * 3 // 2 + 1
+def make_directory(keys: Ints, values: Ints) -> Array:
+    slots = np.zeros((len(keys) * 3 // 2 + 1, 2), np.int64)
+    table = Array.of(slots)
+    directory.insert(table.table, len(slots), keys, values, len(keys))
+    return table

@@ -64,8 +64,14 @@ class Maintenance:
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
         self._wanted = False
+        self._has_merged = False
         self._optimizing = 0
         self._current: tuple[int, Merge] | None = None
+
+    @property
+    def is_established(self) -> bool:
+        """Whether the thread is at work and has finished a merge, so that more are likely to."""
+        return self._thread is not None and self._has_merged
 
     def resume(self) -> None:
         """Takes up whatever earlier handles have left to do."""
@@ -164,6 +170,7 @@ class Maintenance:
             self._current = (source.number, merge)
             # One core is left for the app, unless its process may be about to end.
             merging.run(merge, Work(max(1, cores() - (not merge.hurried)), go_on))
+            self._has_merged = True
 
     def optimize(self, source: Source, progress: Callable[[float], object] | None) -> None:
         def report(share: float) -> None:

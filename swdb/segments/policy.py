@@ -12,15 +12,17 @@ from swdb.storage.manifest import Entry, Kind, Settings
 _BUFFER_ROWS: Final = 128
 _BUFFER_ENTRIES: Final = 24_000
 # About where a wave segment becomes faster to search than a flat one.
-_WAVE_ROWS: Final = 20_000
+_WAVE_ROWS: Final = 30_000
 # These bound the memory that building one segment takes.
 MOST_ROWS: Final = 1 << 22
 MOST_ENTRIES: Final = 1 << 28
 
-# A writer joins this many small segments of one size, if that takes only a fraction of a second.
+# A writer joins small segments of one size once there are this many, or, during a burst that the
+# background is catching up with, this many. It takes only what it can join in under half a second.
 _FAN_IN: Final = 8
-_QUICK_ROWS: Final = 70_000
-_QUICK_ENTRIES: Final = 10_000_000
+_PATIENT_FAN_IN: Final = 256
+_QUICK_ROWS: Final = 40_000
+_QUICK_ENTRIES: Final = 6_000_000
 # In the background, a segment is merged with all smaller ones unless it is this many times their
 # sum. A higher ratio leaves fewer segments to search, and rewrites each row more often.
 _RATIO: Final = 8
@@ -40,15 +42,20 @@ def fits_buffer(rows: int, entries: int, settings: Settings) -> bool:
     return rows < _BUFFER_ROWS and entries < _BUFFER_ENTRIES
 
 
-def quick_merge(segments: Iterable[Entry]) -> Merge | None:
-    """What a writer merges in its own commit, so that segments stay few whatever else runs."""
+def quick_merge(segments: Iterable[Entry], *, patient: bool) -> Merge | None:
+    """What a writer merges in its own commit, so that segments stay few whatever else runs.
+
+    It is `patient` while a background merge runs, as the next one may take the small segments.
+    """
     tiers: dict[int, list[Entry]] = {}
-    for entry in sorted(segments, key=_live):
+    for entry in segments:
         if entry.kind != "wave":
-            tier = tiers.setdefault((entry.live // _BUFFER_ROWS).bit_length() // 3, [])
-            tier.append(entry)
-            if len(tier) == _FAN_IN and _within(tier, _QUICK_ROWS, _QUICK_ENTRIES):
-                return Merge(_numbers(tier), "flat")
+            tiers.setdefault((entry.live // _BUFFER_ROWS).bit_length() // 3, []).append(entry)
+    for _, tier in sorted(tiers.items()):
+        if len(tier) >= (_PATIENT_FAN_IN if patient else _FAN_IN):
+            group = _groups(sorted(tier, key=_live), _QUICK_ROWS, _QUICK_ENTRIES)[0]
+            if len(group) >= _FAN_IN // 2:
+                return Merge(_numbers(group), "flat")
     return None
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.segments.assembly import Ints
-from swdb.segments.lists import count_postings, make_directory, row_ranges
+from swdb.segments.lists import by_key, count_postings, row_ranges
 from swdb.segments.segment import Segment
 from swdb.segments.work import Work, groups
 from swdb.vectors.batch import offsets
-from swdb_native import inversion, memory
+from swdb_native import inversion
 
 _PIECE_POSTINGS: Final = 1 << 20
 # However light its postings, a list keeps this many, if the total allows: a rare term says much.
@@ -36,9 +36,9 @@ class Lists:
 def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
     keys, counts = count_postings(rows, row_ranges(rows), vocabulary, work.stage(0, 0.15))
     starts, postings = offsets(counts), np.empty(rows.head.entries, np.int64)
-    places, address = make_directory(keys, 8 * starts[:-1]), memory.address_of(postings)
+    places = by_key(keys, 8 * starts[:-1], vocabulary)
     for piece in work.stage(0.15, 0.5).each(row_ranges(rows)):
-        inversion.fill_wave_lists(rows.address, *piece, places.table, places.size // 16, address)
+        inversion.fill_wave_lists(rows.address, *piece, places, postings)
 
     def make_sorter() -> Callable[[tuple[int, int]], None]:
         spare = np.empty(counts.max(initial=0), np.int64)

@@ -88,6 +88,10 @@ class Segment:
         sizes["summaries"] = self.head.summary_bytes
         return sizes
 
+    def is_small(self) -> bool:
+        """Whether all of it is in its head."""
+        return all(array.size <= SMALL_ARRAY_BYTES for array in self.arrays.values())
+
     def stored_head(self) -> bytes:
         fields = {name: getattr(self.head, name) for name in Head.__slots__}
         contents = {

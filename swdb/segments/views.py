@@ -84,10 +84,15 @@ class Source:
         view: View = writer.notes.get(self, committed)
         if stored != view.stored:
             view = self._load(writer, stored, committed.members + view.members, writer.fresh)
-            writer.notes[self] = view
-            if not any(member.entry.number in writer.fresh for member in view.members):
-                self._latest = (0, view)
+            self.remember(writer, view)
         return view
+
+    def remember(self, writer: Writer, view: View) -> None:
+        """A view is used only where its manifest is stored, so a rollback needs no undoing here."""
+        writer.notes[self] = view
+        fresh = writer.fresh
+        if all(m.entry.number not in fresh or m.segment.is_small() for m in view.members):
+            self._latest = (0, view)
 
     def _load(
         self, reader: Reader, stored: bytes | None, known: list[Member], fresh: set[int]

@@ -12,16 +12,14 @@ from swdb.errors import DuplicateIdError, InputError, brief
 from swdb.segments import policy
 from swdb.segments.assembly import Ints
 from swdb.segments.changes import Change
-from swdb.segments.encoding import distinct_terms, encode
+from swdb.segments.encoding import DistinctTerms, encode
 from swdb.segments.incoming import Incoming
 from swdb.segments.views import Member
 from swdb.storage.manifest import Manifest
-from swdb.storage.terms import UNKNOWN
+from swdb.storage.terms import MOST_TERMS, UNKNOWN
 from swdb.vectors import Batch
 from swdb_native import layout, rows
 
-# A row packs a term's number and its weight's sign into 32 bits.
-_MOST_TERMS: Final = 1 << 31
 # A large batch becomes several segments, so that its working arrays stay small.
 _PIECE_ENTRIES: Final = 1 << 25
 
@@ -30,7 +28,8 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     records = _without_repeats(records, overwrite)
     check_term_kind(records.vectors, change.manifest, "; nothing was written")
     table, writer = change.source.table, change.writer
-    known = table.serials(writer, records.ids)
+    id_keys = table.keys_of(records.ids)
+    known = table.serials_at(writer, id_keys)
     stored = [serial for serial in known if serial is not None]
     if stored and not overwrite:
         id = records.ids[known.index(stored[0])]
@@ -42,7 +41,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     first = change.manifest.next_serial
     fresh = iter(range(first, first + len(known)))
     serials = [next(fresh) if serial is None else serial for serial in known]
-    table.put_ids(writer, (x for x in zip(records.ids, serials, strict=True) if x[1] >= first))
+    table.put_ids(writer, [x for x in zip(id_keys, serials, strict=True) if x[1] >= first])
     if records.payloads:
         table.put_payloads(writer, zip(serials, records.payloads, strict=True))
     change.manifest = replace(
@@ -88,20 +87,19 @@ def _append(change: Change, records: Incoming, serials: Ints) -> None:
 
 def _number_terms(change: Change, vectors: Batch) -> Ints:
     """The number of each of a batch's terms, for which new ones join the dictionary."""
-    terms, counts, spread = distinct_terms(vectors)
+    terms = DistinctTerms(vectors)
     dictionary, first = change.source.terms, change.manifest.vocabulary
-    numbers = np.array(dictionary.numbers_of(change.writer, terms), np.int64)
+    numbers = terms.numbers(change.writer, dictionary)
     new = np.flatnonzero(numbers == UNKNOWN)
     if len(new):
-        if first + len(new) > _MOST_TERMS:
+        if first + len(new) > MOST_TERMS:
             raise InputError("a collection has room for 2**31 distinct terms; nothing was written")
         # Common terms get low numbers, so the part of a query's tables that is read stays small.
-        new = new[(-counts[new]).argsort(kind="stable")]
+        new = new[(-terms.counts[new]).argsort(kind="stable")]
         numbers[new] = np.arange(first, first + len(new))
-        dictionary.add(change.writer, [terms[i] for i in new.tolist()], first)
+        dictionary.add(change.writer, terms.listed(new), first)
         change.manifest = replace(change.manifest, vocabulary=first + len(new))
-    spread_numbers: Ints = spread(numbers)
-    return spread_numbers
+    return terms.spread(numbers)
 
 
 def delete(change: Change, places: Iterable[tuple[Member, int]]) -> int:

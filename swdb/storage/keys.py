@@ -21,6 +21,7 @@ MANIFESTS: Final = b"M"
 
 # LMDB's keys have at most 511 bytes, and shorter ones keep its tree shallow.
 _LONGEST_NAME: Final = 200
+_INT: Final = ord("i") << 64
 
 
 def random_number() -> int:
@@ -42,6 +43,8 @@ def from_bytes(data: bytes) -> int | str:
 
 
 def named(prefix: bytes, name: int | str) -> bytes:
+    if type(name) is int and 0 <= name < 1 << 63:
+        return prefix + (_INT | name).to_bytes(9, "big")
     data = to_bytes(name)
     if len(data) > _LONGEST_NAME:
         data = b"#" + blake2b(data, digest_size=32).digest()

@@ -64,11 +64,12 @@ def key_of(name: str) -> bytes:
     return keys.named(keys.MANIFESTS, name)
 
 
-def put(writer: Writer, manifest: Manifest) -> None:
+def put(writer: Writer, manifest: Manifest) -> bytes:
     fields = {name: getattr(manifest, name) for name in Manifest.__slots__}
     fields["settings"] = manifest.settings.as_dict()
-    value = msgpack.packb(fields, unicode_errors="surrogatepass")
+    value: bytes = msgpack.packb(fields, unicode_errors="surrogatepass")
     writer.put_at_commit(key_of(manifest.name), value)
+    return value
 
 
 def decode(value: bytes) -> Manifest:

@@ -19,16 +19,24 @@ class RecordTable:
         self._ids = keys.collection(collection) + b"i"
         self._payloads = keys.collection(collection) + b"p"
 
+    def keys_of(self, ids: Sequence[int | str]) -> list[bytes]:
+        prefix, named = self._ids, keys.named
+        return [named(prefix, id) for id in ids]
+
     def serials(self, reader: Reader, ids: Sequence[int | str]) -> list[int | None]:
-        values = map(reader.raw.get, [keys.named(self._ids, id) for id in ids])
+        return self.serials_at(reader, self.keys_of(ids))
+
+    def serials_at(self, reader: Reader, id_keys: list[bytes]) -> list[int | None]:
+        values = map(reader.raw.get, id_keys)
         return [None if value is None else int.from_bytes(value, "big") for value in values]
 
     def counts(self, reader: Reader) -> tuple[int, int]:
         """How many ids and how many payloads are stored."""
         return len(reader.keys(self._ids)), len(reader.keys(self._payloads))
 
-    def put_ids(self, writer: Writer, pairs: Iterable[tuple[int | str, int]]) -> None:
-        writer.put_many((keys.named(self._ids, id), n.to_bytes(8, "big")) for id, n in pairs)
+    def put_ids(self, writer: Writer, pairs: Iterable[tuple[bytes, int]]) -> None:
+        """Takes the ids' keys with their serials."""
+        writer.put_many([(key, serial.to_bytes(8, "big")) for key, serial in pairs])
 
     def delete_id(self, writer: Writer, id: int | str) -> None:
         writer.raw.delete(keys.named(self._ids, id))

@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Final
 
+import numpy as np
+from numpy.typing import NDArray
+
 from swdb.errors import CorruptionError
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
 
 UNKNOWN: Final = -1
 INVALID: Final = -2
+# A row packs a term's number and its weight's sign into 32 bits.
+MOST_TERMS: Final = (1 << 31) - 1
 _MOST_CACHED: Final = 1 << 20
+_SMALL_TERMS: Final = 1 << 20
 
 
 class Terms:
@@ -20,6 +26,7 @@ class Terms:
     def __init__(self, collection: int) -> None:
         self.numbers: dict[object, int] = {}
         self._terms: dict[int, int | str] = {}
+        self._small: NDArray[np.int32] | None = None  # By term, its number plus one.
         self._by_term = keys.collection(collection) + b"t"
         self._by_number = keys.collection(collection) + b"n"
 
@@ -39,6 +46,18 @@ class Terms:
         return [
             self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)
         ]
+
+    def numbers_of_ints(self, reader: Reader, terms: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The same for many int terms, of which the small ones are cached in an array."""
+        if self._small is None:
+            self._small = np.zeros(_SMALL_TERMS + 1, np.int32)
+        numbers = self._small[np.minimum(terms, _SMALL_TERMS)].astype(np.int64) - 1
+        if len(missing := np.flatnonzero(numbers < 0)):
+            numbers[missing] = self.numbers_of(reader, terms[missing].tolist())
+            settled = numbers[missing] < self._committed(reader)
+            cached = missing[settled & (terms[missing] < _SMALL_TERMS)]
+            self._small[terms[cached]] = numbers[cached] + 1
+        return numbers
 
     def query_number(self, reader: Reader, term: Any) -> int:
         """The same for an unchecked int or str, which may be `INVALID`."""
@@ -68,8 +87,12 @@ class Terms:
         writer.put_many((keys.named(self._by_term, term), number) for term, number in pairs)
         writer.put_many((self._by_number + number, keys.to_bytes(term)) for term, number in pairs)
 
+    def _committed(self, reader: Reader) -> int:
+        """The first number that may yet be rolled back."""
+        return reader.notes.get(self._by_term, MOST_TERMS) if isinstance(reader, Writer) else MOST_TERMS
+
     def _remember(self, reader: Reader, term: int | str, number: int) -> None:
-        if isinstance(reader, Writer) and number >= reader.notes.get(self._by_term, number + 1):
+        if number >= self._committed(reader):
             return
         if len(self.numbers) >= _MOST_CACHED:
             self.numbers.clear()

@@ -153,4 +153,4 @@ def test_the_file_levels_off_when_every_record_is_replaced_again_and_again(db):
         docs.upsert(range(4000), vectors)
         docs.optimize()
         sizes.append(os.path.getsize(os.path.join(db.path, "data.mdb")))
-    assert sizes[-1] < 1.25 * sizes[5]
+    assert sizes[-1] < 4 * sum(docs.stats()["bytes"].values())

@@ -31,7 +31,7 @@ def test_merging_ends_with_segments_of_very_different_sizes(sizes):
     rows = sorted(entry.rows for entry in segments)
     assert sum(rows) == sum(sizes)
     assert all(size > 8 * sum(rows[:i]) for i, size in enumerate(rows))
-    assert all((entry.kind == "wave") == (entry.rows >= 20_000) for entry in segments)
+    assert all((entry.kind == "wave") == (entry.rows >= 30_000) for entry in segments)
 
 
 def test_a_trickle_rewrites_each_row_a_bounded_number_of_times():
@@ -58,13 +58,16 @@ def test_no_merge_passes_the_limit_on_memory():
 
 
 def test_a_writer_merges_only_many_small_segments_of_one_size():
-    assert policy.quick_merge(entries(*[1000] * 7, 5000)) is None
-    assert policy.quick_merge(entries(*[60_000] * 8)) is None
-    assert policy.quick_merge(entries(5000, *[1000] * 8)).sources == tuple(range(2, 10))
+    assert policy.quick_merge(entries(*[1000] * 7, 5000), patient=False) is None
+    assert policy.quick_merge(entries(*[60_000] * 8), patient=False) is None
+    segments = entries(5000, *[1000] * 8)
+    assert policy.quick_merge(segments, patient=False).sources == tuple(range(2, 10))
+    assert policy.quick_merge(segments, patient=True) is None
+    assert len(policy.quick_merge(entries(*[1000] * 300), patient=True).sources) == 40
 
 
 def test_after_an_abandoned_merge_the_next_is_small():
-    merge = policy.background_merge(entries(*[30_000] * 9), SETTINGS, abandoned=True)
+    merge = policy.background_merge(entries(*[20_000] * 9), SETTINGS, abandoned=True)
     assert (len(merge.sources), merge.kind, merge.hurried) == (2, "wave", True)
 
 
