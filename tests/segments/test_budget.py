@@ -1,0 +1,28 @@
+import re
+
+import pytest
+from model import filled, kinds_of, settings_for
+
+import swdb
+
+
+@pytest.mark.parametrize(("precision", "entry_bytes"), [("float16", 4), ("float32", 6)])
+@pytest.mark.parametrize("budget", [1.8, 2.5, None])
+def test_a_wave_segment_fills_its_budget_and_no_more(db, corpus, budget, precision, entry_bytes):
+    documents = corpus[0]
+    docs = filled(db, "wave", range(20_000), documents, budget=budget, precision=precision)
+    taken = docs.stats()["segments"][0]["bytes"] / (entry_bytes * documents.nnz)
+    assert 0.9 * (budget or 3) < taken <= (budget or 3)
+    assert docs.measure_recall(corpus[1]).recall >= 0.93
+
+
+def test_a_budget_that_cannot_be_met_names_one_that_can(db, corpus):
+    docs = db.collection(budget=1.05, build=settings_for("wave"))
+    docs.add(range(5000), corpus[0][:5000])
+    with pytest.raises(swdb.InputError, match=r"cannot meet budget=1\.05") as caught:
+        docs.optimize()
+    assert (kinds_of(docs), len(docs)) == (["flat"], 5000)
+    smallest = float(re.search(r"is ([\d.]+)$", str(caught.value))[1])
+    filled(db, "wave", range(5000), corpus[0][:5000], budget=smallest)
+    with pytest.raises(swdb.InputError, match="cannot meet"):
+        filled(db, "wave", range(5000), corpus[0][:5000], budget=smallest - 0.02)
