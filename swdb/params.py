@@ -54,6 +54,9 @@ class SearchParams:
             By default, nothing is skipped so if `query_cut` is given.
         sketch_factor: a row is not scored if its sketch scores under this factor. By default, it
             follows `heap_factor`.
+        accumulate: whether to add up the heads of the query's lists, instead of traversing blocks.
+            A row is then scored if its sum comes within `heap_factor`. A segment that has no room
+            for blocks is always searched so.
     """
 
     query_cut: int | None = None
@@ -62,6 +65,7 @@ class SearchParams:
     ordered: bool | None = None
     list_factor: float | None = None
     sketch_factor: float | None = None
+    accumulate: bool | None = None
 
     def __post_init__(self) -> None:
         _settle_count(self, "query_cut", 1, None)
@@ -69,8 +73,9 @@ class SearchParams:
         _settle_factor(self, "heap_factor", 10.0)
         _settle_factor(self, "list_factor", 10.0)
         _settle_factor(self, "sketch_factor", 1.0)
-        if self.ordered is not None:
-            object.__setattr__(self, "ordered", flag("ordered", self.ordered))
+        for name in ("ordered", "accumulate"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, flag(name, value))
 
 
 def count(name: str, value: object, lowest: int, highest: int | None = None) -> int:

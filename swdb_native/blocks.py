@@ -48,12 +48,12 @@ class BlockQueue:
         c.put_u32(self.links, link, c.u32(heads, band))
         c.put_u32(heads, band, link)
 
-    def count_from(self, floor: float) -> i64:
-        """How many of the blocks, popped or not, reach this score."""
-        count: i64 = 0
-        for i in range(self.size):
-            count += c.is_less(c.float_bits(floor), c.u32(self.scores, i + 1))
-        return count
+    def block(self, i: i64) -> i64:
+        """The block that was pushed i-th, whether it has been popped or not."""
+        return c.s64(self.blocks, i + 1)
+
+    def score(self, i: i64) -> float:
+        return c.f32(self.scores, i + 1)
 
     def pop(self, floor: float) -> i64:
         """A block of the best band, or -1 if that band is under the floor."""

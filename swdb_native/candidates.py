@@ -39,6 +39,7 @@ class Candidates:
         self.fetched: i64 = 0
         self.sketched: i64 = 0
         self.settled: i64 = 0
+        self.lines: i64 = 0  # How many cache lines of sketches have been read, ever.
 
     def reserve(self, rows: i64, k: i64) -> None:
         self.rough.reserve(k)
@@ -67,14 +68,6 @@ class Candidates:
         c.put_u32(seen.rows, size, row)
         seen.size = size + c.is_less(0, bit & ~byte)
 
-    def add_all(self, rows: i64) -> None:
-        for i in range((rows + 31) >> 5):
-            word = bits.allowed_word(self.allowed, rows, i)
-            while word:
-                self.add(32 * i + c.lowest_bit(word))
-                word &= word - 1
-            self.advance()
-
     def advance(self) -> None:
         """Once a batch has gathered, fetches it, and scores the one before."""
         while self.seen.size - self.fetched >= _BATCH:
@@ -100,6 +93,7 @@ class Candidates:
                 c.prefetch(sketch + 192)
         self.waiting, self.arrived = waiting, arrived
         self.sketched, self.fetched = ready, ready + count
+        self.lines += count * stride >> 6
         estimates = self.estimates
         c.score_sketches(self.query.tables, arrived, ready - first, depth, estimates + 4 * first)
         for i in range(first, ready):

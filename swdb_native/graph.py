@@ -52,7 +52,7 @@ class GraphWriter:
             self.query.prepare()
             self.wave.start(self.step)
             self.wave.candidates.depth = 1
-            self.wave.traverse(self.step, c.s64(self.step, layout.STEP_QUERY_CUT))
+            self.wave.traverse(self.step)
             self.query.clear()
 
     def take(self, row: i64, out: i64) -> None:

@@ -11,13 +11,8 @@ from mypy_extensions import i64
 from swdb_native import kernels as c
 from swdb_native import layout
 from swdb_native.directory import list_key
-from swdb_native.layout import WINDOW_ROWS
 from swdb_native.rows import flags_of, row_at, size_of, term_of, weight_of
 from swdb_native.sorting import sort_descending
-
-# A flat segment's postings and query weights are at least this share of the largest, so that no
-# product underflows.
-SMALLEST_SHARE: Final = 2.0**-60
 
 # A posting's worth is its weight over (rank + offset) ** power. The power moves postings from the
 # long lists of common terms to the short ones, and the offset keeps it from favouring rank 1.
@@ -26,7 +21,7 @@ _RANK_POWER: Final = 0.35
 
 
 def count_postings(segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64) -> i64:
-    """Counts the postings of some rows. Appends each new key to `keys`, and returns their number."""
+    """Counts the postings of some rows. Appends each new key to `keys`, and returns how many."""
     totals, out = c.address(counts), c.address(keys)
     c.release_gil()
     for i in range(first, end):
@@ -44,23 +39,7 @@ def count_postings(segment: i64, first: i64, end: i64, counts: object, keys: obj
     return found
 
 
-def fill_flat_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
-    """A posting is a float32, the weight's share of the largest, with the row as its low half."""
-    cursors, out = c.address(places), c.address(lists)
-    scale = c.ratio(1.0, c.f64(segment, layout.SEGMENT_LARGEST) + 1e-300)
-    c.release_gil()
-    smallest = c.float_bits(SMALLEST_SHARE)
-    for i in range(first, end):
-        row = row_at(segment, i)
-        for j in range(size_of(row)):
-            weight = weight_of(row, j)
-            place = out + _advance(cursors, list_key(term_of(row, j), weight), 4)
-            share = c.most(c.float_bits(abs(weight) * scale), smallest)
-            c.put_u32(place, 0, share & ~0xFFFF | i & WINDOW_ROWS - 1)
-    c.acquire_gil()
-
-
-def fill_wave_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
+def fill_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
     """A posting is an i64: the bits of the weight's magnitude, then the row."""
     cursors, out = c.address(places), c.address(lists)
     c.release_gil()
@@ -68,16 +47,12 @@ def fill_wave_lists(segment: i64, first: i64, end: i64, places: object, lists: o
         row = row_at(segment, i)
         for j in range(size_of(row)):
             weight = weight_of(row, j)
-            place = out + _advance(cursors, list_key(term_of(row, j), weight), 8)
+            key = list_key(term_of(row, j), weight)
+            place = out + c.s64(cursors, key)
+            c.put_s64(cursors, key, c.s64(cursors, key) + 8)
             c.put_s64(place, 0, c.float_bits(abs(weight)) << 32 | i)
             c.prefetch(place + 64)
     c.acquire_gil()
-
-
-def _advance(cursors: i64, key: i64, size: i64) -> i64:
-    place = c.s64(cursors, key)
-    c.put_s64(cursors, key, place + size)
-    return place
 
 
 def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: object) -> None:

@@ -33,9 +33,15 @@ SKETCH_LEVELS: Final = 112
 SKETCH_SCALE: Final = 126
 NO_CODE: Final = 0xFFFF
 
-# A flat segment has separate lists for each window of rows, so that a posting fits 32 bits.
-WINDOW_ROWS: Final = 1 << 16
-WINDOW_SHIFT: Final = 34
+# An impact list has a piece for each window of rows, so that a posting fits 16 bits.
+WINDOW_ROWS: Final = (1 << 16) - 64
+GROUP_BYTES: Final = 16
+# A piece's header, by index: as s64, and then as u16. `impacts.py` says what they mean.
+PIECE_NEXT: Final = 0
+PIECE_WINDOW: Final = 4
+PIECE_GROUPS: Final = 5
+PIECE_TOP: Final = 6
+PIECE_PRUNED: Final = 7
 
 # A wave segment's list is cut by weight into parts, whose block scores fit the L1 cache.
 PART_POSTINGS: Final = 4096
@@ -47,12 +53,10 @@ PART_SIZE: Final = 4
 PART_BLOCKS: Final = 5
 PART_BUCKETS: Final = 6
 PART_LAST: Final = 7
-# as f32, its largest and mean weight, the largest weight that was pruned from the list, and the
-# factor that makes up for what its summaries leave out.
+# as f32, its largest and mean weight, and the factor that makes up for what summaries leave out.
 PART_TOP: Final = 4
 PART_MEAN: Final = 5
-PART_PRUNED: Final = 6
-PART_BOOST: Final = 7
+PART_BOOST: Final = 6
 
 # A segment's descriptor is an array of i64. An array's entry is the address of its chunk table.
 SEGMENT_ROWS: Final = 0
@@ -72,7 +76,8 @@ SEGMENT_GRAPH: Final = 13
 SEGMENT_DEGREE: Final = 14
 SEGMENT_WIDTH: Final = 15  # The bits of a row number.
 SEGMENT_DEPTH: Final = 16  # The sketches of each row.
-SEGMENT_LARGEST: Final = 17  # The largest magnitude of a weight, as f64.
+SEGMENT_IMPACTS: Final = 17
+SEGMENT_LARGEST: Final = 18  # The largest magnitude of a weight, as f64.
 
 # A step of a plan searches one segment. As i64: the descriptor, the bitmap of the rows that may be
 # hits (0 for all), the method and the whole-number settings.
@@ -88,12 +93,17 @@ STEP_DEEPEST: Final = 7
 STEP_HEAP_FACTOR: Final = 8
 STEP_LIST_FACTOR: Final = 9
 STEP_SKETCH_FACTOR: Final = 10
-STEP_BYTES: Final = 88
+STEP_CUT_FACTOR: Final = 11
+STEP_ESTIMATE_FACTOR: Final = 12
+STEP_PRUNED_FACTOR: Final = 13
+STEP_REACH: Final = 14
+STEP_BYTES: Final = 120
 
-SCAN_ROWS: Final = 0
-ACCUMULATE: Final = 1
-SCAN_SKETCHES: Final = 2
-TRAVERSE: Final = 3
+# The methods. The first two are exact.
+SCAN: Final = 0  # Scores every row.
+BOUND: Final = 1  # Adds up whole impact lists, and scores the rows that might win.
+ACCUMULATE: Final = 2  # Adds up their heads, and scores the rows that are likely to.
+TRAVERSE: Final = 3  # SeismicWave.
 
 # A query's tables, by byte offset. `Tables` in `kernels/portable.h` is the same.
 TABLES_KEYS: Final = 0  # u16[2][64]: a cuckoo table of codes, small enough for registers.

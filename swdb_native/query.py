@@ -61,6 +61,9 @@ class Query:
         """The magnitude of a weight, as a share of the heaviest."""
         return c.bits_float(c.s64(self.keys, i) >> 32)
 
+    def magnitude(self, i: i64) -> float:
+        return abs(c.f64(self.weights, self.term(i)))
+
     def key(self, i: i64) -> i64:
         """The key of the list whose postings add to a score."""
         return list_key(self.term(i), c.f64(self.weights, self.term(i)))

@@ -32,6 +32,7 @@ class Scorer:
         self.segment: i64 = 0
         self.allowed: i64 = 0
         self.step: i64 = 0
+        self.lines: i64 = 0  # How many cache lines of rows have been read, ever.
 
     def start(self, segment: i64, allowed: i64, step: i64) -> None:
         self.taken.clear()
@@ -63,6 +64,7 @@ class Scorer:
                 span = c.s64(batch, i)
                 c.put_s64(batch, i, c.at(data, span & SPAN_OFFSET))
                 prefetch_range(c.s64(batch, i), c.least(span >> SPAN_SHIFT, _BYTES_AHEAD))
+                self.lines += (span >> SPAN_SHIFT + 6) + 2
             if i >= _ROWS_AHEAD:
                 self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
 

@@ -7,7 +7,7 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native import layout
-from swdb_native.flat import FlatSearch
+from swdb_native.impact_search import ImpactSearch
 from swdb_native.memory import Scratch
 from swdb_native.query import Query
 from swdb_native.rows import flags_of, id_of
@@ -48,7 +48,7 @@ class Searcher:
         self.query = Query()
         self.top = Top()
         self.scorer = Scorer(self.query, self.top)
-        self.flat = FlatSearch(self.query, self.scorer)
+        self.impacts = ImpactSearch(self.query, self.scorer)
         self.wave = WaveSearch(self.query, self.scorer)
         self.memory = Scratch()
         self.terms: i64 = 0
@@ -132,6 +132,7 @@ class Searcher:
         self.top.reserve(plan.k)
         self.scorer.taken.reserve(plan.most_rows)
         self.wave.reserve(plan.most_rows, plan.k, terms)
+        self.impacts.reserve(plan.most_rows, plan.k, terms)
 
     def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
         for i in range(size):
@@ -152,16 +153,23 @@ class Searcher:
     def run_step(self, step: i64, number: i64) -> None:
         segment, method = c.s64(step, layout.STEP_SEGMENT), c.s64(step, layout.STEP_METHOD)
         self.scorer.start(segment, c.s64(step, layout.STEP_ALLOWED), number)
-        if method == layout.SCAN_ROWS:
+        if method == layout.SCAN:
             self.scorer.scan()
+        elif method == layout.BOUND:
+            self.impacts.search_exactly()
         elif method == layout.ACCUMULATE:
-            self.flat.search(segment)
-        else:
-            self.wave.search(step)
+            self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT))
+        elif not self.wave.search(step):
+            self.impacts.search(step, self.query.size)
 
-    def counts(self) -> tuple[int, int]:
-        """How many sketches and rows the last search read, in its last segment."""
-        return self.wave.candidates.seen.size, self.scorer.taken.size
+    def lines(self) -> dict[str, int]:
+        """About how many cache lines of each structure all searches so far have read."""
+        return {
+            "summaries": self.wave.route.lines,
+            "sketches": self.wave.candidates.lines,
+            "impacts": self.impacts.sums.groups * layout.GROUP_BYTES >> 6,
+            "rows": self.scorer.lines,
+        }
 
 
 def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:

@@ -9,7 +9,6 @@ from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
 from swdb.segments.views import Member, View
 from swdb_native import directory, rows
-from swdb_native.layout import WINDOW_ROWS
 
 
 def idf(view: View, terms: Ints) -> NDArray[np.float64]:
@@ -18,10 +17,7 @@ def idf(view: View, terms: Ints) -> NDArray[np.float64]:
     for member in view.members:
         head = member.segment.head
         if head.kind != "buffer":
-            windows = -(-head.rows // WINDOW_ROWS) if head.kind == "flat" else 1
-            directory.add_frequencies(
-                member.segment.address, windows, terms, len(terms), frequencies
-            )
+            directory.add_frequencies(member.segment.address, terms, len(terms), frequencies)
         if head.kind == "buffer" or member.live is not None:
             correction = _correction(member, view.manifest.vocabulary)
             # A segment has no term that is newer than itself, and the last place is always zero.

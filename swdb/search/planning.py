@@ -19,14 +19,8 @@ from swdb_native.searcher import Plan
 DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
 
-# Scoring a row costs about as much as accumulating this many rows of a flat segment.
-_ROWS_A_SCORE: Final = 64
-# Up to this many rows for each hit wanted, a wave segment's are scored without a look at sketches.
-_ROWS_A_HIT: Final = 8
-# Up to this many rows, scanning sketches is about as fast as traversal, and misses less.
-_SKETCH_SCAN_ROWS: Final = 2000
-# Lists are used if pruning leaves at least this share of the hits that may be missed.
-_LEAST_LEFT: Final = 0.15
+# Scoring a row costs about as much as adding up the impact lists of this many.
+_ROWS_A_SCORE: Final = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,22 +83,11 @@ def make_plan(view: View, request: Request) -> Plan:
 
 def choose_method(head: Head, passing: int, total: int, request: Request) -> tuple[int, Knobs]:
     """How to search a segment that has `passing` of the `total` rows that may be hits."""
-    k, filtered = request.k, request.where is not None
-    if head.kind == "flat" and passing * _ROWS_A_SCORE > head.rows:
-        return layout.ACCUMULATE, Knobs()
-    if head.kind != "wave" or request.recall == 1:
-        return layout.SCAN_ROWS, Knobs()
-    if request.params is not None and not filtered:
-        return layout.TRAVERSE, effort.for_params(head, request.params, k, filtered=False)
-    if total <= _ROWS_A_HIT * k or passing <= _ROWS_A_HIT:
-        return layout.SCAN_ROWS, Knobs()
-    loss = 1 - request.recall
-    left = loss - effort.pruning_loss(head, k / total)
-    if passing <= _SKETCH_SCAN_ROWS or left < _LEAST_LEFT * loss:
-        return layout.SCAN_SKETCHES, effort.for_loss(head, loss / 2, k, filtered=False)
-    if request.params is None:
-        knobs = effort.for_loss(head, left, k, filtered=filtered)
-    else:
-        knobs = effort.for_params(head, request.params, k, filtered=True)
-    deepest = effort.deepest(head, (1 - _LEAST_LEFT) * loss, k) if filtered else 0
-    return layout.TRAVERSE, knobs._replace(deepest=deepest)
+    if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
+        return layout.SCAN, Knobs()
+    if head.kind == "flat" or request.recall == 1:
+        return layout.BOUND, Knobs()
+    task = effort.Task(head, request.k, passing, total)
+    if request.params is not None:
+        return effort.for_params(task, request.params)
+    return effort.for_recall(task, request.recall)

@@ -8,14 +8,21 @@ from typing import Final
 
 from swdb.errors import InputError
 from swdb.params import BuildParams
-from swdb_native.layout import SKETCH_BYTES, SKETCH_TERMS
+from swdb_native.layout import CHUNK_BYTES, GROUP_BYTES, SKETCH_BYTES, SKETCH_TERMS, WINDOW_ROWS
 
 # Past this, more room buys little speed.
 _DEFAULT_BUDGET: Final = 3.0
 # With no budget given, lists get at least this many bytes a row, as short rows would leave none.
 _DEFAULT_ROOM: Final = 400
-# A list's slot in the directory, its first part's descriptor, one bucket and padding.
-_LIST_BYTES: Final = 24 + 32 + 32 + 32
+# With fewer bytes a row than this for an index, adding up impact lists is faster than traversal.
+_TRAVERSAL_ROOM: Final = 600
+# A list's slot in the directory; and its first part's descriptor, one bucket and padding.
+_SLOT_BYTES: Final = 24
+_PART_BYTES: Final = 32 + 32 + 32
+# A piece of an impact list has a header, and up to six places of padding.
+_PIECE_BYTES: Final = 30
+_IMPACT_BYTES: Final = GROUP_BYTES / 7
+# For each row.
 _FEWEST_POSTINGS: Final = 2
 _MOST_POSTINGS: Final = 32
 
@@ -27,6 +34,7 @@ class Census:
     rows: int
     entries: int
     lists: int
+    pieces: int  # The most that its impact lists can have.
     width: int  # The bits of a row number.
     fixed_bytes: int  # Of its rows and its field index.
     entry_bytes: int  # Of an uncompressed term and weight.
@@ -34,37 +42,68 @@ class Census:
 
 @dataclass(frozen=True, slots=True)
 class Design:
-    depth: int  # The sketches of each row.
-    degree: int
-    postings: int  # In all lists together, unless `list_size` is given.
-    block_size: int
-    list_bytes: int  # The room for lists and their summaries.
+    """With no postings, the segment has impact lists alone: no parts, sketches or graph."""
+
+    impacts: int  # The postings of all impact lists.
+    postings: int = 0  # Those of all parts, unless `list_size` is given.
+    depth: int = 0  # The sketches of each row.
+    degree: int = 0
+    block_size: int = 1
+    list_bytes: int = 0  # The room for impact lists and parts.
 
 
 def design(census: Census, params: BuildParams, budget: float | None) -> Design:
     """The thresholds are where the measured curves of latency against size cross."""
-    rows, unit = census.rows, census.entries * census.entry_bytes
-    room = ((budget or _DEFAULT_BUDGET) * unit - census.fixed_bytes) / rows
+    total = (budget or _DEFAULT_BUDGET) * census.entries * census.entry_bytes - census.fixed_bytes
+    asked = (params.list_size, params.block_size, params.summary_energy, params.knn or None)
+    if budget is None or total > _TRAVERSAL_ROOM * census.rows or asked != (None,) * 4:
+        return _with_parts(census, params, budget, total / census.rows)
+    fewest = min(census.entries, max(census.lists, _FEWEST_POSTINGS * census.rows))
+    if total < impact_bytes(census, fewest):
+        raise too_small(census, budget, impact_bytes(census, fewest) - total)
+    return Design(max(fewest, _impacts_in(census, total)))
+
+
+def _with_parts(census: Census, params: BuildParams, budget: float | None, room: float) -> Design:
+    rows = census.rows
     # A second sketch saves scoring most rows, which is worth more than the last of the summaries.
     depth = 2 if census.entries > 0.8 * SKETCH_TERMS * rows and (room > 400 or not budget) else 1
     room -= SKETCH_BYTES * depth
+    whole = impact_bytes(census, census.entries) / rows
     if budget is None:
-        room = max(room, _DEFAULT_ROOM)
+        room = max(room, _DEFAULT_ROOM + whole)
     degree = min(rows - 1, (12 if room > 100 else 6) if params.knn is None else params.knn)
     room -= (degree * census.width + 7) // 8
-    spare = room - census.lists * _LIST_BYTES / rows
-    if budget is not None and spare < _FEWEST_POSTINGS * posting_bytes(census):
-        raise too_small(census, budget, (_FEWEST_POSTINGS * posting_bytes(census) - spare) * rows)
+    import os
+    impacts = max(census.lists, _impacts_in(census, float(os.environ.get("SHARE", 0.45)) * room * rows))
+    list_bytes = int(room * rows)
+    room -= impact_bytes(census, impacts) / rows
+    spare = room - census.lists * _PART_BYTES / rows
+    least = _FEWEST_POSTINGS * _posting_bytes(census)
+    if budget is not None and spare < least:
+        raise too_small(census, budget, 2 * (least - spare) * rows)
 
     # Postings raise the recall that can be reached, and summaries the speed at which it is.
-    postings = min(7 * max(room, 1) ** 0.19, _MOST_POSTINGS)
+    postings = min(float(os.environ.get("POST", 7)) * max(room, 1) ** 0.19, _MOST_POSTINGS)
     if budget is not None:
-        postings = min(postings, max(_FEWEST_POSTINGS, 0.85 * spare / posting_bytes(census)))
-    block_size = params.block_size or (1 if room > 380 else 4 if room > 250 else 16)
-    return Design(depth, degree, int(postings * rows), block_size, int(room * rows))
+        postings = min(postings, max(_FEWEST_POSTINGS, 0.85 * spare / _posting_bytes(census)))
+    block_size = params.block_size or (1 if room > 250 else 4 if room > 150 else 16)
+    return Design(impacts, int(postings * rows), depth, degree, block_size, list_bytes)
 
 
-def posting_bytes(census: Census) -> float:
+def impact_bytes(census: Census, impacts: int) -> float:
+    """The most that impact lists of so many postings take, with their directory."""
+    chunk_ends = 1 + WINDOW_ROWS * _IMPACT_BYTES / CHUNK_BYTES
+    overhead = _SLOT_BYTES * census.lists + _PIECE_BYTES * census.pieces + 256
+    return (impacts * _IMPACT_BYTES + overhead) * chunk_ends
+
+
+def _impacts_in(census: Census, size: float) -> int:
+    empty = impact_bytes(census, 0)
+    return min(census.entries, int((size - empty) / (impact_bytes(census, 1) - empty)))
+
+
+def _posting_bytes(census: Census) -> float:
     """A posting's row number, and its share of a block's level and start."""
     return census.width / 8 + 1.25
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from swdb.segments.flat import build_flat
+from swdb.segments.impacts import build_flat
 from swdb.segments.policy import Merge
 from swdb.segments.segment import Segment
 from swdb.segments.wave import build_wave

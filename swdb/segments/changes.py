@@ -10,7 +10,7 @@ import numpy as np
 from swdb.segments import bitmaps, policy
 from swdb.segments.assembly import Ints, Material, assemble, material_of
 from swdb.segments.building import build
-from swdb.segments.flat import build_flat
+from swdb.segments.impacts import build_flat
 from swdb.segments.policy import Merge
 from swdb.segments.segment import HEAD, LIVE, Segment
 from swdb.segments.views import Member, Source, View

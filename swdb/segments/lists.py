@@ -1,48 +1,69 @@
-"""What flat and wave segments share in building their lists: counting postings, and a directory."""
+"""Inverts a segment's rows into lists, from which every kind of index is built."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Final
 
 import numpy as np
 
 from swdb.segments.assembly import Ints
 from swdb.segments.segment import Segment
-from swdb.segments.work import Work, ranges
+from swdb.segments.work import Work, groups, ranges
 from swdb.storage.arrays import Array
+from swdb.vectors.batch import offsets
 from swdb_native import directory, inversion
 
-# The entries that one piece of work takes: some tens of milliseconds.
-_PIECE_ENTRIES: Final = 1 << 21
+# The postings that one piece of work takes: some tens of milliseconds.
+_PIECE_POSTINGS: Final = 1 << 20
 
 
-def row_ranges(segment: Segment, first: int = 0, end: int | None = None) -> list[tuple[int, int]]:
-    head = segment.head
-    step = max(1, _PIECE_ENTRIES * head.rows // max(1, head.entries))
-    return [(first + a, first + b) for a, b in ranges((end or head.rows) - first, step)]
+@dataclass(frozen=True, slots=True)
+class Lists:
+    """Inverted lists, each sorted heaviest first. None is empty."""
+
+    keys: Ints
+    starts: Ints
+    postings: Ints
+
+    @property
+    def lengths(self) -> Ints:
+        return self.starts[1:] - self.starts[:-1]
+
+    def pieces(self) -> list[tuple[int, int]]:
+        """Ranges of lists that take about the same work."""
+        if len(self.postings) <= _PIECE_POSTINGS:
+            return [(0, len(self.keys))]
+        return groups(self.starts, _PIECE_POSTINGS)
 
 
-def count_postings(
-    segment: Segment, pieces: list[tuple[int, int]], vocabulary: int, work: Work
-) -> tuple[Ints, Ints]:
-    """The keys of the lists that these rows are in, in order, and the length of each."""
-    counts = np.zeros(2 * vocabulary, np.int64)
-    keys, found = np.empty(min(segment.head.entries, len(counts)) + 1, np.int64), 0
-    for first, end in work.each(pieces):
-        found = inversion.count_postings(segment.address, first, end, counts, keys, found)
+def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
+    head = rows.head
+    pieces = ranges(head.rows, max(1, _PIECE_POSTINGS * head.rows // max(1, head.entries)))
+    # However large the vocabulary, only the pages of this table that are used take room.
+    by_key = np.zeros(2 * vocabulary, np.int64)
+    keys, found = np.empty(min(head.entries, len(by_key)) + 1, np.int64), 0
+    for piece in work.stage(0, 0.15).each(pieces):
+        found = inversion.count_postings(rows.address, *piece, by_key, keys, found)
     keys = np.sort(keys[:found])
-    return keys, counts[keys]
+    lengths = by_key[keys]
+    lists = Lists(keys, offsets(lengths), np.empty(head.entries, np.int64))
+    by_key[keys] = 8 * lists.starts[:-1]
+    for piece in work.stage(0.15, 0.5).each(pieces):
+        inversion.fill_lists(rows.address, *piece, by_key, lists.postings)
+
+    def make_sorter() -> Callable[[tuple[int, int]], None]:
+        spare = np.empty(lengths.max(initial=0), np.int64)
+        return lambda piece: inversion.sort_lists(lists.postings, lists.starts, *piece, spare)
+
+    work.stage(0.5, 1).share_out(lists.pieces(), make_sorter)
+    return lists
 
 
-def by_key(keys: Ints, values: Ints, vocabulary: int) -> Ints:
-    """A table of values. However large the vocabulary, only the pages that are used take room."""
-    table = np.zeros(2 * vocabulary, np.int64)
-    table[keys] = values
-    return table
-
-
-def make_directory(keys: Ints, values: Ints) -> Array:
+def make_directory(keys: Ints, spans: Ints, first_parts: Ints | None = None) -> Array:
     slots = np.zeros((len(keys) * 3 // 2 + 1, 2), np.int64)
     table = Array.of(slots)
-    directory.insert(table.table, len(slots), keys, values, len(keys))
+    parts = np.full(len(keys), -1) if first_parts is None else first_parts
+    directory.insert(table.table, len(slots), (keys, parts, spans), len(keys))
     return table

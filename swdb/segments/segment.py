@@ -1,7 +1,7 @@
 """An immutable segment: named arrays, and a head that says what they hold.
 
-Every segment has rows and a field index. A flat one adds a directory and complete lists. A wave
-segment has a directory, pruned lists in parts, sketches and a graph.
+Every segment has rows and a field index. A flat one adds a directory and whole impact lists. A wave
+segment's impact lists may be pruned, and if it has room, it adds parts, sketches and a graph.
 """
 
 from __future__ import annotations
@@ -37,13 +37,14 @@ _ARRAYS: Final = {
     "key_data": (layout.SEGMENT_KEY_DATA, "fields"),
     "key_spans": (layout.SEGMENT_KEY_SPANS, "fields"),
     "key_rows": (layout.SEGMENT_KEY_ROWS, "fields"),
-    "directory": (layout.SEGMENT_DIRECTORY, "lists"),
+    "directory": (layout.SEGMENT_DIRECTORY, "impacts"),
+    "impacts": (layout.SEGMENT_IMPACTS, "impacts"),
     "lists": (layout.SEGMENT_LISTS, "lists"),
     "parts": (layout.SEGMENT_PARTS, "lists"),
     "sketches": (layout.SEGMENT_SKETCHES, "sketches"),
     "graph": (layout.SEGMENT_GRAPH, "graph"),
 }
-STRUCTURES: Final = ("rows", "sketches", "lists", "summaries", "graph", "fields")
+STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
 _DESCRIPTOR: Final = struct.Struct(f"{layout.SEGMENT_LARGEST}qd")
 
 
@@ -54,7 +55,8 @@ class Head:
     entries: int = 0
     largest: float = 0.0  # The largest magnitude of a weight.
     signed: bool = False  # Whether some weight is negative.
-    postings: int = 0  # Those that pruning has kept.
+    impacts: int = 0  # The postings of its impact lists.
+    postings: int = 0  # Those of its parts.
     depth: int = 0  # The sketches of each row.
     degree: int = 0
     summary_bytes: int = 0

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.segments.assembly import Ints, Pieces
-from swdb.segments.lists import make_directory
-from swdb.segments.pruning import Lists
+from swdb.segments.lists import Lists, make_directory
 from swdb.segments.segment import Segment
 from swdb.segments.work import Work, groups
 from swdb.storage.arrays import Array, aligned_bytes
@@ -22,8 +21,9 @@ from swdb_native import layout, memory, parts
 # A part's descriptor, as `swdb_native.layout` gives it.
 _PART: Final = np.dtype(
     {
-        "names": ["offset", "size", "blocks", "buckets", "last", "top", "mean", "pruned", "boost"],
-        "formats": ["i8", "u2", "u2", "u2", "u2", "f4", "f4", "f4", "f4"],
+        "names": ["offset", "size", "blocks", "buckets", "last", "top", "mean", "boost"],
+        "formats": ["i8", "u2", "u2", "u2", "u2", "f4", "f4", "f4"],
+        "itemsize": layout.PART_BYTES,
     }
 )
 _PIECE_POSTINGS: Final = 1 << 16
@@ -43,11 +43,13 @@ _HIGHEST_ENERGY: Final = 0.8
 class Parts:
     """The parts of a segment's lists, which can be written with any energies."""
 
-    def __init__(self, segment: Segment, lists: Lists, block_size: int) -> None:
+    def __init__(self, segment: Segment, lists: Lists, spans: Ints, block_size: int) -> None:
+        """`spans` are those of the impact lists, which share the directory."""
+        self._spans = spans
         self._segment = segment
         self._lists = lists
         self._block_size = min(block_size, layout.PART_POSTINGS)
-        lengths = np.diff(lists.starts)
+        lengths = lists.lengths
         counts = -(-lengths // layout.PART_POSTINGS)
         self._firsts = offsets(counts)
         owner = np.repeat(np.arange(len(counts)), counts)
@@ -56,7 +58,6 @@ class Parts:
         self._sizes = end - start
         self._described = np.zeros(len(owner), _PART)
         self._described["size"] = self._sizes
-        self._described["pruned"] = lists.pruned[owner]
         self._described["last"] = place == counts[owner] - 1
         addresses = memory.address_of(lists.postings) + 8 * (lists.starts[owner] + start)
         self._jobs = np.stack((addresses, lists.keys[owner]), axis=1)
@@ -66,7 +67,7 @@ class Parts:
 
     def fit(self, room: float, work: Work) -> NDArray[np.float64]:
         """The energies at which lists and summaries take about this many bytes, from a sample."""
-        room -= (24 + layout.PART_BYTES) * len(self._sizes)
+        room -= layout.PART_BYTES * len(self._sizes)
         # Taken at even steps through the postings in order of part size, each stands for a step.
         order = self._sizes.argsort(kind="stable")
         ends = self._sizes[order].cumsum()
@@ -123,12 +124,11 @@ class Parts:
         described["boost"] = (_USUAL_ENERGY / np.maximum(energies, _LOWEST_ENERGY)) ** _BOOST_POWER
 
         lists, segment = self._lists, self._segment
-        values = lists.frequencies << layout.SPAN_SHIFT | self._firsts[:-1]
         arrays = {
-            "directory": make_directory(lists.keys, values),
+            "directory": make_directory(lists.keys, self._spans, self._firsts[:-1]),
             "parts": Array.of(described.view(np.uint8)),
             "lists": Array.of(data),
         }
         summary_bytes = int(sizes.sum()) - len(lists.postings) * segment.width // 8
-        head = replace(segment.head, kind="wave", postings=len(lists.postings), summary_bytes=summary_bytes)
+        head = replace(segment.head, postings=len(lists.postings), summary_bytes=summary_bytes)
         return Segment(head, {**segment.arrays, **arrays})

@@ -1,4 +1,4 @@
-"""Builds a wave segment: sketches, pruned lists in blocks with summaries, and the graph."""
+"""Builds a wave segment: impact lists, sketches, pruned lists in blocks with summaries, and the graph."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import Final
 import numpy as np
 
 from swdb.segments import budget, pruning
+from swdb.segments.impacts import add_impacts
+from swdb.segments.lists import invert
 from swdb.segments.segment import Segment
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.summaries import Parts
@@ -25,28 +27,39 @@ _AIM: Final = 0.975
 
 
 def build_wave(rows: Segment, vocabulary: int, settings: Settings, work: Work) -> Segment:
-    params, lists = settings.build, pruning.invert(rows, vocabulary, work.stage(0, 0.2))
+    params, lists = settings.build, invert(rows, vocabulary, work.stage(0, 0.2))
     census = budget.Census(
         rows.head.rows,
         rows.head.entries,
         len(lists.keys),
+        int(np.minimum(lists.lengths, -(-rows.head.rows // layout.WINDOW_ROWS)).sum()),
         rows.width,
         sum(rows.sizes().values()),
         entry_bytes=(2 if vocabulary <= 1 << 16 else 4) + np.dtype(settings.precision).itemsize,
     )
     design = budget.design(census, params, settings.budget)
-    lists = pruning.prune(lists, params.list_size, design.postings, rows.head.largest)
-    sketched = _add_sketches(rows, design.depth, work.stage(0.2, 0.25))
-    parts = Parts(sketched, lists, design.block_size)
+    kept = pruning.worthiest(lists, design.impacts, rows.head.largest)
+    segment, spans = add_impacts(rows, lists, kept, work.stage(0.2, 0.25))
+    segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
+    if not design.postings:
+        return segment
+
+    if params.list_size is None:
+        lists = pruning.heads(lists, pruning.worthiest(lists, design.postings, rows.head.largest))
+    else:
+        lists = pruning.heads(lists, np.minimum(lists.lengths, params.list_size))
+    room = design.list_bytes - segment.sizes()["impacts"]
+    segment = _add_sketches(segment, design.depth, work.stage(0.25, 0.28))
+    parts = Parts(segment, lists, spans, design.block_size)
     if params.summary_energy is None:
-        energies = parts.fit(_AIM * design.list_bytes, work.stage(0.25, 0.3))
+        energies = parts.fit(_AIM * room, work.stage(0.28, 0.32))
     else:
         energies = parts.uniform(params.summary_energy)
-    segment = parts.build(energies, work.stage(0.3, 0.6))
-    while settings.budget and (taken := _list_bytes(segment)) > design.list_bytes:
+    segment = parts.build(energies, work.stage(0.32, 0.6))
+    while settings.budget and (taken := _list_bytes(segment)) > room:
         if params.summary_energy is not None or not energies.any():
-            raise budget.too_small(census, settings.budget, taken - design.list_bytes)
-        energies *= 0.95 * (design.list_bytes / taken) ** 3 * (energies.max() > 0.01)
+            raise budget.too_small(census, settings.budget, taken - room)
+        energies *= 0.95 * (room / taken) ** 3 * (energies.max() > 0.01)
         segment = parts.build(energies, work.stage(0.6, 0.6))
     del lists, parts
     return _add_graph(segment, design.degree, vocabulary, work.stage(0.6, 1))

@@ -287,12 +287,19 @@ def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     return _list([i for i in range(count) if s16(scores, i) >= floor], out)
 
 
-# These take float32 scores.
+def add_groups(groups: i64, count: i64, lowest: i64, factor: float, scores: i64) -> i64:
+    """Adds up an impact list's groups until a level is under `lowest`. Returns how many.
 
-
-def highest(scores: i64, count: i64) -> float:
-    """The largest float32, or zero if none is positive."""
-    return max([0.0, *(f32(scores, i) for i in range(count))])
+    Each row's score grows by the level's weight times `factor`, rounded up.
+    """
+    for i in range(count):
+        group = groups + layout.GROUP_BYTES * i
+        if u16(group, 0) < lowest:
+            return i
+        step = int(bits_float(u16(group, 0) << 16) * factor) + 1
+        for row in [u16(group, j) for j in range(1, 8)]:
+            put_s16(scores, row, s16(scores, row) + step)
+    return count
 
 
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
@@ -301,13 +308,6 @@ def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
     May read 64 scores past the end, and write 4 places past those that it counts.
     """
     return _list([i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))], out)
-
-
-def add_postings(postings: i64, count: i64, factor: float, scores: i64) -> None:
-    """Adds each float32 posting times `factor` to the score that its own low 16 bits name."""
-    for i in range(count):
-        row = u16(postings, 2 * i)
-        put_f32(scores, row, f32(scores, row) + factor * f32(postings, i))
 
 
 def _list(places: list[i64], out: i64) -> i64:

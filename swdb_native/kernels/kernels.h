@@ -69,10 +69,6 @@ static inline int64_t k_select_blocks(int64_t scores, int64_t count, int64_t flo
     return DISPATCH(select_blocks(scores, count, floor, out));
 }
 
-static inline double k_highest(int64_t scores, int64_t count) {
-    return DISPATCH(highest(scores, count));
-}
-
 static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {
     return DISPATCH(select(scores, count, floor, out));
 }

@@ -97,25 +97,12 @@ ALWAYS_INLINE int64_t best_score(int64_t scores, int64_t count) {
     return best;
 }
 
-ALWAYS_INLINE double highest_score(int64_t scores, int64_t count) {
-    /* Floats that are not negative order as their bits do, and integer maxima vectorise. */
-    int32_t best = 0;
-    for (int64_t i = 0; i < count; i++) {
-        int32_t bits = (int32_t)k_u32(scores, i);
-        best = bits > best ? bits : best;
-    }
-    return k_bits_float(best);
-}
-
 #define VECTORISED(set, target)                                                                   \
     target static void set##_spread(int64_t levels, int64_t count, int64_t step, int64_t out) {   \
         spread_levels(levels, count, step, out);                                                  \
     }                                                                                             \
     target static int64_t set##_best_block(int64_t scores, int64_t count) {                       \
         return best_score(scores, count);                                                         \
-    }                                                                                             \
-    target static double set##_highest(int64_t scores, int64_t count) {                           \
-        return highest_score(scores, count);                                                      \
     }
 
 VECTORISED(portable, )
@@ -176,10 +163,16 @@ static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64
     return 1;
 }
 
-static inline char k_add_postings(int64_t postings, int64_t count, double factor, int64_t scores) {
-    float *score = POINTER(float, scores), narrow = (float)factor;
-#pragma GCC unroll 4
-    for (int64_t i = 0; i < count; i++)
-        score[k_u16(postings, 2 * i)] += narrow * (float)k_f32(postings, i);
-    return 1;
+static inline int64_t k_add_groups(int64_t groups, int64_t count, int64_t lowest, double factor,
+                                   int64_t scores) {
+    uint16_t *score = POINTER(uint16_t, scores);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t group = groups + 16 * i, level = k_u16(group, 0);
+        if (level < lowest) return i;
+        k_prefetch(group + 768);
+        uint16_t step = (int32_t)(k_bits_float(level << 16) * factor) + 1;
+#pragma GCC unroll 7
+        for (int j = 1; j < 8; j++) score[k_u16(group, j)] += step;
+    }
+    return count;
 }

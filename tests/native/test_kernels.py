@@ -70,11 +70,10 @@ def test_sketch_scores_match_the_reference(kernels, depth, signed, query_terms, 
 
 
 @pytest.mark.parametrize("count", [0, 1, 15, 16, 17, 63, 64, 65, 500])
-def test_selection_and_maximum_ignore_what_lies_past_the_end(kernels, count):
+def test_selection_ignores_what_lies_past_the_end(kernels, count):
     scores = np.random.default_rng(count).normal(size=count + 64).astype(np.float32)
     scores[count:] = 9
     at = address_of(scores)
-    assert kernel_sets.highest(at, count) == reference.highest(at, count)
     for floor in (-5, 0, float(scores[0]), 1.5, 8):
         got, wanted = np.zeros((2, count + 4), np.uint32)
         kept = kernel_sets.select(at, count, floor, address_of(got))
@@ -109,11 +108,12 @@ def test_summaries_are_scored_as_by_the_reference(kernels, name, count):
     assert (got[:count] != 1).any() == (count > 0)
 
 
-def test_postings_are_added_as_by_the_reference():
-    random = np.random.default_rng(0)
-    postings = random.integers(0x3E00, 0x3F80, 301) << 16 | random.integers(400, size=301)
-    postings, (got, wanted) = postings.astype(np.uint32), np.ones((2, 400), np.float32)
-    kernel_sets.add_postings(address_of(postings), 301, 0.37, address_of(got))
-    reference.add_postings(address_of(postings), 301, 0.37, address_of(wanted))
-    np.testing.assert_allclose(got, wanted, rtol=1e-6)
-    assert (got > 1).sum() > 100
+@pytest.mark.parametrize(("lowest", "added"), [(0, 100), (0x3F00, 43), (0x3F81, 0)])
+def test_groups_are_added_as_by_the_reference(lowest, added):
+    groups = np.random.default_rng(0).integers(400, size=(100, 8)).astype(np.uint16)
+    groups[:, 0] = 0x3F80 - 3 * np.arange(100)
+    got, wanted = np.zeros((2, 400), np.int16)
+    assert kernel_sets.add_groups(address_of(groups), 100, lowest, 37.5, address_of(got)) == added
+    assert reference.add_groups(address_of(groups), 100, lowest, 37.5, address_of(wanted)) == added
+    assert got.tolist() == wanted.tolist()
+    assert got.any() == (added > 0)
