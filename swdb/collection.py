@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from enum import Enum
-from typing import TYPE_CHECKING, Any, Final, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
 
 from swdb.errors import InputError, NotFoundError, brief
 from swdb.params import SearchParams, count
 from swdb.results import Hit, Measurement, Record
 from swdb.search import reading, running
-from swdb.search.filters import Filter, parse
+from swdb.search.matching import Selection, selection_of
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
 from swdb.segments import writes
-from swdb.segments.changes import Change
+from swdb.segments.changes import Change, apply
 from swdb.segments.incoming import check_id, check_ids, check_records
 from swdb.segments.segment import STRUCTURES
 from swdb.segments.views import Source
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
 
 Id: TypeAlias = int | str
 Where: TypeAlias = Mapping[str, Any]
+_Result = TypeVar("_Result")
 
 
 class _Default(Enum):
@@ -98,7 +98,8 @@ class Collection:
 
         Metadata keys merge, and a key set to None is removed. A part given as None is cleared.
         """
-        with self._store.write():
+
+        def rewrite(writer: object) -> None:
             old = self[id]
             merged = old.metadata
             if metadata is not _KEEP:
@@ -113,36 +114,40 @@ class Collection:
                 texts=old.text if text is _KEEP else text,
             )
 
+        self._store.write(rewrite)
+
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
         if ids is None and where is None:
             raise InputError("delete needs ids or where; to delete every record, give where={}")
         listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
-        if where is not None:
-            chosen = parse(where if listed is None else {"$and": [where, {"$id": {"$in": listed}}]})
-        with self._change() as change:
-            if where is not None:
-                return writes.delete(change, reading.places(change.view, chosen))
-            serials = self._source.table.serials(change.writer, listed or [])
-            return writes.delete(change, (change.view.locate(x) for x in serials if x is not None))
+        chosen = selection_of(where)
+
+        def edit(change: Change) -> int:
+            found = reading.places(change.writer, self._source, listed, chosen)
+            return writes.delete(change, found)
+
+        return self._change(edit)
 
     def _put(
         self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
     ) -> None:
         self._store.check_writable()
         records = check_records(ids, vectors, metadata, texts)
-        with self._change() as change:
+
+        def edit(change: Change) -> None:
             writes.put(change, records, overwrite=overwrite)
             if self._maintenance.background:
                 change.merge_small_segments(patient=self._maintenance.is_established)
 
-    @contextmanager
-    def _change(self) -> Iterator[Change]:
-        with self._store.write() as writer:
-            change = Change(writer, self._source)
-            yield change
-            change.save()
-            self._maintenance.notice(change.manifest, writer)
+        self._change(edit)
+
+    def _change(self, edit: Callable[[Change], _Result]) -> _Result:
+        def noticed(change: Change) -> _Result:
+            change.on_save = self._maintenance.notice
+            return edit(change)
+
+        return apply(self._store, self._source, noticed)
 
     def get(self, id: Id) -> Record | None:
         """The record with this id, or None."""
@@ -178,7 +183,7 @@ class Collection:
 
     def count(self, where: Where | None = None) -> int:
         """How many records there are, or how many pass a filter."""
-        chosen = None if where is None else parse(where)
+        chosen = selection_of(where)
         with self._store.read() as reader:
             return reading.count(self._source.view(reader), chosen)
 
@@ -188,12 +193,12 @@ class Collection:
         Writes may go on meanwhile: each record comes once, as it is when its turn comes, and those
         added after this call are left out.
         """
-        chosen = None if where is None else parse(where)
+        chosen = selection_of(where)
         with self._store.read() as reader:
             end = self._source.view(reader).manifest.next_serial
         return self._scan(chosen, end)
 
-    def _scan(self, where: Filter | None, end: int) -> Iterator[Record]:
+    def _scan(self, where: Selection | None, end: int) -> Iterator[Record]:
         """A method, so that the iterator keeps the database from being collected and closed."""
         yield from reading.scan(self._store, self._source, where, end)
 

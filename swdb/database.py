@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Final, Literal, Self
 
@@ -22,7 +22,8 @@ from swdb.storage import keys, manifest
 from swdb.storage.backups import write_backup
 from swdb.storage.environment import DURABILITIES
 from swdb.storage.manifest import Manifest, Settings
-from swdb.storage.transactions import Store
+from swdb.storage.store import Store
+from swdb.storage.transactions import Writer
 
 _LONGEST_NAME: Final = 1024
 
@@ -89,7 +90,7 @@ class Database:
         return f"<swdb.Database {self.path!r}{', closed' if self._store.closed else ''}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(open, **self._options), (self.path,)
+        return _reopen, (self.path, self._options)
 
     def __enter__(self) -> Self:
         return self
@@ -129,11 +130,7 @@ class Database:
         if described is None and self._store.readonly:
             raise self._missing(name)
         if described is None:
-            with self._store.write() as writer:
-                described = manifest.get(writer, name)
-                if described is None:
-                    described = Manifest(str.__str__(name), keys.random_number(), Settings(**given))
-                    manifest.put(writer, described)
+            described = self._store.write(partial(_create, str.__str__(name), Settings(**given)))
         for setting, value in given.items():
             if value != (stored := getattr(described.settings, setting)):
                 raise InputError(
@@ -160,21 +157,22 @@ class Database:
 
     def drop(self, name: str) -> None:
         """Deletes a collection and all its records, or raises `NotFoundError`."""
-        with self._store.write() as writer:
+
+        def delete(writer: Writer) -> None:
             described = self._find(name)
             if described is None:
                 raise self._missing(name)
             writer.delete(manifest.key_of(name))
             writer.delete_all(keys.collection(described.number))
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
+        self._store.write(delete)
+
+    def transaction(self) -> AbstractContextManager[None]:
         """This thread's writes commit together or not at all, and its reads see them.
 
         One inside another is undone by itself if it fails, and commits with the outer one.
         """
-        with self._store.write():
-            yield
+        return self._store.transaction()
 
     def snapshot(self) -> AbstractContextManager[None]:
         """This thread's reads see one state. Keep it short: meanwhile the file only grows."""
@@ -203,6 +201,15 @@ class Database:
         return NotFoundError(f"{self.path} has no collection {brief(name)}")
 
 
+def _create(name: str, settings: Settings, writer: Writer) -> Manifest:
+    """Another writer may have got there first."""
+    described = manifest.get(writer, name)
+    if described is None:
+        described = Manifest(name, keys.random_number(), settings)
+        manifest.put(writer, described)
+    return described
+
+
 def _is_name(name: object) -> bool:
     return isinstance(name, str) and 0 < len(name) <= _LONGEST_NAME
 
@@ -222,6 +229,12 @@ def _check_settings(**settings: Any) -> dict[str, Any]:
     if not isinstance(given.get("build", BuildParams()), BuildParams):
         raise InputError(f"build must be a swdb.BuildParams, not {brief(given['build'])}")
     return given
+
+
+def _reopen(path: str, options: dict[str, Any]) -> Database:
+    if not os.path.isdir(path):
+        raise NotFoundError(f"there is no longer a database at {path}")
+    return open(path, **options)
 
 
 def _absolute(path: Any) -> str:

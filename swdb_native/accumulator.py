@@ -18,6 +18,7 @@ _TOP_SCORE: Final = 32_766
 # light postings are many, and tell rows apart less.
 _LENGTH_POWER: Final = 0.35
 _USUAL_SHARE: Final = 0.2
+_ONE: Final = 0x3F800000
 
 # An open list, as i64: its first piece and its next, and the lowest level to add; as f64: what a
 # level of 1 adds to a score, and the level at which a cut of 1 falls.
@@ -43,7 +44,7 @@ class Accumulator:
         self.segment: i64 = 0
         self.unit = 0.0
         self.norm = 0.0  # The Euclidean norm of the most that each list adds.
-        self.missing = 0.0  # The lowest cut that the lists can serve, as pruning has left them.
+        self.missing = 0.0  # That of the most that its pruned postings would have added.
         self.groups: i64 = 0  # How many have been added, ever.
 
     def reserve(self, terms: i64) -> None:
@@ -66,8 +67,10 @@ class Accumulator:
                 c.prefetch(c.s64(opened, _FIRST))
                 factor = query.magnitude(i) * c.f64(segment, layout.SEGMENT_LARGEST)
                 length = c.ratio(c.real(span >> SPAN_SHIFT), _USUAL_SHARE * rows)
+                # A float's bits are close to its logarithm, so a power is cheap in them.
+                bits = c.whole(c.real(c.float_bits(length) - _ONE) * _LENGTH_POWER) + _ONE
                 c.put_f64(opened, _FACTOR, factor)
-                c.put_f64(opened, _CUT, c.ratio(c.power(length, _LENGTH_POWER), factor))
+                c.put_f64(opened, _CUT, c.ratio(c.bits_float(bits), factor))
         self.survey()
 
     def survey(self) -> None:
@@ -78,11 +81,10 @@ class Accumulator:
             top = level_weight(c.u16(piece, layout.PIECE_TOP)) * c.f64(opened, _FACTOR)
             total += top
             squares += top * top
-            pruned = c.ratio(level_weight(c.u16(piece, layout.PIECE_PRUNED)), c.f64(opened, _CUT))
-            if pruned > missing:
-                missing = pruned
+            pruned = level_weight(c.u16(piece, layout.PIECE_PRUNED)) * c.f64(opened, _FACTOR)
+            missing += pruned * pruned
         self.unit = c.ratio(total, c.real(_TOP_SCORE - self.count))
-        self.norm, self.missing = c.power(squares, 0.5), missing
+        self.norm, self.missing = c.root(squares), c.root(missing)
 
     def rewind(self, cut: float) -> None:
         """Postings that add less than about `cut` to a score will be left out."""
@@ -93,7 +95,10 @@ class Accumulator:
             c.put_s64(opened, _NEXT, piece * c.is_less(lowest, c.u16(piece, layout.PIECE_TOP)))
 
     def add_window(self, window: i64) -> i64:
-        """Windows must come in order. Returns the number of scores: 0 if there is no posting."""
+        """Returns the number of scores, or 0 if there is no posting.
+
+        Windows must come in order, and each one's scores be cleared before the next.
+        """
         impacts = c.s64(self.segment, layout.SEGMENT_IMPACTS)
         rows = c.s64(self.segment, layout.SEGMENT_ROWS) - window * WINDOW_ROWS
         size: i64 = 0
@@ -101,9 +106,7 @@ class Accumulator:
             opened = self.lists + _LIST_BYTES * i
             piece = c.s64(opened, _NEXT)
             if piece and c.u16(piece, layout.PIECE_WINDOW) == window:
-                if not size:
-                    size = c.least(rows, WINDOW_ROWS)
-                    c.fill(self.scores, 0, 2 * size)
+                size = c.least(rows, WINDOW_ROWS)
                 following = c.s64(piece, layout.PIECE_NEXT)
                 if following:
                     following = c.at(impacts, following)
@@ -121,7 +124,7 @@ class Accumulator:
 
     def in_units(self, score: float) -> i64:
         """The least that a row must have to reach this score. Any row with a posting has 1."""
-        if score >= _TOP_SCORE * self.unit * 1.001:
+        if score >= _TOP_SCORE * self.unit * 1.00001:
             return 1 << 15
         if score <= self.unit:
             return 1

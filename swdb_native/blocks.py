@@ -1,4 +1,4 @@
-"""The blocks that wait to be visited, from all of a query's lists, best summary first."""
+"""A block as one number, and the blocks that wait until the k-th best is better known."""
 
 from typing import Final, final
 
@@ -8,60 +8,47 @@ from swdb_native import kernels as c
 from swdb_native.layout import PART_POSTINGS
 from swdb_native.memory import Scratch
 
-# Scores are sorted into bands by the high bits of their float32: 32 bands to each doubling.
-_BAND_SHIFT: Final = 18
-_BANDS: Final = 1 << 31 - _BAND_SHIFT
-_CAPACITY: Final = 1 << 16
+# A block is `postings - 1 << _SIZE_SHIFT | address of its first posting's first bit`.
+_SIZE_SHIFT: Final = 51
+CAPACITY: Final = 1 << 16
+
+
+def block_at(postings: i64, starts: i64, number: i64, width: i64) -> i64:
+    if not starts:
+        return 8 * postings + number * width
+    first, end = c.u16(starts, number), c.u16(starts, number + 1)
+    return (end - first - 1) << _SIZE_SHIFT | 8 * postings + first * width
+
+
+def first_bit(block: i64) -> i64:
+    return block & (1 << _SIZE_SHIFT) - 1
+
+
+def size_of(block: i64) -> i64:
+    return (block >> _SIZE_SHIFT) + 1
 
 
 @final
 class BlockQueue:
-    """A chain of blocks for each band of scores. A block is any non-negative i64."""
+    """Blocks as i64, with their f32 scores. Taking a block makes its score negative."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
-        self.heads = self.memory.reserve(4 * _BANDS + 16 * (_CAPACITY + 1))
-        self.blocks = self.heads + 4 * _BANDS
-        self.links = self.blocks + 8 * (_CAPACITY + 1)
-        self.scores = self.links + 4 * (_CAPACITY + 1)
+        self.blocks = self.memory.reserve(16 * CAPACITY + 1024)
+        self.scores = self.blocks + 8 * CAPACITY
+        self.places = self.scores + 4 * CAPACITY + 512
         self.size: i64 = 0
-        self.low: i64 = _BANDS
-        self.high: i64 = 0
-
-    def clear(self) -> None:
-        if self.high >= self.low:
-            c.fill(self.heads + 4 * self.low, 0, 4 * (self.high + 1 - self.low))
-        self.size = 0
-        self.low = _BANDS
-        self.high = 0
 
     def has_room_for_a_part(self) -> bool:
-        return self.size + PART_POSTINGS <= _CAPACITY
+        return self.size + PART_POSTINGS <= CAPACITY
 
-    def push(self, score_bits: i64, block: i64) -> None:
-        band, link, heads = score_bits >> _BAND_SHIFT, self.size + 1, self.heads
-        self.size = link
-        self.low = c.least(self.low, band)
-        self.high = c.most(self.high, band)
-        c.put_s64(self.blocks, link, block)
-        c.put_u32(self.scores, link, score_bits)
-        c.put_u32(self.links, link, c.u32(heads, band))
-        c.put_u32(heads, band, link)
-
-    def block(self, i: i64) -> i64:
-        """The block that was pushed i-th, whether it has been popped or not."""
-        return c.s64(self.blocks, i + 1)
-
-    def score(self, i: i64) -> float:
-        return c.f32(self.scores, i + 1)
-
-    def pop(self, floor: float) -> i64:
-        """A block of the best band, or -1 if that band is under the floor."""
-        lowest = c.most(self.low, c.float_bits(floor) >> _BAND_SHIFT)
-        while self.high >= lowest:
-            link = c.u32(self.heads, self.high)
-            if link:
-                c.put_u32(self.heads, self.high, c.u32(self.links, link))
-                return c.s64(self.blocks, link)
-            self.high -= 1
-        return -1
+    def take(self, floor: float, out: i64) -> i64:
+        """Lists the blocks that reach the floor and have not been taken, and counts them."""
+        blocks, scores, places = self.blocks, self.scores, self.places
+        count = c.select(scores, self.size, floor, places)
+        for i in range(count):
+            block = c.s64(blocks, c.u32(places, i))
+            c.prefetch(first_bit(block) >> 3)
+            c.put_s64(out, i, block)
+            c.put_f32(scores, c.u32(places, i), -1.0)
+        return count

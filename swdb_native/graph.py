@@ -51,7 +51,6 @@ class GraphWriter:
         if self.query.size:
             self.query.prepare()
             self.wave.start(self.step)
-            self.wave.candidates.depth = 1
             self.wave.traverse(self.step)
             self.query.clear()
 

@@ -50,21 +50,21 @@ class ImpactSearch:
                 self.score_by_bounds()
 
     def score_by_bounds(self) -> None:
-        """Until there is a k-th score, rows are taken in bands, best first, so that it is high."""
         sums, top = self.sums, self.scorer.top
         sums.rewind(0.0)
         for window in range(self.window_count()):
             size = sums.add_window(window)
+            # Until there is a k-th score, rows are taken in bands, best first, so that it is high.
             band = c.best_block(sums.scores, size * c.is_less(top.size, top.k))
             while top.size < top.k and band > 1:
-                band = band * 3 >> 2
-                self.score_from(band, window, size)
-            self.score_from(sums.in_units(top.floor), window, size)
+                band = c.most(1, band * 5 >> 3)
+                self.score(window, c.sweep(sums.scores, size, band, False, self.chosen))
+            floor = sums.in_units(top.floor)
+            self.score(window, c.sweep(sums.scores, size, floor, True, self.chosen))
 
-    def score_from(self, floor: i64, window: i64, size: i64) -> None:
-        for i in range(c.select_blocks(self.sums.scores, size, floor, self.chosen)):
-            self.scorer.add(window * WINDOW_ROWS + c.u32(self.chosen, i))
-            c.put_s16(self.sums.scores, c.u32(self.chosen, i), 0)
+    def score(self, window: i64, count: i64) -> None:
+        for i in range(count):
+            self.scorer.add(window * WINDOW_ROWS + c.u16(self.chosen, 2 * i))
         self.scorer.flush()
 
     def search(self, step: i64, terms: i64) -> None:
@@ -94,11 +94,12 @@ class ImpactSearch:
         self.found_count = 0
         for window in range(self.window_count()):
             size = sums.add_window(window)
-            band = c.best_block(sums.scores, size * c.is_less(c.whole(rough.floor), 1))
+            band = sums.in_units(guess)
             while rough.floor == 0 and band > 1:
-                band = band * 3 >> 2
-                self.keep_from(band, window, size)
-            self.keep_from(self.threshold(factor, ceiling), window, size)
+                band = c.most(1, band * 5 >> 3)
+                self.keep(window, c.sweep(sums.scores, size, band, False, self.chosen))
+            floor = self.threshold(factor, ceiling)
+            self.keep(window, c.sweep(sums.scores, size, floor, True, self.chosen))
         lowest = self.threshold(factor, ceiling) << 32
         for i in range(self.found_count):
             if c.s64(self.found, i) >= lowest:
@@ -110,12 +111,10 @@ class ImpactSearch:
         kth = c.least(c.whole(self.rough.floor), ceiling)
         return c.most(1, c.least(c.whole(factor * c.real(kth)), kth))
 
-    def keep_from(self, floor: i64, window: i64, size: i64) -> None:
-        scores, allowed, rough = self.sums.scores, self.scorer.allowed, self.rough
-        for i in range(c.select_blocks(scores, size, floor, self.chosen)):
-            place = c.u32(self.chosen, i)
-            row, estimate = window * WINDOW_ROWS + place, c.s16(scores, place)
-            c.put_s16(scores, place, 0)
+    def keep(self, window: i64, count: i64) -> None:
+        chosen, allowed, rough = self.chosen, self.scorer.allowed, self.rough
+        for i in range(count):
+            row, estimate = window * WINDOW_ROWS + c.u16(chosen, 2 * i), c.u16(chosen, 2 * i + 1)
             if not allowed or bits.has(allowed, row):
                 c.put_s64(self.found, self.found_count, estimate << 32 | row)
                 self.found_count += 1

@@ -17,7 +17,6 @@ from swdb_native.sorting import sort_descending
 # A posting's worth is its weight over (rank + offset) ** power. The power moves postings from the
 # long lists of common terms to the short ones, and the offset keeps it from favouring rank 1.
 _RANK_OFFSET: Final = 50.0
-_RANK_POWER: Final = 0.35
 
 
 def count_postings(segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64) -> i64:
@@ -64,7 +63,7 @@ def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: ob
     c.acquire_gil()
 
 
-def count_worthy(postings: object, starts: object, count: i64, worth: float, kept: object) -> None:
+def count_worthy(postings: object, starts: object, count: i64, worth: float, power: float, kept: object) -> None:
     """For each sorted list, how many postings have at least this worth."""
     data, bounds, out = c.address(postings), c.address(starts), c.address(kept)
     c.release_gil()
@@ -75,7 +74,7 @@ def count_worthy(postings: object, starts: object, count: i64, worth: float, kep
         while low < high:
             rank = (low + high) >> 1
             weight = c.bits_float(c.s64(data, start + rank) >> 32)
-            if weight >= worth * c.power(c.real(rank) + _RANK_OFFSET, _RANK_POWER):
+            if weight >= worth * c.power(c.real(rank) + _RANK_OFFSET, power):
                 low = rank + 1
             else:
                 high = rank

@@ -26,8 +26,8 @@ def score_row(query: i64, row: i64) -> float:
     return c.score_row(query, row)
 
 
-def score_sketches(query: i64, sketches: i64, count: i64, depth: i64, out: i64) -> None:
-    c.score_sketches(query, sketches, count, depth, out)
+def score_sketches(query: i64, sketches: i64, count: i64, out: i64) -> None:
+    c.score_sketches(query, sketches, count, out)
 
 
 def spread(levels: i64, count: i64, step: i64, out: i64) -> None:
@@ -44,6 +44,10 @@ def best_block(scores: i64, count: i64) -> i64:
 
 def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     return c.select_blocks(scores, count, floor, out)
+
+
+def sweep(scores: i64, count: i64, floor: i64, clear: bool, out: i64) -> i64:
+    return c.sweep(scores, count, floor, clear, out)
 
 
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:

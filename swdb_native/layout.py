@@ -88,16 +88,17 @@ STEP_QUERY_CUT: Final = 3
 STEP_N_KNN: Final = 4
 STEP_HOPS: Final = 5
 STEP_ORDERED: Final = 6
-STEP_DEEPEST: Final = 7
-# As f64, the factors.
+# As f64, the factors. `Knobs` in `swdb.segments.steps` says what all these mean.
+STEP_REFUSALS: Final = 7
 STEP_HEAP_FACTOR: Final = 8
 STEP_LIST_FACTOR: Final = 9
 STEP_SKETCH_FACTOR: Final = 10
-STEP_CUT_FACTOR: Final = 11
-STEP_ESTIMATE_FACTOR: Final = 12
-STEP_PRUNED_FACTOR: Final = 13
-STEP_REACH: Final = 14
-STEP_BYTES: Final = 120
+STEP_SECOND_FACTOR: Final = 11
+STEP_CUT_FACTOR: Final = 12
+STEP_ESTIMATE_FACTOR: Final = 13
+STEP_PRUNED_FACTOR: Final = 14
+STEP_REACH: Final = 15
+STEP_BYTES: Final = 128
 
 # The methods. The first two are exact.
 SCAN: Final = 0  # Scores every row.

@@ -15,7 +15,9 @@ from swdb_native.sorting import sort_descending
 
 _TOP_LEVEL: Final = 32767.0
 # Past this many codes, the cuckoo table of 128 slots would seldom hold them.
-_MOST_IN_REGISTERS: Final = 64
+_MOST_IN_REGISTERS: Final = 56
+# To stay within that, sketches are scored without terms under this share of the heaviest.
+_NEGLIGIBLE_SHARE: Final = 0.08
 _CUCKOO_ATTEMPTS: Final = 6
 
 
@@ -93,6 +95,8 @@ class Query:
         table = self.tables + layout.TABLES_CODE_WEIGHTS
         count: i64 = 0
         for i in range(self.size):
+            if count >= _MOST_IN_REGISTERS and self.share(i) < _NEGLIGIBLE_SHARE:
+                break
             level = c.most(1, c.whole(self.share(i) * _TOP_LEVEL + 0.5))
             for flip in range(i64(2)):
                 key = self.key(i) ^ flip

@@ -146,7 +146,8 @@ def _write_entries(row: i64, keys: i64) -> None:
     exponent: i64 = 0
     if size and flags & ROW_HALF:
         # The largest weight goes just under the top of float16's range, whatever its scale.
-        exponent = c.exponent(c.bits_float(c.s64(keys, 0) >> 32)) - 14
+        # Its exponent is taken after rounding, so that storing a row again changes nothing.
+        exponent = c.exponent(c.bits_float(c.s64(keys, 0) >> 32) * (1 + 1 / 2048)) - 14
     c.put_s16(row, 7, exponent)
     for i in range(size):
         key = c.s64(keys, i)

@@ -13,6 +13,7 @@ from swdb_native.query import Query
 from swdb_native.rows import flags_of, id_of
 from swdb_native.scoring import Scorer
 from swdb_native.top import HIT_BYTES, HIT_ROW, HIT_SERIAL, Top
+from swdb_native.vocabulary import TermCache
 from swdb_native.wave import WaveSearch
 
 _FLOAT32_MAX: Final = 3.4028234663852886e38
@@ -56,23 +57,15 @@ class Searcher:
         self.size: i64 = 0
 
     def load(
-        self,
-        vector: dict[object, object],
-        numbers: dict[object, int],
-        kind: object,
-        look_up: Callable[[object], int],
+        self, vector: dict[object, object], kind: object, cache: TermCache, reader: object
     ) -> bool:
-        """Takes a dict of terms of the type `kind`, unless anything in it needs a closer look.
-
-        `numbers` has the terms' numbers. For one that it lacks, `look_up` gives it, or -1 if the
-        collection has no such term, or -2 if it cannot be a term.
-        """
+        """Takes a dict of built-in terms and weights, unless anything in it needs a closer look."""
         room: i64 = len(vector)
-        self.terms = self.memory.reserve(16 * room)
-        self.weights = self.terms + 8 * room
-        self.size = 0
+        terms = self.terms = self.memory.reserve(16 * room)
+        weights = self.weights = terms + 8 * room
+        size: i64 = 0
         for term, given in vector.items():
-            if type(term) is not kind or self.size == room:
+            if type(term) is not kind or size == room:
                 return False
             if isinstance(given, float):
                 weight = given
@@ -80,13 +73,21 @@ class Searcher:
                 weight = float(given)
             else:
                 return False
-            known = numbers.get(term)
-            number: i64 = look_up(term) if known is None else known
-            if number < -1 or not abs(weight) <= _FLOAT32_MAX:
+            key = c.term_key(term)
+            if key == -1 or not abs(weight) <= _FLOAT32_MAX:
                 return False
-            c.put_s64(self.terms, self.size, number)
-            c.put_f64(self.weights, self.size, c.bits_float(c.float_bits(weight)))
-            self.size += 1
+            cache.prefetch(key)
+            c.put_s64(terms, size, key)
+            c.put_f64(weights, size, c.bits_float(c.float_bits(weight)))
+            size += 1
+        self.size = size
+        listed: list[object] | None = None
+        for i in range(size):
+            number = cache.get(c.s64(terms, i))
+            if number < 0:
+                listed = listed or list(vector)
+                number = cache.look_up(reader, listed[i])
+            c.put_s64(terms, i, number)
         return True
 
     def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
@@ -142,7 +143,7 @@ class Searcher:
 
     def run(self, steps: i64, count: i64) -> None:
         self.top.clear()
-        self.wave.candidates.rough.clear()
+        self.wave.candidates.clear()
         if self.query.size and count:
             self.query.prepare()
             for i in range(count):

@@ -4,10 +4,10 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from swdb_native import bits, layout, parts
+from swdb_native import layout, parts
 from swdb_native import kernels as c
-from swdb_native.bits import RowSet, chunked_packed, packed_at
-from swdb_native.blocks import BlockQueue
+from swdb_native.bits import RowSet, chunked_packed
+from swdb_native.blocks import CAPACITY, BlockQueue, block_at, first_bit
 from swdb_native.candidates import Candidates
 from swdb_native.layout import LOW_32, PART_POSTINGS
 from swdb_native.memory import Scratch, prefetch_range
@@ -18,11 +18,13 @@ from swdb_native.top import HIT_PLACE
 
 # A block that scores this much over the threshold is visited at once, to raise the floor early.
 _SURE: Final = 1.15
-# A block in the queue is `postings << _SIZE_SHIFT | address of its first posting's first bit`.
-_SIZE_SHIFT: Final = 51
+# Those are taken in bands, each reaching down to this many sixteenths of the one before.
+_BAND: Final = 12
 # Summaries and sketches neglect the query's light terms, so they mislead if the k-th best has less
 # than this share of what the heaviest term could add.
 _LOWEST_FLOOR: Final = 0.04
+# Past this many more than usual, deletes or a filter have taken the query's natural neighbours.
+_REFUSALS_A_HIT: Final = 2
 
 
 @final
@@ -35,7 +37,8 @@ class WaveSearch:
         self.queue = BlockQueue()
         self.expanded = RowSet()
         self.memory = Scratch()
-        self.chosen = self.memory.reserve(4 * PART_POSTINGS)
+        self.chosen = self.memory.reserve(8 * PART_POSTINGS + 8 * CAPACITY)
+        self.listed = self.chosen + 8 * PART_POSTINGS
         self.segment: i64 = 0
         self.width: i64 = 0
 
@@ -53,13 +56,18 @@ class WaveSearch:
         """Whether the hits can be trusted. If not, they lie too deep for the pruned lists."""
         self.start(step)
         self.traverse(step)
-        self.candidates.settle(c.f64(step, layout.STEP_SKETCH_FACTOR))
+        self.settle(step)
         if self.scorer.top.floor <= 0 or self.candidates.rough.floor < _LOWEST_FLOOR:
             return False
-        if self.candidates.allowed and self.turned_away() > c.s64(step, layout.STEP_DEEPEST):
+        usual = c.f64(step, layout.STEP_REFUSALS) * c.real(self.candidates.seen.size)
+        if c.real(self.candidates.refused) > usual + c.real(_REFUSALS_A_HIT * self.scorer.top.k):
             return False
         self.expand(step)
         return True
+
+    def settle(self, step: i64) -> None:
+        first = c.f64(step, layout.STEP_SKETCH_FACTOR)
+        self.candidates.settle(first, c.f64(step, layout.STEP_SECOND_FACTOR))
 
     def traverse(self, step: i64) -> None:
         """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
@@ -67,7 +75,6 @@ class WaveSearch:
         heap_factor = c.f64(step, layout.STEP_HEAP_FACTOR)
         list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
         size = route.plan(self.segment, c.s64(step, layout.STEP_QUERY_CUT))
-        self.queue.clear()
         for i in range(c.least(size, 2)):
             route.fetch_buckets(i)
         if size:
@@ -81,46 +88,61 @@ class WaveSearch:
                 route.fetch_runs(i + 1)
             route.score_summaries(i)
             if c.s64(step, layout.STEP_ORDERED):
-                self.queue_blocks(route.part(i), heap_factor)
+                self.visit_best_first(route.part(i), heap_factor)
             else:
                 self.visit_as_stored(route.part(i), heap_factor)
         self.visit_queued(heap_factor)
         self.candidates.sketch_all()
 
-    def queue_blocks(self, part: i64, heap_factor: float) -> None:
-        """Ordered traversal. Only the blocks that are sure to raise the floor are visited now."""
-        rough = self.candidates.rough
-        if not self.queue.has_room_for_a_part():
-            self.visit_queued(heap_factor)
-            self.queue.clear()
-        band: i64 = 0
-        if rough.floor == 0:
-            band = c.best_block(self.route.scores, c.u16(part, layout.PART_BLOCKS))
-        while rough.floor == 0 and band:
-            band = band * 3 >> 2
-            self.push(part, band)
-            self.visit_queued(0.0)
-            self.candidates.sketch_all()
-        self.push(part, self.route.in_units(heap_factor * rough.floor))
-        self.visit_queued(heap_factor * _SURE)
+    def visit_best_first(self, part: i64, heap_factor: float) -> None:
+        """Ordered traversal. Blocks that are sure to raise the floor go now, and the rest wait."""
+        route, rough = self.route, self.candidates.rough
+        band = best = c.best_block(route.scores, c.u16(part, layout.PART_BLOCKS))
+        while True:
+            sure = route.in_units(_SURE * heap_factor * rough.floor)
+            if band <= sure:
+                break
+            band = c.most(band * _BAND >> 4, sure)
+            self.candidates.add_blocks(self.listed, self.take(part, band), self.width)
+            if rough.floor == 0:
+                self.candidates.sketch_all()
+        if best >= route.in_units(heap_factor * rough.floor):
+            if not self.queue.has_room_for_a_part():
+                self.visit_queued(heap_factor)
+            self.enqueue(part, route.in_units(heap_factor * rough.floor))
 
-    def push(self, part: i64, floor: i64) -> None:
+    def take(self, part: i64, floor: i64) -> i64:
+        """Lists the part's blocks that reach the floor and have not been taken, and counts them."""
+        scores, data = self.route.scores, self.route.data(part)
+        postings, starts = data + parts.postings_at(part), parts.starts_of(part, data)
+        chosen, listed, width = self.chosen, self.listed, self.width
+        count = c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)
+        for i in range(count):
+            block = block_at(postings, starts, c.u32(chosen, i), width)
+            c.prefetch(first_bit(block) >> 3)
+            c.put_s64(listed, i, block)
+            c.put_s16(scores, c.u32(chosen, i), -1)
+        return count
+
+    def enqueue(self, part: i64, floor: i64) -> None:
         scores, unit, data = self.route.scores, self.route.unit, self.route.data(part)
         postings, starts = data + parts.postings_at(part), parts.starts_of(part, data)
-        chosen, width = self.chosen, self.width
-        for i in range(c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)):
-            number = c.u32(chosen, i)
-            block = _block(postings, starts, number, width)
-            c.prefetch(_first_bit(block) >> 3)
-            self.queue.push(c.float_bits(c.real(c.s16(scores, number)) * unit), block)
-            c.put_s16(scores, number, -1)
+        chosen, queue, width = self.chosen, self.queue, self.width
+        blocks, waiting = queue.blocks + 8 * queue.size, queue.scores + 4 * queue.size
+        count = c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)
+        for i in range(count):
+            c.put_s64(blocks, i, block_at(postings, starts, c.u32(chosen, i), width))
+            c.put_f32(waiting, i, c.real(c.s16(scores, c.u32(chosen, i))) * unit)
+        queue.size += count
 
-    def visit_queued(self, factor: float) -> None:
-        while True:
-            block = self.queue.pop(factor * self.candidates.rough.floor)
-            if block < 0:
-                return
-            self.visit(block)
+    def visit_queued(self, heap_factor: float) -> None:
+        """In two bands, as the better one may raise the floor over the other."""
+        rough, candidates = self.candidates.rough, self.candidates
+        count = self.queue.take((1 + _SURE) * 0.5 * heap_factor * rough.floor, self.listed)
+        candidates.add_blocks(self.listed, count, self.width)
+        count = self.queue.take(heap_factor * rough.floor, self.listed)
+        candidates.add_blocks(self.listed, count, self.width)
+        self.queue.size = 0
 
     def visit_as_stored(self, part: i64, heap_factor: float) -> None:
         route, rough, data = self.route, self.candidates.rough, self.route.data(part)
@@ -129,23 +151,8 @@ class WaveSearch:
         for i in range(c.select_blocks(route.scores, blocks, floor, self.chosen)):
             number = c.u32(self.chosen, i)
             if c.s16(route.scores, number) >= route.in_units(heap_factor * rough.floor):
-                self.visit(_block(postings, starts, number, self.width))
-
-    def visit(self, block: i64) -> None:
-        for i in range((block >> _SIZE_SHIFT) + 1):
-            self.candidates.add(packed_at(_first_bit(block) + i * self.width, self.width))
-        self.candidates.advance()
-
-    def turned_away(self) -> i64:
-        """How many blocks beat the k-th best with a row that is deleted or filtered out."""
-        queue, floor = self.queue, self.candidates.rough.floor
-        count: i64 = 0
-        for i in range(queue.size):
-            if queue.score(i) > floor:
-                row = packed_at(_first_bit(queue.block(i)), self.width)
-                if not bits.has(self.candidates.allowed, row):
-                    count += 1
-        return count
+                c.put_s64(self.listed, 0, block_at(postings, starts, number, self.width))
+                self.candidates.add_blocks(self.listed, 1, self.width)
 
     def expand(self, step: i64) -> None:
         """Scores the graph neighbours of the top k, and then those of the rows that this adds."""
@@ -167,17 +174,5 @@ class WaveSearch:
                 for j in range(edges):
                     edge = c.u32(expanded.rows, i) * degree + j
                     self.candidates.add(chunked_packed(graph, edge, self.width))
-            self.candidates.settle(c.f64(step, layout.STEP_SKETCH_FACTOR))
+            self.settle(step)
             hops -= 1
-
-
-def _block(postings: i64, starts: i64, number: i64, width: i64) -> i64:
-    """A block as the queue holds it."""
-    if not starts:
-        return 8 * postings + number * width
-    first, end = c.u16(starts, number), c.u16(starts, number + 1)
-    return (end - first - 1) << _SIZE_SHIFT | 8 * postings + first * width
-
-
-def _first_bit(block: i64) -> i64:
-    return block & (1 << _SIZE_SHIFT) - 1

@@ -32,6 +32,12 @@ _INT64: Final = range(-(2**63), 2**63)
     type=click.Choice(["wave", "flat"]),
     help="A new collection's index. wave, the default, is fast; flat is always exact.",
 )
+@click.option(
+    "--budget",
+    metavar="X",
+    type=float,
+    help="The most that a new collection's index may take, in multiples of its vectors' size.",
+)
 @click.option("--first-id", metavar="N", default=0, help="The first row's id, if not 0.")
 @click.option("--replace", is_flag=True, help="Overwrite stored records that differ.")
 def import_files(

@@ -100,10 +100,11 @@ def _traversal(task: Task, loss: float) -> Knobs:
         query_cut=_QUERY_CUT,
         n_knn=head.degree,
         hops=2,
-        deepest=int(task.k * (1 + 4 * (head.rows - task.passing) / task.passing)),
+        refusals=2 * (head.rows - task.passing) / task.passing,
         heap_factor=max(0.2, heap_factor),
         list_factor=min(0.25, _LIST_FACTOR * scale**0.4),
-        sketch_factor=max(0.3, 1 - margin),
+        sketch_factor=max(0.3, 1 - margin - 0.16),
+        second_factor=max(0.3, 1 - margin),
     )
 
 
@@ -114,6 +115,6 @@ def _accumulation(task: Task, loss: float) -> Knobs:
         query_cut=_ALL_TERMS,
         cut_factor=cut,
         estimate_factor=min(0.9, _ESTIMATE_FACTOR * scale**0.08),
-        pruned_factor=2 * cut,
+        pruned_factor=4 * cut,
         reach=min(1.5, 1.1 * task.depth**-0.13),
     )

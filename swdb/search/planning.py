@@ -8,8 +8,7 @@ from typing import Final
 from swdb.errors import InputError, brief
 from swdb.params import SearchParams, count, number
 from swdb.search import effort
-from swdb.search.filters import Filter, parse
-from swdb.search.matching import allowed_rows
+from swdb.search.matching import Selection, allowed_rows, selection_of
 from swdb.segments.segment import Head
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.views import View
@@ -28,7 +27,7 @@ class Request:
     """A search's options, checked."""
 
     k: int
-    where: Filter | None
+    where: Selection | None
     recall: float
     params: SearchParams | None
 
@@ -41,25 +40,23 @@ def check_request(k: object, where: object, recall: object, params: object) -> R
         raise InputError("recall must be above 0, and at most 1")
     if params is not None and recall is not DEFAULT_RECALL:
         raise InputError("give recall or params, not both: params takes the place of recall")
-    return Request(count("k", k, 0), None if where is None else parse(where), wanted, params)
+    return Request(count("k", k, 0), selection_of(where), wanted, params)
 
 
 def plan_for(view: View, k: object, where: object, recall: object, params: object) -> Plan:
     """Plain options are their own key to the cache, so that a repeated search checks nothing."""
-    if type(k) is not int or where is not None:
-        key: object = check_request(k, where, recall, params)
-    elif recall is DEFAULT_RECALL and (params is None or type(params) is SearchParams):
-        key = k, params
-    elif params is None and type(recall) is float:
-        key = k, recall
+    request = None
+    if type(k) is int and where is None and type(recall) is float:
+        # The plan keeps `params` alive, so its id stays its own.
+        key: object = k, recall is DEFAULT_RECALL, recall, id(params)
     else:
-        key = check_request(k, where, recall, params)
+        request = check_request(k, where, recall, params)
+        key = request.k, request.where and request.where.digest, request.params, request.recall, ()
     plan: Plan | None = view.plans.get(key)
     if plan is None:
-        request = key if isinstance(key, Request) else check_request(k, where, recall, params)
         if len(view.plans) >= _MOST_CACHED:
             view.plans.clear()
-        plan = view.plans[key] = make_plan(view, request)
+        plan = view.plans[key] = make_plan(view, request or check_request(k, where, recall, params))
     return plan
 
 
@@ -78,7 +75,7 @@ def make_plan(view: View, request: Request) -> Plan:
     largest = max((head.largest for head in heads), default=1.0)
     signed = any(head.signed for head in heads)
     k = max(1, min(request.k, total))
-    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, owners)
+    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, (owners, request.params))
 
 
 def choose_method(head: Head, passing: int, total: int, request: Request) -> tuple[int, Knobs]:

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import Final
 
 from swdb.results import Record
-from swdb.search.filters import Filter
-from swdb.search.matching import allowed_rows
+from swdb.search.matching import Selection, allowed_rows
 from swdb.segments import bitmaps
 from swdb.segments.views import Member, Source, View, bitmap_address
-from swdb.storage.transactions import Reader, Store
+from swdb.storage.store import Store
+from swdb.storage.transactions import Reader
 from swdb_native import layout, rows
 
 # A scan finds this many rows at a time. It holds no transaction while the caller has control.
@@ -23,19 +23,29 @@ def get_many(reader: Reader, source: Source, ids: Sequence[int | str]) -> list[R
     return [None if x is None else _record(reader, source, _row(view, x)) for x in serials]
 
 
-def count(view: View, where: Filter | None) -> int:
+def count(view: View, where: Selection | None) -> int:
     return sum(allowed_rows(member, where)[1] for member in view.members)
 
 
-def places(view: View, where: Filter) -> Iterator[tuple[Member, int]]:
-    """The live rows that pass."""
-    for member in view.members:
-        allowed, _ = allowed_rows(member, where)
-        for row in bitmaps.members(member.live_rows() if allowed is None else allowed).tolist():
-            yield member, row
+def places(
+    reader: Reader, source: Source, ids: Sequence[int | str] | None, where: Selection | None
+) -> Iterator[tuple[Member, int]]:
+    """The live rows that pass, of those with these distinct ids."""
+    view = source.view(reader)
+    allowed = {member: allowed_rows(member, where)[0] for member in view.members}
+    if ids is None:
+        for member, bitmap in allowed.items():
+            for row in bitmaps.members(member.live_rows() if bitmap is None else bitmap).tolist():
+                yield member, row
+        return
+    for serial in source.table.serials(reader, ids):
+        if serial is not None:
+            member, row = view.locate(serial)
+            if (bitmap := allowed[member]) is None or bitmaps.has(bitmap, row):
+                yield member, row
 
 
-def scan(store: Store, source: Source, where: Filter | None, end: int) -> Iterator[Record]:
+def scan(store: Store, source: Source, where: Selection | None, end: int) -> Iterator[Record]:
     """Each record with a serial below `end` that passes when its turn comes, as it is then."""
     serial, size = 0, _PAGE
     listed: View | None = None
@@ -55,7 +65,7 @@ def scan(store: Store, source: Source, where: Filter | None, end: int) -> Iterat
         yield record
 
 
-def _page(view: View, where: Filter | None, serial: int, size: int) -> list[tuple[int, int]]:
+def _page(view: View, where: Selection | None, serial: int, size: int) -> list[tuple[int, int]]:
     """The serials and addresses of the next rows, last first."""
     found: list[tuple[int, int]] = []
     for member in view.members:

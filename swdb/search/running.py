@@ -7,14 +7,17 @@ from typing import Any, Final
 
 import numpy as np
 
+from swdb.errors import InputError
+from swdb.params import flag
 from swdb.results import Hit
 from swdb.search.idf import idf
 from swdb.segments.encoding import DistinctTerms
 from swdb.segments.views import Source, View
 from swdb.segments.work import Work, ranges
-from swdb.segments.writes import check_term_kind
+from swdb.segments.writes import term_kind_clash
 from swdb.storage.transactions import Reader
 from swdb.vectors import Batch, one_vector
+from swdb.vectors.short import plain_dict
 from swdb_native import memory
 from swdb_native.searcher import Plan, Searcher, make_hits
 from swdb_native.top import HIT_BYTES
@@ -31,29 +34,31 @@ def search(
     reader: Reader, source: Source, view: View, query: Any, plan: Plan, payload: bool
 ) -> list[Hit]:
     if source.settings.idf:
-        return search_batch(reader, source, view, one_vector(query, "the query"), plan, payload, 1)[
-            0
-        ]
+        vector = one_vector(query, "the query")
+        return search_batch(reader, source, view, vector, plan, payload, 1)[0]
+    read = None
+    if payload is True or (payload is not False and flag("payload", payload)):
+        read = partial(source.table.payload, reader)
     try:
         searcher = _idle.pop()
     except IndexError:
         searcher = Searcher()
-    terms, kind = source.terms, _KINDS[view.manifest.term_kind]
-    look_up = partial(terms.query_number, reader)
-    loaded = type(query) is dict and searcher.load(query, terms.numbers, kind, look_up)
-    if not loaded and not searcher.load(_as_dict(query, view), terms.numbers, kind, look_up):
-        _idle.append(searcher)
-        return []  # The collection has no terms yet.
-    hits: Any = searcher.search(
-        plan, Hit, partial(source.table.payload, reader) if payload else None
-    )
+    cache, kind = source.terms.for_queries, _KINDS[view.manifest.term_kind]
+    hits: Any = []  # If the collection has no terms yet, no query loads.
+    if (
+        (type(query) is dict and searcher.load(query, kind, cache, reader))
+        or ((plain := plain_dict(query)) and searcher.load(plain, kind, cache, reader))
+        or searcher.load(_as_dict(query, view), kind, cache, reader)
+    ):
+        hits = searcher.search(plan, Hit, read)
     _idle.append(searcher)
     return hits  # type: ignore[no-any-return]
 
 
 def _as_dict(query: object, view: View) -> dict[Any, Any]:
     vector = one_vector(query, "the query")
-    check_term_kind(vector, view.manifest)
+    if clash := term_kind_clash(vector, view.manifest):
+        raise InputError(f"the query: {clash[1]}")
     return vector.dicts()[0]
 
 
@@ -67,7 +72,8 @@ def search_batch(
     threads: int,
 ) -> list[list[Hit]]:
     """Only this thread reads the transaction. The others just follow addresses."""
-    check_term_kind(queries, view.manifest)
+    if clash := term_kind_clash(queries, view.manifest):
+        raise InputError(f"query {clash[0]}: {clash[1]}")
     terms = DistinctTerms(queries)
     known = terms.numbers(reader, source.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
@@ -78,7 +84,7 @@ def search_batch(
         weights *= terms.spread(factors)
 
     results: list[Any] = [None] * len(queries)
-    read_payload = partial(source.table.payload, reader) if payload else None
+    read_payload = partial(source.table.payload, reader) if flag("payload", payload) else None
     found: list[tuple[int, Any, Any]] = []
 
     def collect(share: float = 1) -> None:

@@ -25,6 +25,10 @@ def without(bitmap: Bitmap, rows: NDArray[np.int64]) -> Bitmap:
     return result
 
 
+def has(bitmap: Bitmap, row: int) -> bool:
+    return bool(int(bitmap[row >> 6]) >> (row & 63) & 1)
+
+
 def count(bitmap: Bitmap) -> int:
     return int(np.bitwise_count(bitmap).sum())
 

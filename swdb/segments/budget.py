@@ -12,10 +12,11 @@ from swdb_native.layout import CHUNK_BYTES, GROUP_BYTES, SKETCH_BYTES, SKETCH_TE
 
 # Past this, more room buys little speed.
 _DEFAULT_BUDGET: Final = 3.0
-# With no budget given, lists get at least this many bytes a row, as short rows would leave none.
-_DEFAULT_ROOM: Final = 400
-# With fewer bytes a row than this for an index, adding up impact lists is faster than traversal.
-_TRAVERSAL_ROOM: Final = 600
+# The bytes a row that parts need to beat accumulation. They get them even from the impact lists,
+# down to this share of those. Where rows are short, they get the least even past the default budget.
+_PART_ROOM: Final = 300
+_LEAST_PART_ROOM: Final = 150
+_LEAST_IMPACT_SHARE: Final = 0.5
 # A list's slot in the directory; and its first part's descriptor, one bucket and padding.
 _SLOT_BYTES: Final = 24
 _PART_BYTES: Final = 32 + 32 + 32
@@ -25,6 +26,7 @@ _IMPACT_BYTES: Final = GROUP_BYTES / 7
 # For each row.
 _FEWEST_POSTINGS: Final = 2
 _MOST_POSTINGS: Final = 32
+_DEGREE: Final = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,41 +56,35 @@ class Design:
 
 def design(census: Census, params: BuildParams, budget: float | None) -> Design:
     """The thresholds are where the measured curves of latency against size cross."""
+    rows, whole = census.rows, impact_bytes(census, census.entries)
     total = (budget or _DEFAULT_BUDGET) * census.entries * census.entry_bytes - census.fixed_bytes
-    asked = (params.list_size, params.block_size, params.summary_energy, params.knn or None)
-    if budget is None or total > _TRAVERSAL_ROOM * census.rows or asked != (None,) * 4:
-        return _with_parts(census, params, budget, total / census.rows)
-    fewest = min(census.entries, max(census.lists, _FEWEST_POSTINGS * census.rows))
-    if total < impact_bytes(census, fewest):
-        raise too_small(census, budget, impact_bytes(census, fewest) - total)
-    return Design(max(fewest, _impacts_in(census, total)))
-
-
-def _with_parts(census: Census, params: BuildParams, budget: float | None, room: float) -> Design:
-    rows = census.rows
+    fewest = min(census.entries, max(census.lists, _FEWEST_POSTINGS * rows))
     # A second sketch saves scoring most rows, which is worth more than the last of the summaries.
-    depth = 2 if census.entries > 0.8 * SKETCH_TERMS * rows and (room > 400 or not budget) else 1
-    room -= SKETCH_BYTES * depth
-    whole = impact_bytes(census, census.entries) / rows
+    depth = 2 if census.entries > SKETCH_TERMS * rows and total > 500 * rows else 1
+    degree = min(rows - 1, _DEGREE if params.knn is None else params.knn)
+    room = total - rows * SKETCH_BYTES * depth - (rows * degree * census.width + 7) // 8 - 16
+    shaped = any((params.list_size, params.block_size, params.knn))
     if budget is None:
-        room = max(room, _DEFAULT_ROOM + whole)
-    degree = min(rows - 1, (12 if room > 100 else 6) if params.knn is None else params.knn)
-    room -= (degree * census.width + 7) // 8
-    import os
-    impacts = max(census.lists, _impacts_in(census, float(os.environ.get("SHARE", 0.45)) * room * rows))
-    list_bytes = int(room * rows)
-    room -= impact_bytes(census, impacts) / rows
-    spare = room - census.lists * _PART_BYTES / rows
-    least = _FEWEST_POSTINGS * _posting_bytes(census)
-    if budget is not None and spare < least:
-        raise too_small(census, budget, 2 * (least - spare) * rows)
+        impacts, room = census.entries, max(room, whole + _LEAST_PART_ROOM * rows)
+    elif room - _PART_ROOM * rows >= _LEAST_IMPACT_SHARE * whole:
+        impacts = max(fewest, _impacts_in(census, room - _PART_ROOM * rows))
+    elif shaped or params.summary_energy is not None:
+        impacts = fewest
+    elif total >= impact_bytes(census, fewest):
+        return Design(max(fewest, _impacts_in(census, total)))
+    else:
+        raise too_small(census, budget, impact_bytes(census, fewest) - total)
 
+    for_parts = (room - impact_bytes(census, impacts)) / rows
+    spare = for_parts - census.lists * _PART_BYTES / rows
     # Postings raise the recall that can be reached, and summaries the speed at which it is.
-    postings = min(float(os.environ.get("POST", 7)) * max(room, 1) ** 0.19, _MOST_POSTINGS)
+    postings = min(float(__import__("os").environ.get("POST", 6)) * max(for_parts, 1) ** 0.19, _MOST_POSTINGS)
     if budget is not None:
+        if (missing := _FEWEST_POSTINGS * _posting_bytes(census) - spare) > 0:
+            raise too_small(census, budget, missing * rows)
         postings = min(postings, max(_FEWEST_POSTINGS, 0.85 * spare / _posting_bytes(census)))
-    block_size = params.block_size or (1 if room > 250 else 4 if room > 150 else 16)
-    return Design(impacts, int(postings * rows), depth, degree, block_size, list_bytes)
+    block_size = params.block_size or (1 if for_parts > 250 else 4 if for_parts > 140 else 16)
+    return Design(impacts, int(postings * rows), depth, degree, block_size, int(room))
 
 
 def impact_bytes(census: Census, impacts: int) -> float:

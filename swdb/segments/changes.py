@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,8 +17,28 @@ from swdb.segments.segment import HEAD, LIVE, Segment
 from swdb.segments.views import Member, Source, View
 from swdb.segments.work import Work
 from swdb.storage import keys, manifest
-from swdb.storage.manifest import Entry
+from swdb.storage.manifest import Entry, Manifest
+from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
+
+_Result = TypeVar("_Result")
+
+
+def apply(
+    store: Store,
+    source: Source,
+    edit: Callable[[Change], _Result],
+    keep_waiting: Callable[[], bool] | None = None,
+) -> _Result:
+    """Makes an edit in a write of its own, which commits if it ends well."""
+
+    def write(writer: Writer) -> _Result:
+        change = Change(writer, source)
+        result = edit(change)
+        change.save()
+        return result
+
+    return store.write(write, keep_waiting)
 
 
 class Change:
@@ -29,6 +50,7 @@ class Change:
         self.view = source.view(writer)
         self.manifest = self.view.manifest
         self.members = {member.entry.number: member for member in self.view.members}
+        self.on_save: Callable[[Manifest, Writer], None] | None = None
 
     def delete_rows(self, number: int, rows: Ints) -> None:
         """The rows must be live and distinct."""
@@ -91,6 +113,8 @@ class Change:
             self.manifest, segments=tuple(m.entry for m in self.members.values())
         )
         stored = manifest.put(writer, self.manifest)
+        if self.on_save is not None:
+            self.on_save(self.manifest, writer)
         members = list(self.members.values())
         # A large new segment is opened afresh instead, so that it is read from the map.
         if all(m.entry.number in before or m.segment.is_small() for m in members):

@@ -11,16 +11,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Final
 
-from swdb.errors import BusyError, ClosedError, NotFoundError
+from swdb.errors import ClosedError, NotFoundError
 from swdb.segments import policy
-from swdb.segments.changes import Change
+from swdb.segments.changes import Change, apply
 from swdb.segments.merging import Merging, sweep
 from swdb.segments.policy import Merge
 from swdb.segments.views import Source, Sources
 from swdb.segments.work import Work, cores
 from swdb.storage import manifest
+from swdb.storage.locks import FileLock
 from swdb.storage.manifest import Manifest
-from swdb.storage.transactions import Store, Writer
+from swdb.storage.store import Store
+from swdb.storage.transactions import Writer
 
 # The pause before each round of merges, in which a burst of writes can end; the pause while another
 # handle is merging; and the first and the longest pause after a failure.
@@ -138,11 +140,10 @@ class Maintenance:
             due = [found for found in manifest.every(reader) if _needs_work(found)]
         if not due:
             return 0.0
-        lock = None if self._optimizing else self._store.lock("merge", lambda: False)
-        if lock is None:
-            return _OCCUPIED_SECONDS
-        failure = None
+        lock, failure = FileLock(self._store.path, "merge"), None
         try:
+            if self._optimizing or not self._store.acquire(lock, lambda: False):
+                return _OCCUPIED_SECONDS
             for described in due:
                 try:
                     self._merge_in_background(self._sources.of(described))
@@ -179,7 +180,7 @@ class Maintenance:
                 progress(share)
 
         work = Work(cores(), report)
-        if self._store.in_transaction:
+        if self._store.writer:
             self._optimize_in_transaction(source, work)
         else:
             with self._lock:
@@ -189,6 +190,7 @@ class Maintenance:
             finally:
                 with self._lock:
                     self._optimizing -= 1
+        self._errors.pop(source.number, None)
         work.reach(1.0)
 
     def _optimize(self, source: Source, work: Work) -> None:
@@ -197,14 +199,16 @@ class Maintenance:
             return merges[0] if merges else None
 
         def keep_waiting() -> bool:
+            """Another's merge may take long, but an empty write finds if it is stuck on a writer."""
             work.reach(0.0)
+            self._store.write(lambda writer: None)
+            time.sleep(_SETTLE_SECONDS)
             return True
 
         self._store.check_writable()
-        lock = self._store.lock("merge", keep_waiting)
-        if lock is None:
-            raise BusyError(f"another merge is running in {self._store.path}")
+        lock = FileLock(self._store.path, "merge")
         try:
+            self._store.acquire(lock, keep_waiting)
             with self._store.read(latest=True) as reader:
                 described = source.view(reader).manifest
             # Counted once, so that this ends however fast others write.
@@ -220,14 +224,15 @@ class Maintenance:
 
     def _optimize_in_transaction(self, source: Source, work: Work) -> None:
         """The write lock is held already, so there is nothing to gain from staging."""
-        with self._store.write() as writer:
-            change = Change(writer, source)
+
+        def edit(change: Change) -> None:
             sweep(change)
             entries = [member.entry for member in change.members.values()]
             merges = policy.full_merges(entries, change.manifest.settings)
             for done, merge in enumerate(merges):
                 change.merge(merge, work.stage(done / len(merges), (done + 1) / len(merges)))
-            change.save()
+
+        apply(self._store, source, edit)
 
 
 def _after_fork() -> None:

@@ -24,7 +24,7 @@ def heads(lists: Lists, kept: Ints) -> Lists:
     return Lists(lists.keys, starts, postings)
 
 
-def worthiest(lists: Lists, total: int, largest: float) -> Ints:
+def worthiest(lists: Lists, total: int, largest: float, power: float) -> Ints:
     """How many postings each list keeps of about `total`, under one threshold for all."""
     lengths = lists.lengths
     if len(lists.postings) <= total:
@@ -37,7 +37,7 @@ def worthiest(lists: Lists, total: int, largest: float) -> Ints:
     low, high = math.log(1e-50), math.log(largest)
     for _ in range(18):
         middle = (low + high) / 2
-        inversion.count_worthy(lists.postings, lists.starts, len(worthy), math.exp(middle), worthy)
+        inversion.count_worthy(lists.postings, lists.starts, len(worthy), math.exp(middle), power, worthy)
         kept = np.maximum(worthy, shortest)
         if kept.sum() > total:
             low = middle

@@ -78,7 +78,7 @@ class Segment:
         self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
         self.address = memory.address_of(self._descriptor)
         # What searches have worked out: the rows that pass each filter, and term counts for IDF.
-        self.matches: dict[object, Bitmap] = {}
+        self.matches: dict[bytes, Bitmap] = {}
         self.tally: tuple[int, Bitmap, NDArray[np.int64]] | None = None
 
     def sizes(self) -> dict[str, int]:

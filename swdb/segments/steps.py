@@ -7,7 +7,7 @@ from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Segment
 from swdb.segments.views import bitmap_address
 
-_STEP: Final = struct.Struct("8q7d")
+_STEP: Final = struct.Struct("7q9d")
 
 
 class Knobs(NamedTuple):
@@ -17,15 +17,16 @@ class Knobs(NamedTuple):
     n_knn: int = 0
     hops: int = 1  # How often expansion goes on from the hits that it has added.
     ordered: bool = True
-    # Traversal gives way to accumulation if more blocks than this beat the k-th hit in vain.
-    deepest: int = 0
+    # Traversal gives way to accumulation if, for each row that it takes, it must refuse this many.
+    refusals: float = 0.0
     heap_factor: float = 0.0
     list_factor: float = 0.0
     sketch_factor: float = 0.0
+    second_factor: float = 0.0  # The same for the sum of both sketches, if rows have two.
     # Accumulation's `list_factor` and `heap_factor`.
     cut_factor: float = 0.0
     estimate_factor: float = 0.0
-    # It gives way to exact search if pruning has cut the impact lists at a higher factor than this.
+    # It gives way to exact search if the norm of what pruning took from its lists is over this.
     pruned_factor: float = 0.0
     reach: float = 0.0  # The likely k-th score, over the norm of the most that each list adds.
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from swdb.storage.records import RecordTable
 from swdb.storage.terms import Terms
 from swdb.storage.transactions import Reader, Writer
 from swdb_native import memory, rows
+
+_RECENT_SOURCES: Final = 32
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -99,7 +103,7 @@ class Source:
     ) -> View:
         described = None if stored is None else manifest.decode(stored)
         if stored is None or described is None or described.number != self.number:
-            raise NotFoundError(f"collection {self.name!r} has been dropped")
+            raise NotFoundError(f"collection {self.name!r} has been dropped, or is newer than this snapshot")
         by_number = {member.entry.number: member for member in known}
         try:
             members = [
@@ -127,10 +131,13 @@ class Sources:
     """A handle's sources, so that all who use a collection share its caches."""
 
     def __init__(self) -> None:
-        self._by_name: dict[str, Source] = {}
+        self._in_use: WeakValueDictionary[int, Source] = WeakValueDictionary()
+        # Keeps the caches warm for code that looks a collection up for each call.
+        self._recent: deque[Source] = deque(maxlen=_RECENT_SOURCES)
 
     def of(self, described: Manifest) -> Source:
-        source = self._by_name.get(described.name)
-        if source is None or source.number != described.number:
-            source = self._by_name[described.name] = Source(described)
+        source = self._in_use.get(described.number)
+        if source is None:
+            source = self._in_use[described.number] = Source(described)
+            self._recent.append(source)
         return source

@@ -21,6 +21,10 @@ from swdb_native import graph, layout, memory, sketches
 
 # A quick search: the graph only has to lead to rows that traversal narrowly missed.
 _GRAPH_KNOBS: Final = Knobs(query_cut=3, heap_factor=0.85)
+# How far pruning favours the short lists of rare terms. Traversal needs one posting of a row, which
+# should be a telling one; accumulation needs most of them.
+_PART_POWER: Final = 0.35
+_IMPACT_POWER: Final = 0.2
 _PIECE_ROWS: Final = 1024
 # Summaries aim a little under their room, since their size is predicted from a sample.
 _AIM: Final = 0.975
@@ -38,14 +42,14 @@ def build_wave(rows: Segment, vocabulary: int, settings: Settings, work: Work) -
         entry_bytes=(2 if vocabulary <= 1 << 16 else 4) + np.dtype(settings.precision).itemsize,
     )
     design = budget.design(census, params, settings.budget)
-    kept = pruning.worthiest(lists, design.impacts, rows.head.largest)
+    kept = pruning.worthiest(lists, design.impacts, rows.head.largest, _IMPACT_POWER)
     segment, spans = add_impacts(rows, lists, kept, work.stage(0.2, 0.25))
     segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
     if not design.postings:
         return segment
 
     if params.list_size is None:
-        lists = pruning.heads(lists, pruning.worthiest(lists, design.postings, rows.head.largest))
+        lists = pruning.heads(lists, pruning.worthiest(lists, design.postings, rows.head.largest, _PART_POWER))
     else:
         lists = pruning.heads(lists, np.minimum(lists.lengths, params.list_size))
     room = design.list_bytes - segment.sizes()["impacts"]

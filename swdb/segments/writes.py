@@ -26,7 +26,8 @@ _PIECE_ENTRIES: Final = 1 << 25
 
 def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     records = _without_repeats(records, overwrite)
-    check_term_kind(records.vectors, change.manifest, "; nothing was written")
+    if clash := term_kind_clash(records.vectors, change.manifest):
+        raise InputError(f"record {brief(records.ids[clash[0]])}: {clash[1]}; nothing was written")
     table, writer = change.source.table, change.writer
     id_keys = table.keys_of(records.ids)
     known = table.serials_at(writer, id_keys)
@@ -53,14 +54,15 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     _append(change, records, np.array(serials, np.int64))
 
 
-def check_term_kind(vectors: Batch, manifest: Manifest, ending: str = "") -> None:
-    if vectors.kind and manifest.term_kind not in (None, vectors.kind):
-        term = int(vectors.terms[0])
-        raise InputError(
-            f"collection {manifest.name!r} has {manifest.term_kind} terms, "
-            f"so it cannot take the term {brief(vectors.names[term] if vectors.names else term)}"
-            f"{ending}"
-        )
+def term_kind_clash(vectors: Batch, manifest: Manifest) -> tuple[int, str] | None:
+    """If the terms are of the wrong kind, the first row that has one, and what is wrong."""
+    if not vectors.kind or manifest.term_kind in (None, vectors.kind):
+        return None
+    term = int(vectors.terms[0])
+    return int(vectors.starts.searchsorted(0, side="right")) - 1, (
+        f"collection {manifest.name!r} has {manifest.term_kind} terms, "
+        f"so it cannot take the term {brief(vectors.names[term] if vectors.names else term)}"
+    )
 
 
 def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:

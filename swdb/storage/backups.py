@@ -6,7 +6,7 @@ import shutil
 
 from swdb.errors import InputError
 from swdb.storage import environment
-from swdb.storage.transactions import Store
+from swdb.storage.store import Store
 
 
 def write_backup(store: Store, path: str) -> None:
@@ -17,18 +17,10 @@ def write_backup(store: Store, path: str) -> None:
         os.makedirs(partial)
         store.copy_to(partial)
         for name in (*os.listdir(partial), "."):
-            _sync(os.path.join(partial, name))
+            environment.sync_file(os.path.join(partial, name))
         os.rename(partial, os.path.realpath(path))
-        _sync(os.path.dirname(os.path.realpath(path)))
+        environment.sync_file(os.path.dirname(os.path.realpath(path)))
     except OSError as error:
         raise environment.translate(error, path) from None
     finally:
         shutil.rmtree(partial, ignore_errors=True)
-
-
-def _sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import errno
 import os
 import threading
+import time
+import weakref
+from contextlib import suppress
 from typing import Any, Final
 
 import lmdb
@@ -30,11 +33,13 @@ _OWN_FILES: Final = {"lock.mdb", "write.lock", "write.queue", "merge.lock", "mer
 _MAP_BYTES: Final = 256 << 30
 _SMALLEST_MAP_BYTES: Final = 64 << 20
 _READERS: Final = 1024
+_READER_CHECK_SECONDS: Final = 0.25
 
 _DAMAGE: Final = (lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError, lmdb.PanicError)
 
 _lock = threading.RLock()
 _open: Final[dict[tuple[int, int], Environment]] = {}
+_all: Final[weakref.WeakSet[Environment]] = weakref.WeakSet()
 # What a forked child inherited. Closing it there would free the parent's reader slots.
 _inherited: Final[list[lmdb.Environment]] = []
 
@@ -49,16 +54,25 @@ class Environment:
         )
         self._identity = identity
         self._users = 0
+        self._data_file: int | None = None  # Its inode.
+        self._next_check = 0.0
         self.lmdb: lmdb.Environment | None = None
+        _all.add(self)
 
     def connect(self) -> lmdb.Environment:
         """Opens the files, for the first time or after a fork."""
         with _lock:
             if self.lmdb is None:
                 self.lmdb = self._open_files()
-                if self.writable:
-                    self.lmdb.reader_check()
+                self._data_file = _inode(os.path.join(self.path, _DATA_FILE))
+                self.clear_dead_readers()
             return self.lmdb
+
+    def clear_dead_readers(self) -> None:
+        """A process that was killed in a read would keep freed pages from being used again."""
+        if self.writable and time.monotonic() >= self._next_check:
+            self._next_check = time.monotonic() + _READER_CHECK_SECONDS
+            self.connect().reader_check()
 
     def _open_files(self) -> lmdb.Environment:
         data = os.path.join(self.path, _DATA_FILE)
@@ -85,9 +99,11 @@ class Environment:
         with _lock:
             self._users -= 1
             if self._users == 0:
-                del _open[self._identity]
+                if _open.get(self._identity) is self:
+                    del _open[self._identity]
                 if self.lmdb is not None:
                     self.lmdb.close()
+                    self.lmdb = None
 
     def _check_format(self, create: bool) -> None:
         files = self.connect()
@@ -96,6 +112,10 @@ class Environment:
         if is_empty and create:
             with files.begin(write=True) as txn:
                 txn.put(keys.FORMAT, _FORMAT, overwrite=False)
+            if self.durability != "off":
+                sync_file(self.path)
+                with suppress(PermissionError):
+                    sync_file(os.path.dirname(self.path))
         elif found is None and not is_empty:
             raise InputError(f"{self.path} is an LMDB database, but not one of swdb's")
         elif found is not None and found != _FORMAT:
@@ -103,26 +123,52 @@ class Environment:
             raise VersionError(f"{self.path} has format {version}; upgrade swdb to read it")
 
 
-def acquire(path: str, *, readonly: bool, durability: str) -> Environment:
-    """Opens or joins the environment at an absolute path. Call `release` when done with it."""
+class Lease:
+    """Keeps an environment open for as long as anything refers to it."""
+
+    def __init__(self, environment: Environment, path: str) -> None:
+        self.environment = environment
+        self.path = path
+        environment._users += 1
+        self.end = weakref.finalize(self, environment.release)
+        self.end.atexit = False  # A daemon thread may still be searching the map.
+
+
+def acquire(path: str, *, readonly: bool, durability: str) -> Lease:
+    """Opens or joins the environment at an absolute path."""
     try:
         with _lock:
             _check_directory(path, create=not readonly)
             status = os.stat(path)
             identity = (status.st_dev, status.st_ino)
-            environment = _open.get(identity) or Environment(path, identity, durability)
-            _open[identity] = environment
-            environment._users += 1
+            environment = _open.get(identity)
+            # The files may have been deleted or replaced under a handle that is still open.
+            if not environment or environment._data_file != _inode(os.path.join(path, _DATA_FILE)):
+                environment = _open[identity] = Environment(path, identity, durability)
+            lease = Lease(environment, path)
             try:
                 if not readonly and not environment.writable:
                     raise StorageError(f"{path} is not writable; open it with readonly=True")
                 environment._check_format(create=not readonly)
             except BaseException:
-                environment.release()
+                lease.end()
                 raise
-            return environment
+            return lease
     except (lmdb.Error, OSError) as error:
         raise translate(error, path) from None
+
+
+def _inode(path: str) -> int | None:
+    return os.stat(path).st_ino if os.path.exists(path) else None
+
+
+def sync_file(path: str) -> None:
+    """Makes a file's contents, or a directory's names, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _check_directory(path: str, create: bool) -> None:
@@ -158,7 +204,7 @@ def translate(error: BaseException, path: str) -> Error:
 def _after_fork() -> None:
     global _lock
     _lock = threading.RLock()
-    for environment in _open.values():
+    for environment in _all:
         if environment.lmdb is not None:
             _inherited.append(environment.lmdb)
             environment.lmdb = None

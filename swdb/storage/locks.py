@@ -12,20 +12,38 @@ _LONGEST_PAUSE: Final = 0.002
 _descriptors: Final[set[int]] = set()
 
 
-class HeldLock:
-    """One holding of a lock file. Each has its own descriptor, so threads exclude one another."""
+class FileLock:
+    """One holding of a lock. Each opens the file anew, so threads exclude one another too."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, directory: str, name: str) -> None:
+        self._opened: list[int] = []
+        self._path = os.path.join(directory, name)
         self._process = os.getpid()
-        self._descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
-        _descriptors.add(self._descriptor)
 
-    def wait(self, keep_waiting: Callable[[], bool]) -> bool:
+    def acquire(self, keep_waiting: Callable[[], bool]) -> bool:
+        """Waits for as long as `keep_waiting` says so. Call `release` however this ends.
+
+        Whoever is next holds a turnstile, so a holder who comes straight back cannot starve them.
+        """
+        if not (self._take(".queue", keep_waiting) and self._take(".lock", keep_waiting)):
+            return False
+        self._close_oldest()
+        return True
+
+    def release(self) -> None:
+        """Safe to call again, should Ctrl-C cut it short."""
+        while self._opened and self._process == os.getpid():
+            self._close_oldest()
+
+    def _take(self, suffix: str, keep_waiting: Callable[[], bool]) -> bool:
+        descriptor = os.open(self._path + suffix, os.O_RDONLY | os.O_CREAT, 0o666)
+        self._opened.append(descriptor)
+        _descriptors.add(descriptor)
         # A blocking flock can be neither timed nor cancelled.
         pause = _FIRST_PAUSE
         while True:
             try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 if not keep_waiting():
                     return False
@@ -34,35 +52,13 @@ class HeldLock:
             else:
                 return True
 
-    def release(self) -> None:
-        descriptor, self._descriptor = self._descriptor, -1
-        if descriptor >= 0 and self._process == os.getpid():
-            # Closing alone would leave it locked while a new child still has a copy.
-            fcntl.flock(descriptor, fcntl.LOCK_UN)
-            _descriptors.discard(descriptor)
-            os.close(descriptor)
-
-
-def acquire(directory: str, name: str, keep_waiting: Callable[[], bool]) -> HeldLock | None:
-    """Waits for a lock for as long as `keep_waiting` says so.
-
-    Whoever is next holds a turnstile, so that a holder who comes straight back cannot starve them.
-    """
-    turnstile = HeldLock(os.path.join(directory, f"{name}.queue"))
-    try:
-        if not turnstile.wait(keep_waiting):
-            return None
-        lock = HeldLock(os.path.join(directory, f"{name}.lock"))
-        try:
-            if lock.wait(keep_waiting):
-                return lock
-        except BaseException:
-            lock.release()
-            raise
-        lock.release()
-        return None
-    finally:
-        turnstile.release()
+    def _close_oldest(self) -> None:
+        descriptor = self._opened[0]
+        # Closing alone would leave it locked while a new child still has a copy.
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        _descriptors.discard(descriptor)
+        del self._opened[0]
+        os.close(descriptor)
 
 
 def _forget_in_child() -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Final
+from functools import partial
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +12,9 @@ from numpy.typing import NDArray
 from swdb.errors import CorruptionError
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
+from swdb_native.vocabulary import TermCache
 
 UNKNOWN: Final = -1
-INVALID: Final = -2
 # A row packs a term's number and its weight's sign into 32 bits.
 MOST_TERMS: Final = (1 << 31) - 1
 _MOST_CACHED: Final = 1 << 20
@@ -24,6 +25,7 @@ class Terms:
     """Read lazily. Terms are cached once they are committed, since a rollback frees numbers."""
 
     def __init__(self, collection: int) -> None:
+        self.for_queries = TermCache(partial(_query_number, keys.collection(collection) + b"t"))
         self.numbers: dict[object, int] = {}
         self._terms: dict[int, int | str] = {}
         self._small: NDArray[np.int32] | None = None  # By term, its number plus one.
@@ -54,16 +56,10 @@ class Terms:
         numbers = self._small[np.minimum(terms, _SMALL_TERMS)].astype(np.int64) - 1
         if len(missing := np.flatnonzero(numbers < 0)):
             numbers[missing] = self.numbers_of(reader, terms[missing].tolist())
-            settled = numbers[missing] < self._committed(reader)
+            settled = numbers[missing] < _committed(reader, self._by_term)
             cached = missing[settled & (terms[missing] < _SMALL_TERMS)]
             self._small[terms[cached]] = numbers[cached] + 1
         return numbers
-
-    def query_number(self, reader: Reader, term: Any) -> int:
-        """The same for an unchecked int or str, which may be `INVALID`."""
-        if isinstance(term, int) and not 0 <= term < 1 << 63:
-            return INVALID
-        return self.number(reader, term)
 
     def terms_of(self, reader: Reader, numbers: list[int]) -> list[int | str]:
         known = map(self._terms.get, numbers)
@@ -87,15 +83,25 @@ class Terms:
         writer.put_many((keys.named(self._by_term, term), number) for term, number in pairs)
         writer.put_many((self._by_number + number, keys.to_bytes(term)) for term, number in pairs)
 
-    def _committed(self, reader: Reader) -> int:
-        """The first number that may yet be rolled back."""
-        return reader.notes.get(self._by_term, MOST_TERMS) if isinstance(reader, Writer) else MOST_TERMS
-
     def _remember(self, reader: Reader, term: int | str, number: int) -> None:
-        if number >= self._committed(reader):
+        if number >= _committed(reader, self._by_term):
             return
         if len(self.numbers) >= _MOST_CACHED:
             self.numbers.clear()
             self._terms.clear()
         self.numbers[term] = number
         self._terms[number] = term
+
+
+def _committed(reader: Reader, prefix: bytes) -> int:
+    """The first number that may yet be rolled back."""
+    first: int = reader.notes.get(prefix, MOST_TERMS) if isinstance(reader, Writer) else MOST_TERMS
+    return first
+
+
+def _query_number(prefix: bytes, reader: Reader, term: int | str) -> tuple[int, bool]:
+    value = reader.raw.get(keys.named(prefix, term))
+    if value is None:
+        return UNKNOWN, False
+    number = int.from_bytes(value, "big")
+    return number, number < _committed(reader, prefix)

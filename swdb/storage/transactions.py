@@ -1,49 +1,38 @@
-"""One handle's transactions: which is open on each thread, and who still uses the map."""
+"""Read and write transactions."""
 
 from __future__ import annotations
 
 import os
-import threading
-import time
-import weakref
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from types import TracebackType
-from typing import Any, Final
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import lmdb
 
-from swdb.errors import BusyError, ClosedError, ReadOnlyError
-from swdb.storage import environment, locks
-
-_stores: Final[weakref.WeakSet[Store]] = weakref.WeakSet()
+from swdb.storage.environment import Lease, translate
+from swdb.storage.locks import FileLock
 
 
 class Reader:
-    """A state of the database. What it returns, addresses too, is valid until it is exited."""
+    """A state of the database. What it returns, addresses too, is valid until it is exited.
 
-    __slots__ = ("_owned", "_store", "raw", "state")
+    LMDB's transaction ends, and the map may close, when the last reference to it goes. So a read
+    that Ctrl-C leaves open ends with its traceback, and none can end under another that shares it.
+    """
 
+    __slots__ = ("lease", "raw", "state")
+
+    lease: Lease
     raw: lmdb.Transaction[memoryview]
     state: int  # Equal for equal states. In a write, whose state moves, -1.
-
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._owned = False
 
     def __enter__(self) -> Reader:
         return self
 
-    def __exit__(
-        self, kind: object, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        store = self._store
-        if self in store.active:  # In a forked child it is not, and must be left alone.
-            if self._owned:
-                self.raw.abort()
-            store.leave(self)
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        path = self.lease.path
+        del self.raw, self.lease
         if isinstance(error, lmdb.Error):
-            raise environment.translate(error, store.path) from None
+            raise translate(error, path) from None
 
     def get(self, key: bytes) -> bytes | None:
         value = self.raw.get(key)
@@ -63,11 +52,14 @@ class Reader:
 class Writer(Reader):
     """A write transaction, or a part of one that can be undone by itself."""
 
-    __slots__ = ("_held", "after_commit", "fresh", "notes")
+    __slots__ = ("_held", "_process", "after_commit", "fresh", "lock", "notes", "parent", "path")
 
-    def __init__(self, store: Store, parent: Writer | None) -> None:
-        super().__init__(store)
+    def __init__(self, path: str, parent: Writer | None) -> None:
         self.state = -1
+        self.path = path
+        self.parent = parent
+        self.lock = FileLock(path, "write")
+        self._process = os.getpid()
         self._held: dict[bytes, bytes] = dict(parent._held) if parent else {}
         # The segments made by the whole transaction, which have no address in the map yet.
         self.fresh: set[int] = parent.fresh if parent else set()
@@ -75,12 +67,30 @@ class Writer(Reader):
         self.notes: dict[object, Any] = parent.notes if parent else {}
         self.after_commit: set[Callable[[], None]] = parent.after_commit if parent else set()
 
-    def __exit__(
-        self, kind: object, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         """Ends a read inside the write, which goes on."""
         if isinstance(error, lmdb.Error):
-            raise environment.translate(error, self._store.path) from None
+            raise translate(error, self.path) from None
+
+    @property
+    def is_inherited(self) -> bool:
+        """In a forked child, it must be left alone: the parent will end it."""
+        return self._process != os.getpid()
+
+    def commit(self) -> None:
+        if self.parent is None:
+            self.put_many(sorted(self._held.items()))
+        self.raw.commit()
+        if self.parent is not None:
+            self.parent._held = self._held
+
+    def end(self) -> None:
+        """Undoes what was not committed. Safe to call again, should Ctrl-C cut it short."""
+        if hasattr(self, "raw") and not self.is_inherited:
+            self.raw.abort()
+        self.lock.release()
+        if hasattr(self, "lease"):
+            del self.lease
 
     def get(self, key: bytes) -> bytes | None:
         return self._held.get(key) or super().get(key)
@@ -109,154 +119,3 @@ class Writer(Reader):
         for key in self.keys(prefix):
             self._held.pop(key, None)
             self.raw.delete(key)
-
-
-class _Local(threading.local):
-    pinned: Reader | None = None  # What this thread's reads see.
-    writer: Writer | None = None
-
-
-class Store:
-    """Closing never waits: whichever call ends last lets go of the map."""
-
-    def __init__(self, path: str, *, readonly: bool, durability: str, timeout: float) -> None:
-        self.path = path
-        self.readonly = readonly
-        self.timeout = timeout
-        self.closed = False
-        self.active: set[Reader] = set()
-        self._local = _Local()
-        self._environment = environment.acquire(path, readonly=readonly, durability=durability)
-        self._release = weakref.finalize(self, self._environment.release)
-        self._release.atexit = False  # A daemon thread may still be searching the map.
-        # LMDB's settings are those of the process's first handle, which may be weaker.
-        order = environment.DURABILITIES
-        self._sync = order.index(durability) < order.index(self._environment.durability)
-        _stores.add(self)
-
-    @property
-    def in_transaction(self) -> bool:
-        return self._local.writer is not None
-
-    def read(self, latest: bool = False) -> Reader:
-        """What this thread sees, to be used in a `with`. `latest` looks past its snapshot."""
-        pinned = self._local.writer if latest else self._local.pinned
-        if pinned is not None and pinned.state < 0 and not self.closed:
-            return pinned
-        reader = Reader(self)
-        self.active.add(reader)
-        try:
-            if self.closed:
-                raise ClosedError(f"{self.path} has been closed")
-            if pinned is None:
-                files = self._environment.lmdb or self._environment.connect()
-                reader.raw = raw = files.begin(None, None, False, True)
-                reader._owned = True
-                reader.state = raw.id()
-            else:
-                reader.raw, reader.state = pinned.raw, pinned.state
-        except BaseException as error:
-            reader.__exit__(None, error, None)
-            raise
-        return reader
-
-    @contextmanager
-    def snapshot(self) -> Iterator[None]:
-        local = self._local
-        outer = local.pinned
-        with self.read() as reader:
-            local.pinned = reader
-            try:
-                yield
-            finally:
-                local.pinned = outer
-
-    @contextmanager
-    def write(self, keep_waiting: Callable[[], bool] | None = None) -> Iterator[Writer]:
-        """Commits if the block ends well. Inside another write, it is a part of that one."""
-        local = self._local
-        outer, parent = local.pinned, local.writer
-        writer, lock = Writer(self, parent), None
-        self.active.add(writer)
-        try:
-            self.check_writable()
-            lock = None if parent else self._write_lock(keep_waiting)
-            files = self._environment.connect()
-            writer.raw = files.begin(None, parent.raw if parent else None, True, True)
-            writer._owned = True
-            local.pinned = local.writer = writer
-            yield writer
-            if writer in self.active:  # In a forked child it is not: the parent will commit it.
-                self._commit(writer, parent, files)
-        except lmdb.Error as error:
-            raise environment.translate(error, self.path) from None
-        finally:
-            local.pinned, local.writer = outer, parent
-            if writer._owned and writer in self.active:
-                writer.raw.abort()
-            if lock is not None:
-                lock.release()
-            self.leave(writer)
-        if parent is None:
-            for action in writer.after_commit:
-                action()
-
-    def _commit(self, writer: Writer, parent: Writer | None, files: lmdb.Environment) -> None:
-        self.check_writable()
-        if parent is None:
-            writer.put_many(sorted(writer._held.items()))
-        writer.raw.commit()
-        if parent is not None:
-            parent._held = writer._held
-        elif self._sync:
-            files.sync(True)
-
-    def copy_to(self, directory: str) -> None:
-        """Writes the latest state, without its free pages, to an empty directory."""
-        with self.read(latest=True):
-            self._environment.connect().copy(directory, compact=True)
-
-    def check_writable(self) -> None:
-        if self.closed:
-            raise ClosedError(f"{self.path} has been closed")
-        if self.readonly:
-            raise ReadOnlyError(f"{self.path} was opened with readonly=True")
-
-    def lock(self, name: str, keep_waiting: Callable[[], bool]) -> locks.HeldLock | None:
-        try:
-            return locks.acquire(self.path, name, keep_waiting)
-        except OSError as error:
-            raise environment.translate(error, self.path) from None
-
-    def _write_lock(self, keep_waiting: Callable[[], bool] | None) -> locks.HeldLock:
-        deadline = time.monotonic() + self.timeout
-
-        def in_time() -> bool:
-            return not self.closed and time.monotonic() < deadline
-
-        lock = self.lock("write", keep_waiting or in_time)
-        if lock is None:
-            self.check_writable()
-            raise BusyError(
-                f"another writer has held {self.path} for {self.timeout:g} s; nothing was written"
-            )
-        return lock
-
-    def leave(self, reader: Reader) -> None:
-        self.active.discard(reader)
-        if self.closed and not self.active:
-            self._release()
-
-    def close(self) -> None:
-        self.closed = True
-        if not self.active:
-            self._release()
-
-
-def _after_fork() -> None:
-    for store in _stores:
-        store.active = set()
-        store._local = _Local()
-
-
-os.register_at_fork(after_in_child=_after_fork)

@@ -13,11 +13,13 @@ import numpy as np
 
 from swdb.vectors.batch import Batch
 from swdb.vectors.entries import Column, as_list
+from swdb.vectors.matrices import library_of
 
 # Past about this many terms, NumPy's speed per entry outweighs its cost per call.
 SHORT = 200
 
 _INT, _STR, _NUMBERS = {int}, {str}, {float, int}
+_INTS, _FLOATS = {int, np.int32, np.uint32, np.int64}, {float, np.float32, np.float64}
 _INT64, _FLOAT32 = np.dtype(np.int64), np.dtype(np.float32)
 
 
@@ -52,16 +54,47 @@ def short_vector(terms: Column, weights: Column, distinct: bool) -> Batch | None
 
 def short_csr_row(matrix: Any) -> Batch | None:
     """The same for a SciPy matrix, if it is one CSR row with no repeats."""
-    if matrix.format != "csr" or matrix.shape[:-1] not in ((), (1,)):
+    if not _is_csr_row(matrix):
         return None
+    batch = short_vector(matrix.indices, matrix.data, distinct=False)
+    return batch if batch is not None and batch.terms.max() < matrix.shape[-1] else None
+
+
+def plain_dict(vector: Any) -> dict[Any, Any] | None:
+    """A vector of the common NumPy and SciPy forms as a dict, whose items are still unchecked."""
+    if type(vector) is dict:
+        terms, weights = vector.get("indices"), vector.get("values")
+        if terms is None or len(vector) != 2:
+            if set(map(type, vector)) <= _INTS and set(map(type, vector.values())) <= _FLOATS:
+                return dict(zip(map(int, vector), map(float, vector.values()), strict=True))
+            return None
+    elif library_of(vector) == "scipy" and _is_csr_row(vector):
+        terms, weights = vector.indices.tolist(), vector.data
+        if max(terms, default=0) >= vector.shape[-1]:
+            return None
+    else:
+        return None
+    terms, weights = _listed(terms), _listed(weights)
+    if not (len(terms) == len(weights) and _INT.issuperset(map(type, terms))):
+        return None
+    plain = dict(zip(terms, weights, strict=True))
+    return plain if len(plain) == len(terms) else None
+
+
+def _listed(column: object) -> list[Any]:
+    if type(column) is np.ndarray and column.ndim == 1 and column.dtype.kind in "iuf":
+        return as_list(column)
+    return column if type(column) is list else []
+
+
+def _is_csr_row(matrix: Any) -> bool:
+    if matrix.format != "csr" or matrix.shape[:-1] not in ((), (1,)):
+        return False
     terms, weights = matrix.indices, matrix.data
-    if not (
+    return (
         type(terms) is type(weights) is type(matrix.indptr) is np.ndarray
         and terms.dtype.kind == "i"
         and weights.dtype.kind in "iuf"
         and terms.shape == weights.shape == (len(terms),)
         and matrix.indptr.tolist() == [0, len(terms)]
-    ):
-        return None
-    batch = short_vector(terms, weights, distinct=False)
-    return batch if batch is not None and max(terms.tolist()) < matrix.shape[-1] else None
+    )

@@ -144,6 +144,10 @@ def power(base: float, exponent: float) -> float:
     return math.pow(base, exponent)
 
 
+def root(value: float) -> float:
+    return math.sqrt(value)
+
+
 def quotient(a: i64, b: i64) -> i64:
     """For numbers that are not negative."""
     return a // b
@@ -197,6 +201,13 @@ def address(owner: object) -> i64:
     return np.frombuffer(owner, np.uint8).ctypes.data  # type: ignore[call-overload, no-any-return]
 
 
+def term_key(term: object) -> i64:
+    """A built-in str's hash, or a built-in int itself; -1 for an int that cannot be a term."""
+    if isinstance(term, int):
+        return term if 0 <= term < 2**63 else -1
+    return hash(term)
+
+
 def read_bytes(address: i64, size: i64) -> bytes:
     return ctypes.string_at(address, size)
 
@@ -239,19 +250,17 @@ def score_row(query: i64, row: i64) -> float:
     return total * two_to(s16(row, 7))
 
 
-def score_sketches(query: i64, sketches: i64, count: i64, depth: i64, out: i64) -> None:
-    """Writes a float32 estimate for each i64 address, from the 1 or 2 sketches that lie there."""
+def score_sketches(query: i64, sketches: i64, count: i64, out: i64) -> None:
+    """Writes a float32 estimate for the sketch at each i64 address."""
     for i in range(count):
-        estimate = 0.0
-        for sketch in [s64(sketches, i), s64(sketches, i) + layout.SKETCH_BYTES][:depth]:
-            total = sum(
-                s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
-                * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
-                for j in range(layout.SKETCH_TERMS)
-            )
-            scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
-            estimate += int(total) * scale * f64(query + layout.TABLES_FACTOR, 0)
-        put_f32(out, i, estimate)
+        sketch = s64(sketches, i)
+        total = sum(
+            s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
+            * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
+            for j in range(layout.SKETCH_TERMS)
+        )
+        scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
+        put_f32(out, i, int(total) * scale * f64(query + layout.TABLES_FACTOR, 0))
 
 
 # A block's score is an s16. These kernels may read or write up to 64 scores past `count`.
@@ -285,6 +294,18 @@ def best_block(scores: i64, count: i64) -> i64:
 def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     """Like `select`, for a floor from 0 to 2**15."""
     return _list([i for i in range(count) if s16(scores, i) >= floor], out)
+
+
+def sweep(scores: i64, count: i64, floor: i64, clear: bool, out: i64) -> i64:
+    """Lists as u32 `score << 16 | place` those that reach a floor above 0, and counts them.
+
+    It zeroes them, or with `clear`, all. It is fastest if few do. Scores past `count` must be zero.
+    """
+    found = [s16(scores, i) << 16 | i for i in range(count) if s16(scores, i) >= floor]
+    for i in range(count):
+        if clear or s16(scores, i) >= floor:
+            put_s16(scores, i, 0)
+    return _list(found, out)
 
 
 def add_groups(groups: i64, count: i64, lowest: i64, factor: float, scores: i64) -> i64:

@@ -49,8 +49,7 @@ AVX2 static double avx2_score_row(int64_t query, int64_t row) {
 }
 
 /* Gathers are no faster than plain loads on most AVX2 processors, so sketches use the table. */
-AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
-                                     int64_t out) {
+AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
     SCORE_SKETCHES(sum_by_table)
 }
@@ -96,18 +95,27 @@ AVX2 static int64_t avx2_select(int64_t scores, int64_t count, double floor, int
     return kept;
 }
 
-AVX2 static int64_t avx2_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
-    __m256i under = _mm256_set1_epi16(floor - 1);
-    int64_t kept = 0;
-    for (int64_t first = 0; first < count; first += 64) {
-        uint64_t mask = 0;
-        for (int i = 0; i < 64; i += 32) {
-            __m256i a = _mm256_cmpgt_epi16(load256(scores + 2 * (first + i)), under);
-            __m256i b = _mm256_cmpgt_epi16(load256(scores + 2 * (first + i) + 32), under);
-            __m256i both = _mm256_permute4x64_epi64(_mm256_packs_epi16(a, b), 0xd8);
-            mask |= (uint64_t)(uint32_t)_mm256_movemask_epi8(both) << i;
-        }
-        kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);
+AVX2 ALWAYS_INLINE uint64_t avx2_above(int64_t scores, int16_t under) {
+    uint64_t mask = 0;
+    for (int i = 0; i < 64; i += 32) {
+        __m256i a = _mm256_cmpgt_epi16(load256(scores + 2 * i), _mm256_set1_epi16(under));
+        __m256i b = _mm256_cmpgt_epi16(load256(scores + 2 * i + 32), _mm256_set1_epi16(under));
+        __m256i both = _mm256_permute4x64_epi64(_mm256_packs_epi16(a, b), 0xd8);
+        mask |= (uint64_t)(uint32_t)_mm256_movemask_epi8(both) << i;
     }
-    return kept;
+    return mask;
 }
+
+#define SELECT_BLOCKS(set, target)                                                                \
+    target static int64_t set##_select_blocks(int64_t scores, int64_t count, int64_t floor,       \
+                                              int64_t out) {                                      \
+        int64_t kept = 0;                                                                         \
+        for (int64_t first = 0; first < count; first += 64) {                                     \
+            uint64_t mask = set##_above(scores + 2 * first, floor - 1);                           \
+            kept = list_places(_bzhi_u64(mask, k_least(64, count - first)), first, out, kept);    \
+        }                                                                                         \
+        return kept;                                                                              \
+    }
+
+SELECT_BLOCKS(avx2, AVX2)
+SWEEP(avx2, AVX2, 32)

@@ -60,12 +60,12 @@ AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sket
 }
 
 AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t count,
-                                         int64_t depth, int64_t out) {
+                                         int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
     if (tables->multiplier) {
         SCORE_SKETCHES(sum_in_registers)
     } else {
-        avx2_score_sketches(query, sketches, count, depth, out);
+        avx2_score_sketches(query, sketches, count, out);
     }
 }
 
@@ -82,17 +82,14 @@ AVX512 static void avx512_add_column(int64_t column, int64_t count, int64_t step
     }
 }
 
-AVX512 static int64_t avx512_select_blocks(int64_t scores, int64_t count, int64_t floor,
-                                           int64_t out) {
-    __m512i under = _mm512_set1_epi16(floor - 1);
-    int64_t kept = 0;
-    for (int64_t first = 0; first < count; first += 64) {
-        uint64_t a = _mm512_cmpgt_epi16_mask(load512(scores + 2 * first), under);
-        uint64_t b = _mm512_cmpgt_epi16_mask(load512(scores + 2 * first + 64), under);
-        kept = list_places(_bzhi_u64(a | b << 32, k_least(64, count - first)), first, out, kept);
-    }
-    return kept;
+AVX512 ALWAYS_INLINE uint64_t avx512_above(int64_t scores, int16_t under) {
+    uint64_t a = _mm512_cmpgt_epi16_mask(load512(scores), _mm512_set1_epi16(under));
+    uint64_t b = _mm512_cmpgt_epi16_mask(load512(scores + 64), _mm512_set1_epi16(under));
+    return a | b << 32;
 }
+
+SELECT_BLOCKS(avx512, AVX512)
+SWEEP(avx512, AVX512, 64)
 
 AVX512 static int64_t avx512_select(int64_t scores, int64_t count, double floor, int64_t out) {
     __m512 low = _mm512_set1_ps((float)floor);

@@ -25,6 +25,12 @@ static inline int64_t k_address(PyObject *owner) {
     return address;
 }
 
+static inline int64_t k_term_key(PyObject *term) {
+    if (!PyLong_CheckExact(term)) return PyObject_Hash(term);
+    int overflow;
+    return k_most(-1, PyLong_AsLongLongAndOverflow(term, &overflow));
+}
+
 static inline PyObject *k_read_bytes(int64_t address, int64_t size) {
     return PyBytes_FromStringAndSize(POINTER(char, address), size);
 }
@@ -35,10 +41,11 @@ static inline PyObject *k_read_text(int64_t address, int64_t size) {
 
 static inline PyObject *k_named_tuple(PyObject *kind, PyObject *a, PyObject *b, PyObject *c,
                                       PyObject *d) {
-    PyObject *items = PyTuple_Pack(4, a, b, c, d);
-    PyObject *arguments = items ? PyTuple_Pack(1, items) : NULL;
-    PyObject *made = arguments ? PyTuple_Type.tp_new((PyTypeObject *)kind, arguments, NULL) : NULL;
-    Py_XDECREF(items);
-    Py_XDECREF(arguments);
+    PyObject *made = ((PyTypeObject *)kind)->tp_alloc((PyTypeObject *)kind, 4);
+    PyObject *items[] = {a, b, c, d};
+    for (int i = 0; made && i < 4; i++) PyTuple_SET_ITEM(made, i, Py_NewRef(items[i]));
+#if PY_VERSION_HEX >= 0x030E0000
+    if (made) ((PyTupleObject *)made)->ob_hash = -1;
+#endif
     return made;
 }

@@ -45,9 +45,8 @@ static inline double k_score_row(int64_t query, int64_t row) {
     return DISPATCH(score_row(query, row));
 }
 
-static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
-                                    int64_t out) {
-    DISPATCH(score_sketches(query, sketches, count, depth, out));
+static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
+    DISPATCH(score_sketches(query, sketches, count, out));
     return 1;
 }
 
@@ -67,6 +66,11 @@ static inline int64_t k_best_block(int64_t scores, int64_t count) {
 
 static inline int64_t k_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
     return DISPATCH(select_blocks(scores, count, floor, out));
+}
+
+static inline int64_t k_sweep(int64_t scores, int64_t count, int64_t floor, char clear,
+                              int64_t out) {
+    return DISPATCH(sweep(scores, count, floor, clear, out));
 }
 
 static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {

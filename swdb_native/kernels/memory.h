@@ -94,6 +94,7 @@ static inline double k_real(int64_t value) { return (double)value; }
 static inline int64_t k_whole(double value) { return (int64_t)value; }
 static inline double k_ratio(double a, double b) { return a / b; }
 static inline double k_power(double base, double exponent) { return pow(base, exponent); }
+static inline double k_root(double value) { return sqrt(value); }
 static inline int64_t k_quotient(int64_t a, int64_t b) { return a / b; }
 static inline int64_t k_least(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int64_t k_most(int64_t a, int64_t b) { return a > b ? a : b; }

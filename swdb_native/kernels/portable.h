@@ -72,13 +72,10 @@ ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
 #define SCORE_SKETCHES(sum)                                                                       \
     for (int64_t i = 0; i < count; i++) {                                                         \
         int64_t sketch = k_s64(sketches, i);                                                      \
-        double estimate = sketch_estimate(tables, sketch, sum(tables, sketch));                   \
-        if (depth > 1) estimate += sketch_estimate(tables, sketch + 128, sum(tables, sketch + 128)); \
-        POINTER(float, out)[i] = estimate;                                                        \
+        POINTER(float, out)[i] = sketch_estimate(tables, sketch, sum(tables, sketch));            \
     }
 
-static void portable_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t depth,
-                                    int64_t out) {
+static void portable_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
     SCORE_SKETCHES(sum_by_table)
 }
@@ -119,21 +116,48 @@ static void portable_add_column(int64_t column, int64_t count, int64_t step, int
     }
 }
 
+/* A bit for each of 64 scores that is above `under`. */
+ALWAYS_INLINE uint64_t portable_above(int64_t scores, int16_t under) {
+    uint8_t passes[64];
+    for (int i = 0; i < 64; i++) passes[i] = POINTER(int16_t, scores)[i] > under;
+    uint64_t mask = 0, any = 0;
+    for (int i = 0; i < 8; i++) any |= k_s64((intptr_t)passes, i);
+    /* The product gathers eight bytes of 0 or 1 into its top byte. */
+    for (int i = 0; any && i < 8; i++)
+        mask |= (uint64_t)k_s64((intptr_t)passes, i) * 0x0102040810204080 >> 56 << 8 * i;
+    return mask;
+}
+
 static int64_t portable_select_blocks(int64_t scores, int64_t count, int64_t floor, int64_t out) {
-    const int16_t *score = POINTER(int16_t, scores), under = floor - 1;
     int64_t kept = 0;
     for (int64_t first = 0; first < count; first += 64) {
-        uint8_t passes[64];
-        for (int i = 0; i < 64; i++) passes[i] = score[first + i] > under;
-        /* The product gathers eight bytes of 0 or 1 into its top byte. */
-        uint64_t mask = 0;
-        for (int i = 0; i < 8; i++)
-            mask |= (uint64_t)k_s64((intptr_t)passes, i) * 0x0102040810204080 >> 56 << 8 * i;
+        uint64_t mask = portable_above(scores + 2 * first, floor - 1);
         for (mask &= ~0ull >> k_most(0, first + 64 - count); mask; mask &= mask - 1)
             k_put_u32(out, kept++, first + __builtin_ctzll(mask));
     }
     return kept;
 }
+
+/* A set's `sweep`, given its `above` and the bytes of its widest store. */
+#define SWEEP(set, target, width)                                                                 \
+    target static int64_t set##_sweep(int64_t scores, int64_t count, int64_t floor, char clear,   \
+                                      int64_t out) {                                              \
+        typedef char Vector __attribute__((vector_size(width), aligned(1), may_alias));           \
+        int64_t kept = 0;                                                                         \
+        for (int64_t first = 0; first < count; first += 64) {                                     \
+            uint64_t mask = set##_above(scores + 2 * first, floor - 1);                           \
+            for (; __builtin_expect(mask != 0, 0); mask &= mask - 1) {                            \
+                int64_t i = first + __builtin_ctzll(mask);                                        \
+                k_put_u32(out, kept++, k_u16(scores, i) << 16 | i);                               \
+                k_put_u16(scores, i, 0);                                                          \
+            }                                                                                     \
+            for (int i = 0; clear && i < 128 / width; i++)                                        \
+                POINTER(volatile Vector, scores + 2 * first)[i] = (Vector){0};                    \
+        }                                                                                         \
+        return kept;                                                                              \
+    }
+
+SWEEP(portable, , 16)
 
 static int64_t portable_select(int64_t scores, int64_t count, double floor, int64_t out) {
     const float *score = POINTER(float, scores), low = (float)floor;

@@ -53,16 +53,15 @@ def test_row_scores_are_the_same_to_the_last_bit(kernels, half, vocabulary, term
 @pytest.mark.parametrize("signed", [False, True])
 @pytest.mark.parametrize("query_terms", [1, 10, 25, 200])
 @pytest.mark.parametrize("vocabulary", [300, 100_000])
-@pytest.mark.parametrize("depth", [1, 2])
-def test_sketch_scores_match_the_reference(kernels, depth, signed, query_terms, vocabulary):
+def test_sketch_scores_match_the_reference(kernels, signed, query_terms, vocabulary):
     vectors = random_vectors(3, 30, vocabulary, 50, signed)
-    segment = _add_sketches(segment_of(vectors, half=False), depth, Work())
+    segment = _add_sketches(segment_of(vectors, half=False), 2, Work())
     order = np.array([sketches.sketch_at(segment.address, row) for row in range(len(vectors))])
     asked = random_vectors(4, 4, vocabulary, query_terms, signed)
     for vector in asked:
         query = prepared(vector | dict(list(vectors[0].items())[:3]), segment, vocabulary)
         got, wanted = np.zeros((2, len(vectors)), np.float32)
-        arguments = (query.tables, address_of(order), len(order), depth)
+        arguments = (query.tables, address_of(order), len(order))
         kernel_sets.score_sketches(*arguments, address_of(got))
         reference.score_sketches(*arguments, address_of(wanted))
         assert wanted.any()
@@ -92,6 +91,20 @@ def test_blocks_are_selected_as_by_the_reference(kernels, count):
         kept = kernel_sets.select_blocks(at, count, floor, address_of(got))
         assert kept == reference.select_blocks(at, count, floor, address_of(wanted))
         assert got[:kept].tolist() == wanted[:kept].tolist()
+
+
+@pytest.mark.parametrize("count", [0, 1, 63, 64, 65, 500])
+@pytest.mark.parametrize("clear", [False, True])
+@pytest.mark.parametrize("floor", [1, 30_000, 1 << 15])
+def test_scores_are_swept_as_by_the_reference(kernels, count, clear, floor):
+    results = []
+    for module in (kernel_sets, reference):
+        scores, out = np.zeros(count + 64, np.int16), np.zeros(count + 1, np.uint32)
+        scores[:count] = np.random.default_rng(count).integers(0, 32_767, count)
+        passing = (scores >= floor).sum()
+        assert module.sweep(address_of(scores), count, floor, clear, address_of(out)) == passing
+        results.append((scores.tolist(), out.tolist()))
+    assert results[0] == results[1]
 
 
 @pytest.mark.parametrize("count", [0, 1, 17, 64, 301])

@@ -8,7 +8,7 @@ import re
 
 _FUNCTION = re.compile(r"^\w[^\n;]*\b(CPyDef_\w+)\([^\n]*\) \{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _RELEASED = re.compile(r"k_release_gil\(\)(.*?)k_acquire_gil\(\)", re.DOTALL)
-_NAME = re.compile(r"\b(_?C?Py\w+|k_address|k_read_\w+|k_named_tuple|k_\w+_gil)\b")
+_NAME = re.compile(r"\b(_?C?Py\w+|k_address|k_term_key|k_read_\w+|k_named_tuple|k_\w+_gil)\b")
 
 # Counting references is safe on an object that one thread owns. The rest is inert, or lies on the
 # path of an error that only something forbidden could raise.
