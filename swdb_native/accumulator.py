@@ -1,4 +1,4 @@
-"""Adds up a query's impact lists, a window of rows at a time, in scores that fit the L2 cache."""
+"""Adds up a query's impact lists, a window of rows at a time, and finds the rows that do well."""
 
 from typing import Final, final
 
@@ -7,18 +7,19 @@ from mypy_extensions import i64
 from swdb_native import directory, layout
 from swdb_native import kernels as c
 from swdb_native.impacts import level_weight
-from swdb_native.layout import GROUP_BYTES, SPAN_OFFSET, SPAN_SHIFT, WINDOW_ROWS
-from swdb_native.memory import Scratch
+from swdb_native.layout import GROUP_BYTES, LOW_32, SPAN_OFFSET, SPAN_SHIFT, WINDOW_ROWS
+from swdb_native.memory import Scratch, prefetch_range
 from swdb_native.query import Query
 
-# Scores are 15-bit integers, and rounding up adds one for each term.
-MOST_TERMS: Final = 16_000
-_TOP_SCORE: Final = 32_766
 # A long list is cut sooner than a short one, by this power of its length over the usual one: its
 # light postings are many, and tell rows apart less.
 _LENGTH_POWER: Final = 0.35
 _USUAL_SHARE: Final = 0.2
 _ONE: Final = 0x3F800000
+# A little over 256, for what rounding may have cost the levels.
+_UNITS: Final = 256.001
+_TINY: Final = 1e-200
+_BYTES_AHEAD: Final = 256
 
 # An open list, as i64: its first piece and its next, and the lowest level to add; as f64: what a
 # level of 1 adds to a score, and the level at which a cut of 1 falls.
@@ -32,17 +33,20 @@ _CUT: Final = 4
 
 @final
 class Accumulator:
-    """With no cut, and nothing `missing`, a row's score times `unit` bounds its inner product."""
+    """Sums are in 256ths of a threshold, so a row reaches that when its low byte overflows.
+
+    With no cut, and nothing `missing`, a row's sum is an upper bound of its inner product.
+    """
 
     def __init__(self, query: Query) -> None:
         self.query = query
-        self.scores_memory = Scratch()
+        self.sums_memory = Scratch()
         self.lists_memory = Scratch()
-        self.scores = self.scores_memory.reserve(2 * (WINDOW_ROWS + 128))
+        self.sums = self.sums_memory.reserve(layout.SUMS_BYTES + 8 * 65536)
+        self.found = self.sums + layout.SUMS_BYTES  # As i64 `sum << 32 | row`.
         self.lists: i64 = 0
         self.count: i64 = 0
         self.segment: i64 = 0
-        self.unit = 0.0
         self.norm = 0.0  # The Euclidean norm of the most that each list adds.
         self.missing = 0.0  # That of the most that its pruned postings would have added.
         self.groups: i64 = 0  # How many have been added, ever.
@@ -74,16 +78,14 @@ class Accumulator:
         self.survey()
 
     def survey(self) -> None:
-        total, squares, missing = 0.0, 0.0, 0.0
+        squares, missing = 0.0, 0.0
         for i in range(self.count):
             opened = self.lists + _LIST_BYTES * i
             piece = c.s64(opened, _FIRST)
             top = level_weight(c.u16(piece, layout.PIECE_TOP)) * c.f64(opened, _FACTOR)
-            total += top
             squares += top * top
             pruned = level_weight(c.u16(piece, layout.PIECE_PRUNED)) * c.f64(opened, _FACTOR)
             missing += pruned * pruned
-        self.unit = c.ratio(total, c.real(_TOP_SCORE - self.count))
         self.norm, self.missing = c.root(squares), c.root(missing)
 
     def rewind(self, cut: float) -> None:
@@ -94,38 +96,50 @@ class Accumulator:
             c.put_s64(opened, _LOWEST, lowest)
             c.put_s64(opened, _NEXT, piece * c.is_less(lowest, c.u16(piece, layout.PIECE_TOP)))
 
-    def add_window(self, window: i64) -> i64:
-        """Returns the number of scores, or 0 if there is no posting.
+    def add_window(self, window: i64, threshold: float) -> i64:
+        """Lists in `found` the rows that reach the threshold, or for 0 have any posting.
 
-        Windows must come in order, and each one's scores be cleared before the next.
+        Returns how many. Windows must come in order, though one may be added again.
         """
         impacts = c.s64(self.segment, layout.SEGMENT_IMPACTS)
-        rows = c.s64(self.segment, layout.SEGMENT_ROWS) - window * WINDOW_ROWS
-        size: i64 = 0
+        per_unit = c.ratio(_UNITS, threshold + _TINY)
+        before = self.groups
         for i in range(self.count):
             opened = self.lists + _LIST_BYTES * i
             piece = c.s64(opened, _NEXT)
+            if piece and c.u16(piece, layout.PIECE_WINDOW) < window:
+                piece = _following(impacts, piece)
+                c.put_s64(opened, _NEXT, piece)
             if piece and c.u16(piece, layout.PIECE_WINDOW) == window:
-                size = c.least(rows, WINDOW_ROWS)
-                following = c.s64(piece, layout.PIECE_NEXT)
-                if following:
-                    following = c.at(impacts, following)
-                    for line in range(i64(4)):
-                        c.prefetch(following + 64 * line)
-                c.put_s64(opened, _NEXT, following)
+                following = _following(impacts, piece)
+                prefetch_range(following, _BYTES_AHEAD * c.is_less(0, following))
                 self.groups += c.add_groups(
                     piece + GROUP_BYTES,
                     c.u16(piece, layout.PIECE_GROUPS),
                     c.s64(opened, _LOWEST),
-                    c.ratio(c.f64(opened, _FACTOR), self.unit),
-                    self.scores,
+                    c.f64(opened, _FACTOR) * per_unit,
+                    self.sums,
                 )
-        return size
+        if self.groups == before:
+            return 0
+        return self.collect(window * WINDOW_ROWS)
 
-    def in_units(self, score: float) -> i64:
-        """The least that a row must have to reach this score. Any row with a posting has 1."""
-        if score >= _TOP_SCORE * self.unit * 1.00001:
-            return 1 << 15
-        if score <= self.unit:
-            return 1
-        return c.most(1, c.whole(c.ratio(score, self.unit) * 0.999999))
+    def collect(self, first: i64) -> i64:
+        """Leaves the sums at zero."""
+        sums, found = self.sums, self.found
+        size = c.least(WINDOW_ROWS, c.s64(self.segment, layout.SEGMENT_ROWS) - first)
+        count: i64 = 0
+        for i in range(c.s64(sums + layout.SUMS_COUNT, 0)):
+            row = c.u16(sums + layout.SUMS_CARRIED, i)
+            total = c.least(c.u32(sums + layout.SUMS_HIGH, row) << 8 | c.u8(sums, row), LOW_32 >> 1)
+            c.put_u32(sums + layout.SUMS_HIGH, row, 0)
+            c.put_s64(found, count, total << 32 | first + row)
+            count += c.is_less(row, size)
+        c.put_s64(sums + layout.SUMS_COUNT, 0, 0)
+        c.fill(sums, 0, size)
+        return count
+
+
+def _following(impacts: i64, piece: i64) -> i64:
+    offset = c.s64(piece, layout.PIECE_NEXT)
+    return c.at(impacts, offset) * c.is_less(0, offset)

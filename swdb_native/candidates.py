@@ -116,8 +116,9 @@ class Candidates:
             if c.f32(estimates, i) > rough.floor:
                 rough.admit(c.f32(estimates, i), c.u32(rows, i))
 
-    def settle(self, sketch_factor: float, second_factor: float) -> None:
-        """Scores the rows whose first sketch, and then both, come within these of the k-th best."""
+    def settle(self, step: i64) -> None:
+        """Scores the rows whose first sketch, and then both, come near the k-th best."""
+        sketch_factor = c.f64(step, layout.STEP_SKETCH_FACTOR)
         self.sketch_all()
         first, count = self.settled, self.sketched - self.settled
         rows, estimates = self.seen.rows + 4 * first, self.estimates + 4 * first
@@ -128,7 +129,7 @@ class Candidates:
         else:
             count = c.select(estimates, count, sketch_factor * self.rough.floor, self.passed)
             if self.stride > SKETCH_BYTES:
-                count = self.refine(rows, estimates, count, second_factor)
+                count = self.refine(rows, estimates, count, c.f64(step, layout.STEP_SECOND_FACTOR))
             for i in range(count):
                 self.scorer.add(c.u32(rows, c.u32(self.passed, i)))
         self.scorer.flush()

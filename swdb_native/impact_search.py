@@ -1,4 +1,7 @@
-"""Search of a segment's impact lists: exact, by upper bounds, or approximate, by their heads."""
+"""Search of a segment's impact lists: exact, by upper bounds, or approximate, by their heads.
+
+Both start from a guess of the k-th score, and go over the lists again if it was too high.
+"""
 
 from typing import Final, final
 
@@ -6,19 +9,21 @@ from mypy_extensions import i64
 
 from swdb_native import bits, layout
 from swdb_native import kernels as c
-from swdb_native.accumulator import MOST_TERMS, Accumulator
+from swdb_native.accumulator import Accumulator
 from swdb_native.layout import LOW_32, WINDOW_ROWS
 from swdb_native.memory import Scratch
 from swdb_native.query import Query
 from swdb_native.scoring import Scorer
-from swdb_native.top import RoughTop
+from swdb_native.sorting import sort_descending
+from swdb_native.top import KthLevel
 
-# The lists are cut by a guess of the k-th score. They are read again if it turns out under these
-# shares of the guess, or of the k-th estimate, which negative products can inflate.
-_OF_GUESS: Final = 0.7
-_OF_ESTIMATE: Final = 0.8
-# Estimates are too coarse if the k-th score has fewer units than this for each list.
-_UNITS_A_LIST: Final = 16.0
+# The k-th estimate is seldom under this share of a guess that is about right.
+_OF_GUESS: Final = 0.62
+# If it is, or if fewer than k rows come near, the next guess is this much lower, so many times.
+_RETREAT: Final = 0.45
+_GUESSES: Final = 3
+# A k-th score under this share of the k-th estimate shows that negative products mislead them.
+_OF_ESTIMATE: Final = 0.7
 
 
 @final
@@ -27,99 +32,108 @@ class ImpactSearch:
         self.query = query
         self.scorer = scorer
         self.sums = Accumulator(query)
-        self.rough = RoughTop()
-        self.chosen_memory = Scratch()
-        self.found_memory = Scratch()
-        self.chosen = self.chosen_memory.reserve(4 * WINDOW_ROWS)
-        self.found: i64 = 0  # The rows worth scoring so far, as `estimate << 32 | row`.
-        self.found_count: i64 = 0
+        self.kth = KthLevel()  # In units of the guess.
+        self.memory = Scratch()
+        self.kept: i64 = 0  # Rows, as i64 `float32 bits of the estimate << 32 | row`.
 
-    def reserve(self, rows: i64, k: i64, terms: i64) -> None:
+    def reserve(self, rows: i64, terms: i64) -> None:
         self.sums.reserve(terms)
-        self.rough.reserve(k)
-        self.found = self.found_memory.reserve(8 * rows)
+        self.kept = self.memory.reserve(8 * rows)
 
-    def search_exactly(self) -> None:
+    def search_exactly(self, step: i64) -> None:
         """A row that only loses by its matches is a hit too, if too few score above zero."""
         for flip in range(i64(2)):
             if not flip or self.scorer.top.floor <= 0:
                 self.sums.open(self.scorer.segment, self.query.size, flip)
-                if self.sums.missing > 0 or self.sums.count > MOST_TERMS:
+                if self.sums.missing > 0:
                     self.scorer.scan()
                     return
-                self.score_by_bounds()
+                self.sums.rewind(0.0)
+                guess = self.sums.norm * c.f64(step, layout.STEP_REACH) * c.real(1 - flip)
+                for window in range(self.window_count()):
+                    self.score_by_bounds(window, _OF_GUESS * guess)
 
-    def score_by_bounds(self) -> None:
-        sums, top = self.sums, self.scorer.top
-        sums.rewind(0.0)
-        for window in range(self.window_count()):
-            size = sums.add_window(window)
-            # Until there is a k-th score, rows are taken in bands, best first, so that it is high.
-            band = c.best_block(sums.scores, size * c.is_less(top.size, top.k))
-            while top.size < top.k and band > 1:
-                band = c.most(1, band * 5 >> 3)
-                self.score(window, c.sweep(sums.scores, size, band, False, self.chosen))
-            floor = sums.in_units(top.floor)
-            self.score(window, c.sweep(sums.scores, size, floor, True, self.chosen))
+    def score_by_bounds(self, window: i64, guess: float) -> None:
+        """Scores every row of a window whose bound reaches the k-th score."""
+        top = self.scorer.top
+        attempts: i64 = 0
+        while True:
+            threshold = 0.0
+            if top.floor > 0:
+                threshold = top.floor
+            elif attempts < _GUESSES:
+                threshold = guess
+            self.score_best_first(self.sums.add_window(window, threshold), threshold)
+            if threshold == 0 or top.floor >= threshold:
+                return
+            guess *= _RETREAT
+            attempts += 1
 
-    def score(self, window: i64, count: i64) -> None:
+    def score_best_first(self, count: i64, threshold: float) -> None:
+        """The k-th score rises meanwhile, and rules out the rest."""
+        found, top = self.sums.found, self.scorer.top
+        sort_descending(found, count, self.kept)
         for i in range(count):
-            self.scorer.add(window * WINDOW_ROWS + c.u16(self.chosen, 2 * i))
+            total = c.s64(found, i) >> 32
+            # From 2**20, a sum may have been cut short.
+            if threshold > 0 and total < 1 << 20 and c.real(total) * threshold < 255.99 * top.floor:
+                break
+            self.scorer.add(c.s64(found, i) & LOW_32)
+            if i & 15 == 15:
+                self.scorer.flush()
         self.scorer.flush()
 
     def search(self, step: i64, terms: i64) -> None:
         """Scores the rows that do best on the heads of the lists of the heaviest terms."""
         sums, top = self.sums, self.scorer.top
         sums.open(self.scorer.segment, c.least(terms, self.query.size), 0)
-        most_missing = c.f64(step, layout.STEP_PRUNED_FACTOR)
         guess = sums.norm * c.f64(step, layout.STEP_REACH)
-        if top.floor > 0:
-            guess = top.floor
-        if sums.count and sums.count <= MOST_TERMS and sums.missing <= most_missing * guess:
-            estimate = self.score_by_estimates(step, guess, 1 << 15)
-            if top.floor > 0 and (
-                top.floor < _OF_GUESS * guess or top.floor < _OF_ESTIMATE * estimate
-            ):
-                self.score_by_estimates(step, top.floor, sums.in_units(top.floor))
-            is_fine = top.floor > _UNITS_A_LIST * c.real(sums.count) * sums.unit
-            if is_fine and sums.missing <= most_missing * top.floor:
+        attempts: i64 = 0
+        while attempts < _GUESSES and sums.count and c.f64(step, layout.STEP_ESTIMATE_FACTOR) > 0:
+            if top.floor > 0:
+                guess = top.floor
+            if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
+                break
+            estimate = self.score_by_estimates(step, guess)
+            if top.floor > 0 and top.floor < _OF_ESTIMATE * estimate:
+                break
+            if top.floor >= guess or (top.floor > 0 and estimate >= _OF_GUESS * guess):
                 return
-        self.search_exactly()
+            guess *= _RETREAT
+            attempts += 1
+        self.search_exactly(step)
 
-    def score_by_estimates(self, step: i64, guess: float, ceiling: i64) -> float:
-        """Rows must come within a factor of the k-th estimate, which it returns, or `ceiling`."""
-        sums, rough, factor = self.sums, self.rough, c.f64(step, layout.STEP_ESTIMATE_FACTOR)
-        sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * guess)
-        rough.clear()
-        self.found_count = 0
+    def score_by_estimates(self, step: i64, guess: float) -> float:
+        """Scores the rows that come within a factor of the k-th estimate, which it returns."""
+        kth, factor = self.kth, c.f64(step, layout.STEP_ESTIMATE_FACTOR)
+        self.sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * guess)
+        kth.clear(self.scorer.top.k)
+        count: i64 = 0
         for window in range(self.window_count()):
-            size = sums.add_window(window)
-            band = sums.in_units(guess)
-            while rough.floor == 0 and band > 1:
-                band = c.most(1, band * 5 >> 3)
-                self.keep(window, c.sweep(sums.scores, size, band, False, self.chosen))
-            floor = self.threshold(factor, ceiling)
-            self.keep(window, c.sweep(sums.scores, size, floor, True, self.chosen))
-        lowest = self.threshold(factor, ceiling) << 32
-        for i in range(self.found_count):
-            if c.s64(self.found, i) >= lowest:
-                self.scorer.add(c.s64(self.found, i) & LOW_32)
-        self.scorer.flush()
-        return rough.floor * sums.unit
-
-    def threshold(self, factor: float, ceiling: i64) -> i64:
-        kth = c.least(c.whole(self.rough.floor), ceiling)
-        return c.most(1, c.least(c.whole(factor * c.real(kth)), kth))
-
-    def keep(self, window: i64, count: i64) -> None:
-        chosen, allowed, rough = self.chosen, self.scorer.allowed, self.rough
+            threshold = factor * _OF_GUESS
+            if kth.value() > _OF_GUESS:
+                threshold = factor * kth.value()
+            count = self.keep(count, self.sums.add_window(window, threshold * guess), threshold)
+        lowest, kept = c.float_bits(factor * kth.value()) << 32, self.kept
+        passed: i64 = 0
         for i in range(count):
-            row, estimate = window * WINDOW_ROWS + c.u16(chosen, 2 * i), c.u16(chosen, 2 * i + 1)
+            c.put_s64(kept, passed, c.s64(kept, i))
+            passed += 1 - c.is_less(c.s64(kept, i), lowest)
+        for i in range(passed):
+            self.scorer.add(c.s64(kept, i) & LOW_32)
+        self.scorer.flush()
+        return kth.value() * guess
+
+    def keep(self, count: i64, new: i64, threshold: float) -> i64:
+        found, allowed, kth = self.sums.found, self.scorer.allowed, self.kth
+        for i in range(new):
+            row = c.s64(found, i) & LOW_32
             if not allowed or bits.has(allowed, row):
-                c.put_s64(self.found, self.found_count, estimate << 32 | row)
-                self.found_count += 1
-                if c.real(estimate) > rough.floor:
-                    rough.admit(c.real(estimate), row)
+                estimate = c.real(c.s64(found, i) >> 32) * threshold * (1.0 / 256)
+                c.put_s64(self.kept, count, c.float_bits(estimate) << 32 | row)
+                count += 1
+                kth.add(estimate)
+        return count
 
     def window_count(self) -> i64:
         rows = c.s64(self.scorer.segment, layout.SEGMENT_ROWS)

@@ -46,10 +46,6 @@ def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     return c.select_blocks(scores, count, floor, out)
 
 
-def sweep(scores: i64, count: i64, floor: i64, clear: bool, out: i64) -> i64:
-    return c.sweep(scores, count, floor, clear, out)
-
-
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
     return c.select(scores, count, floor, out)
 
@@ -58,5 +54,5 @@ def add_run(entries: i64, count: i64, step: i64, scores: i64) -> None:
     c.add_run(entries, count, step, scores)
 
 
-def add_groups(groups: i64, count: i64, lowest: i64, factor: float, scores: i64) -> i64:
-    return c.add_groups(groups, count, lowest, factor, scores)
+def add_groups(groups: i64, count: i64, lowest: i64, factor: float, sums: i64) -> i64:
+    return c.add_groups(groups, count, lowest, factor, sums)

@@ -49,12 +49,12 @@ def _weights_of(row: i64) -> i64:
     return row + ROW_HEADER + (size_of(row) << 1 + c.is_less(0, flags_of(row) & ROW_WIDE))
 
 
-def _id_place(row: i64) -> i64:
+def id_place(row: i64) -> i64:
     return _weights_of(row) + (size_of(row) << 2 - c.is_less(0, flags_of(row) & ROW_HALF))
 
 
 def id_of(row: i64) -> int | str:
-    place, size = _id_place(row), c.u16(row, 6)
+    place, size = id_place(row), c.u16(row, 6)
     if flags_of(row) & layout.ROW_TEXT_ID:
         return c.read_text(place, size)
     if size == 8:
@@ -122,8 +122,8 @@ def encode(
         _write_entries(row, keys)
         id_size = c.s64(id_starts, i + 1) - c.s64(id_starts, i)
         c.put_u16(row, 6, id_size)
-        c.copy(_id_place(row), id_bytes + c.s64(id_starts, i), id_size)
-        row = _id_place(row) + id_size
+        c.copy(id_place(row), id_bytes + c.s64(id_starts, i), id_size)
+        row = id_place(row) + id_size
     c.put_s64(bounds, count, row - data)
     c.acquire_gil()
     memory.clear()  # mypyc frees a local after its last use, so this one must come last.

@@ -10,7 +10,7 @@ from swdb_native import layout
 from swdb_native.impact_search import ImpactSearch
 from swdb_native.memory import Scratch
 from swdb_native.query import Query
-from swdb_native.rows import flags_of, id_of
+from swdb_native.rows import flags_of, id_of, id_place
 from swdb_native.scoring import Scorer
 from swdb_native.top import HIT_BYTES, HIT_ROW, HIT_SERIAL, Top
 from swdb_native.vocabulary import TermCache
@@ -49,8 +49,8 @@ class Searcher:
         self.query = Query()
         self.top = Top()
         self.scorer = Scorer(self.query, self.top)
-        self.impacts = ImpactSearch(self.query, self.scorer)
         self.wave = WaveSearch(self.query, self.scorer)
+        self.impacts = ImpactSearch(self.query, self.scorer)
         self.memory = Scratch()
         self.terms: i64 = 0
         self.weights: i64 = 0
@@ -133,7 +133,7 @@ class Searcher:
         self.top.reserve(plan.k)
         self.scorer.taken.reserve(plan.most_rows)
         self.wave.reserve(plan.most_rows, plan.k, terms)
-        self.impacts.reserve(plan.most_rows, plan.k, terms)
+        self.impacts.reserve(plan.most_rows, terms)
 
     def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
         for i in range(size):
@@ -157,7 +157,7 @@ class Searcher:
         if method == layout.SCAN:
             self.scorer.scan()
         elif method == layout.BOUND:
-            self.impacts.search_exactly()
+            self.impacts.search_exactly(step)
         elif method == layout.ACCUMULATE:
             self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT))
         elif not self.wave.search(step):
@@ -179,9 +179,19 @@ def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> l
     for i in range(count):
         hit = hits + HIT_BYTES * i
         row = c.s64(hit, HIT_ROW)
+        if i & 31 == 0 and count > 32:
+            _fetch_ids(hit, c.least(count - i, 32))
         metadata: object = None
         text: object = None
         if payload is not None and flags_of(row) & layout.ROW_PAYLOAD:
             metadata, text = payload(c.s64(hit, HIT_SERIAL))
         made.append(c.named_tuple(kind, id_of(row), c.f64(hit, 0), metadata, text))
     return made
+
+
+def _fetch_ids(hits: i64, count: i64) -> None:
+    """Among many hits, the rows have left the cache."""
+    for i in range(count):
+        c.prefetch(c.s64(hits + HIT_BYTES * i, HIT_ROW))
+    for i in range(count):
+        c.prefetch(id_place(c.s64(hits + HIT_BYTES * i, HIT_ROW)))

@@ -1,4 +1,4 @@
-"""The k best so far, in binary heaps with the worst at the root."""
+"""The k best so far. The heaps are binary, with the worst at the root."""
 
 import math
 from typing import Final, final
@@ -14,6 +14,7 @@ HIT_BYTES: Final = 32
 HIT_SERIAL: Final = 1
 HIT_ROW: Final = 2
 HIT_PLACE: Final = 3
+_LEVELS: Final = 2048
 
 
 @final
@@ -62,8 +63,7 @@ class Top:
         i: i64 = 0
         while 2 * i + 1 < size:
             child = 2 * i + 1
-            if child + 1 < size and _is_worse(self.hit(child + 1), self.hit(child)):
-                child += 1
+            child += _is_worse(self.hit(c.least(child + 1, size - 1)), self.hit(child))
             if not _is_worse(self.hit(child), new):
                 break
             c.copy(self.hit(i), self.hit(child), HIT_BYTES)
@@ -80,10 +80,17 @@ class Top:
             last -= 1
 
 
-def _is_worse(a: i64, b: i64) -> bool:
-    if c.f64(a, 0) == c.f64(b, 0):
-        return c.s64(a, HIT_SERIAL) > c.s64(b, HIT_SERIAL)
-    return c.f64(a, 0) < c.f64(b, 0)
+def _is_worse(a: i64, b: i64) -> i64:
+    """1 or 0. Only a tie branches, as which is worse is a coin toss."""
+    first, second = _in_order(c.s64(a, 0)), _in_order(c.s64(b, 0))
+    if first == second:
+        return c.is_less(c.s64(b, HIT_SERIAL), c.s64(a, HIT_SERIAL))
+    return c.is_less(first, second)
+
+
+def _in_order(bits: i64) -> i64:
+    """From the bits of an f64, a number that sorts as it does."""
+    return bits ^ c.right(bits >> 63, 1)
 
 
 @final
@@ -117,3 +124,33 @@ class RoughTop:
             i = child
         c.put_s64(keys, i, key)
         self.floor = c.bits_float(c.s64(keys, 0) >> 32)
+
+
+@final
+class KthLevel:
+    """The k-th largest of some numbers from 0 to 8, to a 256th, in constant time for each."""
+
+    def __init__(self) -> None:
+        self.memory = Scratch()
+        self.counts = self.memory.reserve(4 * _LEVELS)
+        self.k: i64 = 0
+        self.level: i64 = 0
+        self.above: i64 = 0  # How many are at `level` or over it.
+
+    def clear(self, k: i64) -> None:
+        c.fill(self.counts, 0, 4 * _LEVELS)
+        self.k = k
+        self.level = 0
+        self.above = 0
+
+    def add(self, number: float) -> None:
+        level = c.least(c.whole(256 * number), _LEVELS - 1)
+        c.put_u32(self.counts, level, c.u32(self.counts, level) + 1)
+        self.above += 1 - c.is_less(level, self.level)
+
+    def value(self) -> float:
+        """Zero until there are k."""
+        while self.above - c.u32(self.counts, self.level) >= self.k:
+            self.above -= c.u32(self.counts, self.level)
+            self.level += 1
+        return c.real(self.level) * (1.0 / 256)

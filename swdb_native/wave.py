@@ -56,7 +56,7 @@ class WaveSearch:
         """Whether the hits can be trusted. If not, they lie too deep for the pruned lists."""
         self.start(step)
         self.traverse(step)
-        self.settle(step)
+        self.candidates.settle(step)
         if self.scorer.top.floor <= 0 or self.candidates.rough.floor < _LOWEST_FLOOR:
             return False
         usual = c.f64(step, layout.STEP_REFUSALS) * c.real(self.candidates.seen.size)
@@ -64,10 +64,6 @@ class WaveSearch:
             return False
         self.expand(step)
         return True
-
-    def settle(self, step: i64) -> None:
-        first = c.f64(step, layout.STEP_SKETCH_FACTOR)
-        self.candidates.settle(first, c.f64(step, layout.STEP_SECOND_FACTOR))
 
     def traverse(self, step: i64) -> None:
         """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
@@ -174,5 +170,5 @@ class WaveSearch:
                 for j in range(edges):
                     edge = c.u32(expanded.rows, i) * degree + j
                     self.candidates.add(chunked_packed(graph, edge, self.width))
-            self.settle(step)
+            self.candidates.settle(step)
             hops -= 1

@@ -47,6 +47,10 @@ class Task:
         """The share of the rows that are hits, over that of 10 in 500,000."""
         return 50_000 * self.k / self.total
 
+    @property
+    def reach(self) -> float:
+        return min(1.5, 1.05 * math.pow(self.depth, -0.125))
+
 
 def for_recall(task: Task, recall: float) -> tuple[int, Knobs]:
     loss = 1 - recall
@@ -116,5 +120,5 @@ def _accumulation(task: Task, loss: float) -> Knobs:
         cut_factor=cut,
         estimate_factor=min(0.9, _ESTIMATE_FACTOR * scale**0.08),
         pruned_factor=4 * cut,
-        reach=min(1.5, 1.1 * task.depth**-0.13),
+        reach=task.reach,
     )

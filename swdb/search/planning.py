@@ -82,9 +82,9 @@ def choose_method(head: Head, passing: int, total: int, request: Request) -> tup
     """How to search a segment that has `passing` of the `total` rows that may be hits."""
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
         return layout.SCAN, Knobs()
-    if head.kind == "flat" or request.recall == 1:
-        return layout.BOUND, Knobs()
     task = effort.Task(head, request.k, passing, total)
+    if head.kind == "flat" or request.recall == 1:
+        return layout.BOUND, Knobs(reach=task.reach)
     if request.params is not None:
         return effort.for_params(task, request.params)
     return effort.for_recall(task, request.recall)

@@ -78,7 +78,7 @@ def design(census: Census, params: BuildParams, budget: float | None) -> Design:
     for_parts = (room - impact_bytes(census, impacts)) / rows
     spare = for_parts - census.lists * _PART_BYTES / rows
     # Postings raise the recall that can be reached, and summaries the speed at which it is.
-    postings = min(float(__import__("os").environ.get("POST", 6)) * max(for_parts, 1) ** 0.19, _MOST_POSTINGS)
+    postings = min(6.5 * max(for_parts, 1) ** 0.19, _MOST_POSTINGS)
     if budget is not None:
         if (missing := _FEWEST_POSTINGS * _posting_bytes(census) - spare) > 0:
             raise too_small(census, budget, missing * rows)

@@ -217,7 +217,7 @@ def read_text(address: i64, size: i64) -> str:
 
 
 def named_tuple(kind: object, a: object, b: object, c: object, d: object) -> object:
-    """An instance of a named tuple of four fields, without running its `__new__`."""
+    """A named tuple, without running its `__new__`. Only the third field may be a container."""
     return tuple.__new__(kind, (a, b, c, d))  # type: ignore[arg-type]
 
 
@@ -296,31 +296,30 @@ def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     return _list([i for i in range(count) if s16(scores, i) >= floor], out)
 
 
-def sweep(scores: i64, count: i64, floor: i64, clear: bool, out: i64) -> i64:
-    """Lists as u32 `score << 16 | place` those that reach a floor above 0, and counts them.
-
-    It zeroes them, or with `clear`, all. It is fastest if few do. Scores past `count` must be zero.
-    """
-    found = [s16(scores, i) << 16 | i for i in range(count) if s16(scores, i) >= floor]
-    for i in range(count):
-        if clear or s16(scores, i) >= floor:
-            put_s16(scores, i, 0)
-    return _list(found, out)
-
-
-def add_groups(groups: i64, count: i64, lowest: i64, factor: float, scores: i64) -> i64:
+def add_groups(groups: i64, count: i64, lowest: i64, factor: float, sums: i64) -> i64:
     """Adds up an impact list's groups until a level is under `lowest`. Returns how many.
 
-    Each row's score grows by the level's weight times `factor`, rounded up.
+    Each row's sum grows by the level's weight times `factor`, up to 2**20, rounded up.
     """
     for i in range(count):
-        group = groups + layout.GROUP_BYTES * i
-        if u16(group, 0) < lowest:
+        level, *rows = [u16(groups + layout.GROUP_BYTES * i, j) for j in range(8)]
+        if level < lowest:
             return i
-        step = int(bits_float(u16(group, 0) << 16) * factor) + 1
-        for row in [u16(group, j) for j in range(1, 8)]:
-            put_s16(scores, row, s16(scores, row) + step)
+        high, low = divmod(int(min(bits_float(level << 16) * factor, 2**20)) + 1, 256)
+        for row in rows:
+            _carry(sums, row, high)
+        for row in rows:
+            _carry(sums, row, u8(sums, row) + low >> 8)
+            put_u8(sums, row, u8(sums, row) + low)
     return count
+
+
+def _carry(sums: i64, row: i64, amount: i64) -> None:
+    high, count = u32(sums + layout.SUMS_HIGH, row), s64(sums + layout.SUMS_COUNT, 0)
+    if amount and not high:
+        put_u16(sums + layout.SUMS_CARRIED, count, row)
+        put_s64(sums + layout.SUMS_COUNT, 0, count + 1)
+    put_u32(sums + layout.SUMS_HIGH, row, high + amount)
 
 
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:

@@ -89,7 +89,7 @@ AVX512 ALWAYS_INLINE uint64_t avx512_above(int64_t scores, int16_t under) {
 }
 
 SELECT_BLOCKS(avx512, AVX512)
-SWEEP(avx512, AVX512, 64)
+#define avx512_add_groups avx2_add_groups
 
 AVX512 static int64_t avx512_select(int64_t scores, int64_t count, double floor, int64_t out) {
     __m512 low = _mm512_set1_ps((float)floor);

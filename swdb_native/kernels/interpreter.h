@@ -44,6 +44,8 @@ static inline PyObject *k_named_tuple(PyObject *kind, PyObject *a, PyObject *b, 
     PyObject *made = ((PyTypeObject *)kind)->tp_alloc((PyTypeObject *)kind, 4);
     PyObject *items[] = {a, b, c, d};
     for (int i = 0; made && i < 4; i++) PyTuple_SET_ITEM(made, i, Py_NewRef(items[i]));
+    /* With no dict, it can be in no cycle, and the collector need not visit it. */
+    if (made && c == Py_None) PyObject_GC_UnTrack(made);
 #if PY_VERSION_HEX >= 0x030E0000
     if (made) ((PyTupleObject *)made)->ob_hash = -1;
 #endif

@@ -68,9 +68,9 @@ static inline int64_t k_select_blocks(int64_t scores, int64_t count, int64_t flo
     return DISPATCH(select_blocks(scores, count, floor, out));
 }
 
-static inline int64_t k_sweep(int64_t scores, int64_t count, int64_t floor, char clear,
-                              int64_t out) {
-    return DISPATCH(sweep(scores, count, floor, clear, out));
+static inline int64_t k_add_groups(int64_t groups, int64_t count, int64_t lowest, double factor,
+                                   int64_t sums) {
+    return DISPATCH(add_groups(groups, count, lowest, factor, sums));
 }
 
 static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {

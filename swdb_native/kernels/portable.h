@@ -120,10 +120,9 @@ static void portable_add_column(int64_t column, int64_t count, int64_t step, int
 ALWAYS_INLINE uint64_t portable_above(int64_t scores, int16_t under) {
     uint8_t passes[64];
     for (int i = 0; i < 64; i++) passes[i] = POINTER(int16_t, scores)[i] > under;
-    uint64_t mask = 0, any = 0;
-    for (int i = 0; i < 8; i++) any |= k_s64((intptr_t)passes, i);
+    uint64_t mask = 0;
     /* The product gathers eight bytes of 0 or 1 into its top byte. */
-    for (int i = 0; any && i < 8; i++)
+    for (int i = 0; i < 8; i++)
         mask |= (uint64_t)k_s64((intptr_t)passes, i) * 0x0102040810204080 >> 56 << 8 * i;
     return mask;
 }
@@ -137,27 +136,6 @@ static int64_t portable_select_blocks(int64_t scores, int64_t count, int64_t flo
     }
     return kept;
 }
-
-/* A set's `sweep`, given its `above` and the bytes of its widest store. */
-#define SWEEP(set, target, width)                                                                 \
-    target static int64_t set##_sweep(int64_t scores, int64_t count, int64_t floor, char clear,   \
-                                      int64_t out) {                                              \
-        typedef char Vector __attribute__((vector_size(width), aligned(1), may_alias));           \
-        int64_t kept = 0;                                                                         \
-        for (int64_t first = 0; first < count; first += 64) {                                     \
-            uint64_t mask = set##_above(scores + 2 * first, floor - 1);                           \
-            for (; __builtin_expect(mask != 0, 0); mask &= mask - 1) {                            \
-                int64_t i = first + __builtin_ctzll(mask);                                        \
-                k_put_u32(out, kept++, k_u16(scores, i) << 16 | i);                               \
-                k_put_u16(scores, i, 0);                                                          \
-            }                                                                                     \
-            for (int i = 0; clear && i < 128 / width; i++)                                        \
-                POINTER(volatile Vector, scores + 2 * first)[i] = (Vector){0};                    \
-        }                                                                                         \
-        return kept;                                                                              \
-    }
-
-SWEEP(portable, , 16)
 
 static int64_t portable_select(int64_t scores, int64_t count, double floor, int64_t out) {
     const float *score = POINTER(float, scores), low = (float)floor;
@@ -176,7 +154,7 @@ static int64_t portable_select(int64_t scores, int64_t count, double floor, int6
     return kept;
 }
 
-/* Scattered adds gain nothing from SIMD, so every set uses these two. */
+/* Scattered adds gain nothing from SIMD, so every set uses this. */
 static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64_t scores) {
     uint16_t *score = POINTER(uint16_t, scores);
 #pragma GCC unroll 4
@@ -187,16 +165,62 @@ static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64
     return 1;
 }
 
-static inline int64_t k_add_groups(int64_t groups, int64_t count, int64_t lowest, double factor,
-                                   int64_t scores) {
-    uint16_t *score = POINTER(uint16_t, scores);
-    for (int64_t i = 0; i < count; i++) {
-        int64_t group = groups + 16 * i, level = k_u16(group, 0);
-        if (level < lowest) return i;
-        k_prefetch(group + 768);
-        uint16_t step = (int32_t)(k_bits_float(level << 16) * factor) + 1;
-#pragma GCC unroll 7
-        for (int j = 1; j < 8; j++) score[k_u16(group, j)] += step;
-    }
-    return count;
+/* A window's sums. `swdb_native/layout.py` has the same offsets, and their meaning. */
+typedef struct {
+    uint8_t low[65536];
+    uint32_t high[65536];
+    uint16_t carried[65536];
+    int64_t count;
+    uint32_t notes[65536 / 7 + 1];
+} Sums;
+
+ALWAYS_INLINE void carry(Sums *sums, int64_t row, uint32_t amount) {
+    sums->carried[sums->count] = row;
+    sums->count += !sums->high[row];
+    sums->high[row] += amount;
 }
+
+/* Adds to a byte, and shifts whether it overflowed into the mask. */
+ALWAYS_INLINE uint32_t portable_add_byte(uint8_t *low, uint64_t row, uint8_t step, uint32_t mask) {
+    uint32_t sum = low[row] + step;
+    low[row] = sum;
+    return 2 * mask + (sum >> 8);
+}
+
+/* Overflows are rare and unpredictable, so they are noted without a branch, and carried later. */
+#define ADD_GROUPS(set, add_byte)                                                                 \
+    __attribute__((noinline)) static int64_t set##_add_groups(                                    \
+        int64_t groups, int64_t count, int64_t lowest, double factor, int64_t address) {          \
+        Sums *sums = POINTER(Sums, address);                                                      \
+        const uint16_t *first = POINTER(uint16_t, groups), *group = first;                        \
+        uint32_t *note = sums->notes;                                                             \
+        for (; group < first + 8 * count && group[0] >= lowest; group += 8) {                     \
+            __builtin_prefetch(group + 256);                                                      \
+            double exact = k_bits_float((int64_t)group[0] << 16) * factor;                        \
+            uint32_t step = (int32_t)(exact < 255 ? exact : carry_all(sums, group, exact)) + 1;   \
+            uint32_t mask = 0;                                                                    \
+            _Pragma("GCC unroll 7") for (int j = 7; j > 0; j--) {                                 \
+                mask = add_byte(sums->low, group[j], step, mask);                                 \
+            }                                                                                     \
+            *note = (group - first) << 8 | mask;                                                  \
+            note += mask != 0;                                                                    \
+        }                                                                                         \
+        carry_noted(sums, first, note - sums->notes);                                             \
+        return (group - first) / 8;                                                               \
+    }
+
+/* For a step of 256 or more, adds its high part. Returns `exact`, within its limit. */
+__attribute__((noinline, cold)) static double carry_all(Sums *sums, const uint16_t *group,
+                                                        double exact) {
+    int32_t whole = exact < 1 << 20 ? (int32_t)exact : 1 << 20;
+    for (int j = 1; j < 8; j++) carry(sums, group[j], (whole + 1) >> 8);
+    return whole;
+}
+
+ALWAYS_INLINE void carry_noted(Sums *sums, const uint16_t *first, int64_t count) {
+    for (int64_t i = 0; i < count; i++)
+        for (uint32_t mask = sums->notes[i] & 255; mask; mask &= mask - 1)
+            carry(sums, first[(sums->notes[i] >> 8) + 1 + __builtin_ctz(mask)], 1);
+}
+
+ADD_GROUPS(portable, portable_add_byte)

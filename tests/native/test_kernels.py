@@ -10,7 +10,7 @@ from swdb.segments.encoding import encode
 from swdb.segments.incoming import check_records
 from swdb.segments.wave import _add_sketches
 from swdb.segments.work import Work
-from swdb_native import kernel_sets, rows, sketches
+from swdb_native import kernel_sets, layout, rows, sketches
 from swdb_native import kernels as reference
 from swdb_native.memory import address_of
 from swdb_native.query import Query
@@ -93,20 +93,6 @@ def test_blocks_are_selected_as_by_the_reference(kernels, count):
         assert got[:kept].tolist() == wanted[:kept].tolist()
 
 
-@pytest.mark.parametrize("count", [0, 1, 63, 64, 65, 500])
-@pytest.mark.parametrize("clear", [False, True])
-@pytest.mark.parametrize("floor", [1, 30_000, 1 << 15])
-def test_scores_are_swept_as_by_the_reference(kernels, count, clear, floor):
-    results = []
-    for module in (kernel_sets, reference):
-        scores, out = np.zeros(count + 64, np.int16), np.zeros(count + 1, np.uint32)
-        scores[:count] = np.random.default_rng(count).integers(0, 32_767, count)
-        passing = (scores >= floor).sum()
-        assert module.sweep(address_of(scores), count, floor, clear, address_of(out)) == passing
-        results.append((scores.tolist(), out.tolist()))
-    assert results[0] == results[1]
-
-
 @pytest.mark.parametrize("count", [0, 1, 17, 64, 301])
 @pytest.mark.parametrize("name", ["spread", "add_run", "add_column"])
 def test_summaries_are_scored_as_by_the_reference(kernels, name, count):
@@ -121,12 +107,17 @@ def test_summaries_are_scored_as_by_the_reference(kernels, name, count):
     assert (got[:count] != 1).any() == (count > 0)
 
 
+@pytest.mark.parametrize("factor", [150.5, 700.0, 1e300])
 @pytest.mark.parametrize(("lowest", "added"), [(0, 100), (0x3F00, 43), (0x3F81, 0)])
-def test_groups_are_added_as_by_the_reference(lowest, added):
-    groups = np.random.default_rng(0).integers(400, size=(100, 8)).astype(np.uint16)
+def test_groups_are_added_as_by_the_reference(kernels, lowest, added, factor):
+    groups = np.random.default_rng(0).random((100, 400)).argsort()[:, :8].astype(np.uint16)
     groups[:, 0] = 0x3F80 - 3 * np.arange(100)
-    got, wanted = np.zeros((2, 400), np.int16)
-    assert kernel_sets.add_groups(address_of(groups), 100, lowest, 37.5, address_of(got)) == added
-    assert reference.add_groups(address_of(groups), 100, lowest, 37.5, address_of(wanted)) == added
-    assert got.tolist() == wanted.tolist()
-    assert got.any() == (added > 0)
+    results = []
+    for module in (kernel_sets, reference):
+        sums = np.zeros(layout.SUMS_BYTES, np.uint8)
+        assert module.add_groups(address_of(groups), 100, lowest, factor, address_of(sums)) == added
+        count = sums[layout.SUMS_COUNT :].view(np.int64)[0]
+        carried = sorted(sums[layout.SUMS_CARRIED :].view(np.uint16)[:count])
+        results.append((sums[: layout.SUMS_CARRIED].tobytes(), carried))
+        assert (count > 0) == (added > 0)
+    assert results[0] == results[1]
