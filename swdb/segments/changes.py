@@ -50,6 +50,7 @@ class Change:
         self.view = source.view(writer)
         self.manifest = self.view.manifest
         self.members = {member.entry.number: member for member in self.view.members}
+        # Gets the new manifest, unless only buffers have changed.
         self.on_save: Callable[[Manifest, Writer], None] | None = None
 
     def delete_rows(self, number: int, rows: Ints) -> None:
@@ -66,7 +67,7 @@ class Change:
 
     def append(self, material: Material) -> None:
         """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
-        buffers = [entry.number for entry in self._unclaimed() if entry.kind == "buffer"]
+        buffers = policy.buffers_to_join(self._unclaimed(), len(material.serials))
         segment = assemble([*self._take(buffers), material])
         if not policy.fits_buffer(segment.head.rows, segment.head.entries, self.manifest.settings):
             segment = build_flat(segment, self.manifest.vocabulary, Work())
@@ -113,9 +114,13 @@ class Change:
             self.manifest, segments=tuple(m.entry for m in self.members.values())
         )
         stored = manifest.put(writer, self.manifest)
-        if self.on_save is not None:
+        if self.on_save and _indexed(self.manifest) != _indexed(self.view.manifest):
             self.on_save(self.manifest, writer)
         members = list(self.members.values())
         # A large new segment is opened afresh instead, so that it is read from the map.
         if all(m.entry.number in before or m.segment.is_small() for m in members):
             self.source.remember(writer, View(stored, self.manifest, members))
+
+
+def _indexed(described: Manifest) -> list[Entry]:
+    return [entry for entry in described.segments if entry.kind != "buffer"]

@@ -46,7 +46,7 @@ class DistinctTerms:
         return terms if self._names is None else [self._names[i] for i in terms]
 
     def numbers(self, reader: Reader, dictionary: Terms) -> Ints:
-        if self._names is None and len(self._terms) > 8 * _MANY:
+        if self._names is None and len(self._terms) > _MANY:
             return dictionary.numbers_of_ints(reader, self._terms)
         return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
 

@@ -11,6 +11,7 @@ from swdb.storage.manifest import Entry, Kind, Settings
 # A buffer is scanned by every search and rewritten by every write, so it is kept small.
 _BUFFER_ROWS: Final = 128
 _BUFFER_ENTRIES: Final = 24_000
+_TAIL_ROWS: Final = 16
 # About where a wave segment becomes faster to search than a flat one.
 _WAVE_ROWS: Final = 30_000
 # These bound the memory that building one segment takes.
@@ -40,6 +41,14 @@ def fits_buffer(rows: int, entries: int, settings: Settings) -> bool:
     if settings.build.buffer_rows is not None:
         return rows < settings.build.buffer_rows
     return rows < _BUFFER_ROWS and entries < _BUFFER_ENTRIES
+
+
+def buffers_to_join(segments: Iterable[Entry], new_rows: int) -> tuple[int, ...]:
+    """New rows join a short tail, and that the main buffer, so that most writes rewrite little."""
+    buffers = sorted((entry for entry in segments if entry.kind == "buffer"), key=_live)
+    if buffers and sum(map(_live, buffers[:-1])) + new_rows < _TAIL_ROWS <= buffers[-1].live:
+        buffers.pop()
+    return _numbers(buffers)
 
 
 def quick_merge(segments: Iterable[Entry], *, patient: bool) -> Merge | None:
