@@ -15,7 +15,7 @@ from swdb.errors import (
     VersionError,
 )
 from swdb.params import BuildParams, SearchParams
-from swdb.results import Hit, Measurement, Record
+from swdb.results import Contribution, Hit, Measurement, Record
 
 __version__ = "0.1.0"
 
@@ -24,6 +24,7 @@ __all__ = [
     "BusyError",
     "ClosedError",
     "Collection",
+    "Contribution",
     "CorruptionError",
     "Database",
     "DuplicateIdError",

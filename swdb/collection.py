@@ -5,19 +5,19 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
+from functools import partial
 from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
 
 from swdb.errors import InputError, NotFoundError, brief
 from swdb.params import SearchParams, count
-from swdb.results import Hit, Measurement, Record
-from swdb.search import reading, running
+from swdb.results import Contribution, Hit, Measurement, Record
+from swdb.search import explaining, reading, running, statistics
 from swdb.search.matching import Selection, selection_of
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
-from swdb.segments import writes
+from swdb.segments import tuning, writes
 from swdb.segments.changes import Change, apply
 from swdb.segments.incoming import check_id, check_ids, check_records
-from swdb.segments.segment import STRUCTURES
 from swdb.segments.views import Source
 from swdb.segments.work import cores
 from swdb.storage import payloads
@@ -245,6 +245,37 @@ class Collection:
             plan = plan_for(view, k, where, recall, params)
             return running.search_batch(reader, self._source, view, batch, plan, payload, threads)
 
+    def neighbors(self, id: Id, k: int = 10, *, where: Where | None = None) -> list[Hit]:
+        """The hits of a search with this record's vector, without it. It need not pass `where`."""
+        k = count("k", k, 0)
+        with self._store.snapshot():
+            record = self[id]
+            hits = self.search(record.vector, k + 1, where=where)
+        return [hit for hit in hits if hit.id != record.id][:k]
+
+    def explain(self, query: Any, id: Id) -> list[Contribution]:
+        """A record's score split by the terms that it shares with the query, largest first."""
+        with self._store.snapshot(), self._store.read() as reader:
+            vector = running.as_dict(query, self._source.view(reader))
+            return explaining.explain(reader, self._source, vector, self[id])
+
+    def tune(self, queries: Any, k: int = 10) -> None:
+        """Fits what each `recall` needs to these queries: at least 50, and best some hundreds.
+
+        They are stored, up to 2,000, so that later segments are fitted to them too. Every k
+        gains, and this one is measured directly.
+        """
+        self._store.check_writable()
+        k, batch = count("k", k, 1), _check_queries(queries)
+        with self._store.read() as reader:
+            running.check_term_kind(batch, self._source.view(reader))
+        given = [query for query in batch.dicts() if query]
+        if len(given) < tuning.FEWEST_QUERIES:
+            raise InputError(
+                f"tuning takes at least {tuning.FEWEST_QUERIES} queries with terms, not {len(given)}"
+            )
+        self._maintenance.alone(partial(tuning.tune, self._store, self._source, given, k))
+
     def measure_recall(
         self,
         queries: Any,
@@ -277,20 +308,7 @@ class Collection:
         """Counts, sizes in bytes, settings and the state of background merges, fit for JSON."""
         with self._store.read() as reader:
             view = self._source.view(reader)
-        described, sizes = view.manifest, [member.segment.sizes() for member in view.members]
-        return {
-            "records": view.records,
-            "deleted": sum(entry.deleted for entry in described.segments),
-            "settings": described.settings.as_dict(),
-            "terms": {"kind": described.term_kind, "count": described.vocabulary},
-            "bytes": {name: sum(size[name] for size in sizes) for name in STRUCTURES}
-            | {"payloads": described.payload_bytes},
-            "segments": [
-                {"kind": x.kind, "rows": x.rows, "deleted": x.deleted, "bytes": sum(size.values())}
-                for x, size in zip(described.segments, sizes, strict=True)
-            ],
-            "maintenance": self._maintenance.status(described),
-        }
+        return statistics.describe(view) | {"maintenance": self._maintenance.status(view.manifest)}
 
 
 def _merge(old: dict[str, Any] | None, changes: dict[str, Any] | None) -> dict[str, Any] | None:

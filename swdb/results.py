@@ -21,6 +21,15 @@ class Hit(NamedTuple):
     text: str | None
 
 
+class Contribution(NamedTuple):
+    """What one term adds to a score. With `idf`, the query's weight includes the term's IDF."""
+
+    term: int | str
+    query_weight: float
+    weight: float
+    product: float
+
+
 class Measurement(NamedTuple):
     """The mean share of the true top k that searches found, and their mean time in seconds."""
 

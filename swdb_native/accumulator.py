@@ -49,7 +49,9 @@ class Accumulator:
         self.segment: i64 = 0
         self.norm = 0.0  # The Euclidean norm of the most that each list adds.
         self.missing = 0.0  # That of the most that its pruned postings would have added.
-        self.groups: i64 = 0  # How many have been added, ever.
+        # How many groups have been added, and how many sums cleared, ever.
+        self.groups: i64 = 0
+        self.cleared: i64 = 0
 
     def reserve(self, terms: i64) -> None:
         self.lists = self.lists_memory.reserve(_LIST_BYTES * terms)
@@ -137,9 +139,21 @@ class Accumulator:
             count += c.is_less(row, size)
         c.put_s64(sums + layout.SUMS_COUNT, 0, 0)
         c.fill(sums, 0, size)
+        self.cleared += size
         return count
 
 
 def _following(impacts: i64, piece: i64) -> i64:
     offset = c.s64(piece, layout.PIECE_NEXT)
     return c.at(impacts, offset) * c.is_less(0, offset)
+
+
+def heaviest_weights(segment: i64, keys: object, count: i64, weights: object) -> None:
+    """For each i64 list key, about the f64 magnitude of its heaviest posting, or zero."""
+    given, out = c.address(keys), c.address(weights)
+    for i in range(count):
+        span, weight = directory.impacts_of(segment, c.s64(given, i)), 0.0
+        if span:
+            piece = c.at(c.s64(segment, layout.SEGMENT_IMPACTS), span & SPAN_OFFSET)
+            weight = level_weight(c.u16(piece, layout.PIECE_TOP))
+        c.put_f64(out, i, weight * c.f64(segment, layout.SEGMENT_LARGEST))

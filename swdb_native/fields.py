@@ -4,7 +4,7 @@ from mypy_extensions import i64
 
 from swdb_native import bits, layout
 from swdb_native import kernels as c
-from swdb_native.layout import SPAN_OFFSET, SPAN_SHIFT
+from swdb_native.layout import CHUNK_BYTES, SPAN_OFFSET, SPAN_SHIFT
 from swdb_native.memory import element
 
 
@@ -78,12 +78,26 @@ def _row(segment: i64, place: i64) -> i64:
     return c.u32(c.at(c.s64(segment, layout.SEGMENT_KEY_ROWS), 4 * place), 0)
 
 
-def mark_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], bitmap: object) -> None:
-    """Adds the rows that have a key in any `[low, high)`."""
-    out = c.address(bitmap)
+def find_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], places: object) -> None:
+    """For each `[low, high)`, writes as i64 the first place of its keys, and their end."""
+    out = c.address(places)
     for low, high in spans:
-        for place in range(_first_from(segment, low), _first_from(segment, high)):
-            bits.add(out, _row(segment, place))
+        c.put_s64(out, 0, _first_from(segment, low))
+        c.put_s64(out, 1, _first_from(segment, high))
+        out += 16
+
+
+def mark_places(segment: i64, places: object, count: i64, bitmap: object) -> None:
+    """Adds the rows of the keys from each first place to its end."""
+    given, out, rows = c.address(places), c.address(bitmap), c.s64(segment, layout.SEGMENT_KEY_ROWS)
+    for i in range(count):
+        offset, end = 4 * c.s64(given, 2 * i), 4 * c.s64(given, 2 * i + 1)
+        while offset < end:
+            size = c.least(end - offset, CHUNK_BYTES - offset % CHUNK_BYTES)
+            stretch = c.at(rows, offset)
+            for j in range(size >> 2):
+                bits.add(out, c.u32(stretch, j))
+            offset += size
 
 
 def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap: object) -> None:

@@ -87,13 +87,18 @@ class ImpactSearch:
         """Scores the rows that do best on the heads of the lists of the heaviest terms."""
         sums, top = self.sums, self.scorer.top
         sums.open(self.scorer.segment, c.least(terms, self.query.size), 0)
-        guess = sums.norm * c.f64(step, layout.STEP_REACH)
+        usual = guess = sums.norm * c.f64(step, layout.STEP_REACH)
         attempts: i64 = 0
         while attempts < _GUESSES and sums.count and c.f64(step, layout.STEP_ESTIMATE_FACTOR) > 0:
             if top.floor > 0:
                 guess = top.floor
             if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
                 break
+            # Many terms can make a high score of light postings, so that must not raise the cut.
+            if guess < usual:
+                sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * guess)
+            else:
+                sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * usual)
             estimate = self.score_by_estimates(step, guess)
             if top.floor > 0 and top.floor < _OF_ESTIMATE * estimate:
                 break
@@ -106,7 +111,6 @@ class ImpactSearch:
     def score_by_estimates(self, step: i64, guess: float) -> float:
         """Scores the rows that come within a factor of the k-th estimate, which it returns."""
         kth, factor = self.kth, c.f64(step, layout.STEP_ESTIMATE_FACTOR)
-        self.sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * guess)
         kth.clear(self.scorer.top.k)
         count: i64 = 0
         for window in range(self.window_count()):

@@ -107,6 +107,15 @@ STEP_PRUNED_FACTOR: Final = 14
 STEP_REACH: Final = 15
 STEP_BYTES: Final = 128
 
+# A plan has steps for each shape of query. The shape follows the effective number of terms: the
+# square of the weights' sum over the sum of their squares.
+SHAPES: Final = 3
+KEYWORDS: Final = 0
+EXPANDED: Final = 1
+DOCUMENT: Final = 2
+EXPANDED_FROM: Final = 5.0
+DOCUMENT_FROM: Final = 40.0
+
 # The methods. The first two are exact.
 SCAN: Final = 0  # Scores every row.
 BOUND: Final = 1  # Adds up whole impact lists, and scores the rows that might win.

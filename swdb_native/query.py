@@ -63,6 +63,17 @@ class Query:
         """The magnitude of a weight, as a share of the heaviest."""
         return c.bits_float(c.s64(self.keys, i) >> 32)
 
+    def shape(self) -> i64:
+        total, squares = 0.0, 0.0
+        for i in range(self.size):
+            total += self.share(i)
+            squares += self.share(i) * self.share(i)
+        if total * total < layout.EXPANDED_FROM * squares:
+            return layout.KEYWORDS
+        if total * total < layout.DOCUMENT_FROM * squares:
+            return layout.EXPANDED
+        return layout.DOCUMENT
+
     def magnitude(self, i: i64) -> float:
         return abs(c.f64(self.weights, self.term(i)))
 

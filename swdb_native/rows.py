@@ -73,6 +73,11 @@ def entries_of(row: i64) -> tuple[list[int], list[float]]:
     return terms, weights
 
 
+def heaviest_entries(row: i64, most: i64) -> tuple[list[int], list[float]]:
+    size = c.least(size_of(row), most)
+    return [term_of(row, i) for i in range(size)], [weight_of(row, i) for i in range(size)]
+
+
 def _as_written(weight: float) -> float:
     """A decimal of 6 or 7 digits that rounds to this float32, if there is one: 1.2, as typed."""
     magnitude = math.floor(math.log10(abs(weight)))

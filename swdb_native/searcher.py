@@ -23,21 +23,21 @@ Payload = Callable[[int], tuple[object, object]]
 
 @final
 class Plan:
-    """What to search and how. `owners` keeps alive all that the steps point to."""
+    """Each segment's steps, one for each shape of query. `owners` keeps what they point to."""
 
     def __init__(
         self, steps: bytes, k: i64, vocabulary: i64, largest: float, signed: bool, owners: object
     ) -> None:
         self.owners = (steps, owners)
         self.steps = c.address(steps)
-        self.count: i64 = len(steps) // layout.STEP_BYTES
+        self.count: i64 = len(steps) // (layout.SHAPES * layout.STEP_BYTES)
         self.k = k
         self.vocabulary = vocabulary
         self.largest = largest
         self.signed = signed
         self.most_rows: i64 = 0
         for i in range(self.count):
-            segment = c.s64(self.steps + layout.STEP_BYTES * i, layout.STEP_SEGMENT)
+            segment = c.s64(_step(self.steps, i, 0), layout.STEP_SEGMENT)
             self.most_rows = c.most(self.most_rows, c.s64(segment, layout.SEGMENT_ROWS))
 
 
@@ -146,8 +146,9 @@ class Searcher:
         self.wave.candidates.clear()
         if self.query.size and count:
             self.query.prepare()
+            shape = self.query.shape()
             for i in range(count):
-                self.run_step(steps + layout.STEP_BYTES * i, i)
+                self.run_step(_step(steps, i, shape), i)
             self.top.sort()
         self.query.clear()
 
@@ -169,8 +170,13 @@ class Searcher:
             "summaries": self.wave.route.lines,
             "sketches": self.wave.candidates.lines,
             "impacts": self.impacts.sums.groups * layout.GROUP_BYTES >> 6,
+            "sums": self.impacts.sums.cleared >> 6,
             "rows": self.scorer.lines,
         }
+
+
+def _step(steps: i64, segment: i64, shape: i64) -> i64:
+    return steps + layout.STEP_BYTES * (layout.SHAPES * segment + shape)
 
 
 def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:

@@ -15,6 +15,7 @@ from swdb.cli.importing import import_files
 from swdb.cli.output import say
 from swdb.cli.search import search
 from swdb.cli.stats import stats
+from swdb.cli.tune import tune
 
 _FAILED: Final = 1
 _MISUSED: Final = 2
@@ -33,7 +34,7 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
 
 
 @click.group(
-    commands=[demo, import_files, search, stats],
+    commands=[demo, import_files, search, stats, tune],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

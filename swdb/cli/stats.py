@@ -67,9 +67,22 @@ def _print_segments(segments: list[Mapping[str, Any]]) -> None:
         [
             Column("segment"),
             *[Column(title, numeric=True) for title in ("rows", "deleted", "size")],
+            Column("search"),
         ],
-        [[s["kind"], f"{s['rows']:,}", f"{s['deleted']:,}", _size(s["bytes"])] for s in segments],
+        [
+            [s["kind"], f"{s['rows']:,}", f"{s['deleted']:,}", _size(s["bytes"]), _methods(s)]
+            for s in segments
+        ],
     )
+
+
+def _methods(segment: Mapping[str, Any]) -> str:
+    """Each method with the highest of the listed recalls that it serves."""
+    if "methods" not in segment:
+        return "exact"
+    highest = {method: recall for recall, method in segment["methods"].items()}
+    listed = ", ".join(f"{method} at {recall}" for method, recall in highest.items())
+    return listed + (" (tuned)" if segment["tuned"] else "")
 
 
 def _size(size: int) -> str:

@@ -1,124 +1,103 @@
-"""How hard a wave search must try, for a recall or for a user's own settings.
-
-Traversal loses hits in two ways: pruning has dropped all of a row's postings, or the search skips
-them. The first loss is fixed once the segment is built, and the knobs spend what it leaves. Where it
-leaves too little, accumulation takes over. The constants are fitted to SPLADE vectors.
-"""
+"""How a wave segment is searched, for a recall or for a user's own settings. Pure functions."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple, TypeAlias
 
 from swdb.params import SearchParams
+from swdb.segments import curves, ladders
 from swdb.segments.segment import Head
 from swdb.segments.steps import Knobs
 from swdb_native import layout
 
-# The loss to pruning with 24 postings a row, when the top k is one in 50,000 of the rows. It grows
-# as hits are taken from deeper in the lists, and as the lists get shorter.
-_PRUNING_LOSS: Final = 0.008
-_DEPTH_POWER: Final = 0.38
-_POSTINGS_POWER: Final = 2.4
-# Traversal is used if pruning leaves at least this share of the hits that may be missed.
-_LEAST_LEFT: Final = 0.5
-# The knobs that skip about 4% of the hits.
-_USUAL_LOSS: Final = 0.04
-_HEAP_FACTOR: Final = 0.66
-_LIST_FACTOR: Final = 0.11
-_QUERY_CUT: Final = 64
-_CUT_FACTOR: Final = 0.13
-_ESTIMATE_FACTOR: Final = 0.75
-_ALL_TERMS: Final = 1 << 30
+Choice: TypeAlias = tuple[int, Knobs]
+
+METHOD_NAMES: Final = {
+    layout.TRAVERSE: "traversal",
+    layout.ACCUMULATE: "accumulation",
+    layout.BOUND: "exact",
+}
+# Queries made from rows are only like the app's, so they are held to this share of the loss.
+_UNTUNED_MARGIN: Final = 0.75
+# A filter may be tied to content in ways that calibration has not seen.
+_FILTERED_MARGIN: Final = 0.8
+# The effort that fills in for settings that are not given.
+_USUAL_EFFORT: Final = 4.5
+# The k-th score falls by this power of the number of rows that beat it.
+_REACH_POWER: Final = -0.125
 
 
-@dataclass(frozen=True, slots=True)
-class Task:
-    """A search for k hits among `total` rows, of which this segment has `passing`."""
+class Task(NamedTuple):
+    """A search for k hits, which lie among the segment's `depth` best rows, allowed or not."""
 
-    head: Head
     k: int
-    passing: int
-    total: int
-
-    @property
-    def depth(self) -> float:
-        """The share of the rows that are hits, over that of 10 in 500,000."""
-        return 50_000 * self.k / self.total
-
-    @property
-    def reach(self) -> float:
-        return min(1.5, 1.05 * math.pow(self.depth, -0.125))
+    depth: float
+    filtered: bool
 
 
-def for_recall(task: Task, recall: float) -> tuple[int, Knobs]:
-    loss = 1 - recall
-    left = loss - _pruning_loss(task)
-    if left < _LEAST_LEFT * loss:
-        return layout.ACCUMULATE, _accumulation(task, loss)
-    return layout.TRAVERSE, _traversal(task, left)
+def exact(head: Head, task: Task) -> Choice:
+    return layout.BOUND, Knobs(reach=ladders.usual_reach(task.depth / head.rows))
 
 
-def for_params(task: Task, params: SearchParams) -> tuple[int, Knobs]:
+def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
+    """The cheaper of the methods that calibration found to be enough, or else exact search."""
+    table = head.tables[shape] if head.tables else ()
+    if not table or recall == 1:
+        return exact(head, task)
+    loss = (1 - recall) * (1 if head.tuned else _UNTUNED_MARGIN)
+    loss *= _FILTERED_MARGIN if task.filtered else 1
+    options = []
+    for method in (layout.TRAVERSE, layout.ACCUMULATE):
+        # Hits are as hard to reach as their depth says, and as hard to tell apart as their number.
+        found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]
+        # Past the deepest anchor, nothing is known of what the pruned lists lose.
+        if found[0] and found[1] and (method != layout.TRAVERSE or task.depth < 1.5 * table[-1].k):
+            options.append((math.sqrt(found[0][1] * found[1][1]), method, max(found[0], found[1])[0]))
+    if not options:
+        return exact(head, task)
+    _, method, effort = min(options)
+    return method, ladders.knobs_at(method, effort, head, shape, task.k, _reach(head, shape, task))
+
+
+def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choice:
     """What is not given follows `heap_factor`, so that lowering it alone skips less of all."""
-    if params.accumulate or not task.head.postings:
-        factor = _ESTIMATE_FACTOR if params.heap_factor is None else params.heap_factor
-        cut = _CUT_FACTOR * (factor / _ESTIMATE_FACTOR) ** 2
-        return layout.ACCUMULATE, _accumulation(task, _USUAL_LOSS)._replace(
-            query_cut=params.query_cut or _ALL_TERMS,
-            cut_factor=cut if params.list_factor is None else params.list_factor,
-            estimate_factor=factor,
-        )
-    knobs = _traversal(task, _USUAL_LOSS)
-    if params.heap_factor == 0:
-        knobs = knobs._replace(list_factor=0.0, sketch_factor=0.0, pruned_factor=0.0)
-        knobs = knobs._replace(cut_factor=0.0, estimate_factor=0.0)
-    elif params.heap_factor is not None:
-        excess = min(params.heap_factor, 1.2) - _HEAP_FACTOR
-        knobs = _traversal(task, _USUAL_LOSS * math.exp(excess / 0.135))
-    if params.query_cut is not None:
-        knobs = knobs._replace(list_factor=0.0)
-    given = {name: getattr(params, name, None) for name in Knobs._fields}
-    return layout.TRAVERSE, knobs._replace(**{n: x for n, x in given.items() if x is not None})
+    adds_up = params.accumulate or not head.postings
+    method, factor = layout.ACCUMULATE if adds_up else layout.TRAVERSE, params.heap_factor
+    effort, factor_at = _USUAL_EFFORT, ladders.estimate_factor_at if adds_up else ladders.heap_factor_at
+    if factor is not None:
+        effort = max(-2.0, (factor_at(0) - factor) / (factor_at(0) - factor_at(1)))
+    knobs = ladders.knobs_at(method, effort, head, shape, task.k, _reach(head, shape, task))
+    if adds_up:
+        given = {
+            "query_cut": params.query_cut,
+            "estimate_factor": factor and min(factor, 1.0),
+            "cut_factor": params.list_factor,
+        }
+    else:
+        knobs = knobs._replace(n_knn=head.degree)
+        if params.query_cut is not None or factor == 0:
+            knobs = knobs._replace(list_factor=0.0)
+        if factor == 0:
+            knobs = knobs._replace(sketch_factor=0.0, estimate_factor=0.0)
+        given = {name: getattr(params, name, None) for name in Knobs._fields}
+    return method, knobs._replace(**{name: x for name, x in given.items() if x is not None})
 
 
-def _pruning_loss(task: Task) -> float:
-    """The share of the hits that have no posting in the query's parts."""
-    head = task.head
-    if head.postings in (0, head.entries):
-        return float(not head.postings)
-    shortness: float = (24 * head.rows / head.postings) ** _POSTINGS_POWER
-    return min(1.0, _PRUNING_LOSS * math.pow(task.depth, _DEPTH_POWER) * shortness)
+def _effort(
+    table: tuple[curves.Anchor, ...], method: int, k: float, loss: float
+) -> tuple[float, float] | None:
+    effort = cost = 0.0
+    for anchor, weight in curves.around(table, k):
+        curve = anchor.traversal if method == layout.TRAVERSE else anchor.accumulation
+        if (found := curves.effort_for(curve, loss)) is None:
+            return None
+        effort, cost = effort + weight * found[0], cost + weight * found[1]
+    return effort, cost
 
 
-def _traversal(task: Task, loss: float) -> Knobs:
-    """Knobs that skip about this share of the hits, with those of the accumulation behind them."""
-    head, scale = task.head, loss / _USUAL_LOSS
-    # With few hits, the k-th best is known late and roughly.
-    heap_factor = _HEAP_FACTOR + 0.135 * math.log(scale) - 0.06 / task.k
-    # The less of their rows that sketches hold, the rougher their estimates.
-    left_out = max(0.0, head.entries / head.rows / (layout.SKETCH_TERMS * head.depth) - 1)
-    margin = (0.06 + 0.11 * min(left_out, 3)) * (1 - 0.15 * math.log(min(scale, 4)))
-    return _accumulation(task, min(loss, _USUAL_LOSS))._replace(
-        query_cut=_QUERY_CUT,
-        n_knn=head.degree,
-        hops=2,
-        refusals=2 * (head.rows - task.passing) / task.passing,
-        heap_factor=max(0.2, heap_factor),
-        list_factor=min(0.25, _LIST_FACTOR * scale**0.4),
-        sketch_factor=max(0.3, 1 - margin - 0.16),
-        second_factor=max(0.3, 1 - margin),
-    )
-
-
-def _accumulation(task: Task, loss: float) -> Knobs:
-    scale = loss / _USUAL_LOSS
-    cut = _CUT_FACTOR * scale**0.15
-    return Knobs(
-        query_cut=_ALL_TERMS,
-        cut_factor=cut,
-        estimate_factor=min(0.9, _ESTIMATE_FACTOR * scale**0.08),
-        pruned_factor=4 * cut,
-        reach=task.reach,
-    )
+def _reach(head: Head, shape: int, task: Task) -> float:
+    if not head.tables or not head.tables[shape]:
+        return ladders.usual_reach(task.depth / head.rows)
+    anchors = curves.around(head.tables[shape], task.depth)
+    return sum(w * x.reach * math.pow(task.depth / x.k, _REACH_POWER) for x, w in anchors)

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Final, TypeAlias
 
 import numpy as np
@@ -26,6 +26,7 @@ class Spans:
     """The rows with a key in any `[low, high)`. The spans are sorted, disjoint and at least one."""
 
     spans: tuple[tuple[bytes, bytes], ...]
+    path: bytes | None = field(default=None, compare=False)  # Their field, if known to be one.
 
 
 @dataclass(frozen=True, slots=True)
@@ -174,7 +175,7 @@ def _one_of(path: bytes, values: list[Any]) -> Filter:
         return AnyOf(())
     keys = sorted({path + field_keys.encode(value) for value in values})
     # A key followed by a zero byte is the next key there can be.
-    equal = Spans(tuple([(key, key + b"\0") for key in keys]))
+    equal = Spans(tuple([(key, key + b"\0") for key in keys]), path)
     return AnyOf((equal, Not(_exists(path)))) if None in values else equal
 
 
@@ -190,7 +191,7 @@ def _compare(path: bytes, operator: str, value: Any) -> Filter:
         low = encoded if inclusive else encoded + b"\0"
     else:
         high = encoded + b"\0" if inclusive else encoded
-    return Spans(((path + low, path + high),)) if low < high else AnyOf(())
+    return Spans(((path + low, path + high),), path) if low < high else AnyOf(())
 
 
 def _contains(path: bytes, value: Any) -> Filter:

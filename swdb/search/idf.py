@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
+from swdb.segments.calibration import bm25_idf
 from swdb.segments.views import Member, View
 from swdb_native import directory, rows
 
@@ -22,7 +23,7 @@ def idf(view: View, terms: Ints) -> NDArray[np.float64]:
             correction = _correction(member, view.manifest.vocabulary)
             # A segment has no term that is newer than itself, and the last place is always zero.
             frequencies += correction[np.minimum(terms, len(correction) - 1)]
-    return np.log1p((view.records - frequencies + 0.5) / (frequencies + 0.5))
+    return bm25_idf(view.records, frequencies)
 
 
 def _correction(member: Member, vocabulary: int) -> Ints:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Final
 
 from swdb.results import Hit
-
-# A hit whose score is within this share of the true k-th score is tied with it.
-_TIE: Final = 1e-6
+from swdb.segments.calibration import TIE
 
 
 def recall_of(found: Sequence[Sequence[Hit]], exact: Sequence[Sequence[Hit]]) -> float:
     right = wanted = 0
     for hits, best in zip(found, exact, strict=True):
         if best:
-            floor = best[-1].score - _TIE * abs(best[-1].score)
+            floor = best[-1].score - TIE * abs(best[-1].score)
             right += sum(hit.score >= floor for hit in hits)
             wanted += len(best)
     return right / wanted if wanted else 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Final
 
@@ -9,7 +10,7 @@ from swdb.errors import InputError, brief
 from swdb.params import SearchParams, count, number
 from swdb.search import effort
 from swdb.search.matching import Selection, allowed_rows, selection_of
-from swdb.segments.segment import Head
+from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.views import View
 from swdb_native import layout
@@ -20,6 +21,8 @@ _MOST_CACHED: Final = 64
 
 # Scoring a row costs about as much as adding up the impact lists of this many.
 _ROWS_A_SCORE: Final = 256
+# Traversal gives way if it must refuse this many times the rows that chance would have it refuse.
+_REFUSAL_MARGIN: Final = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,8 +71,8 @@ def make_plan(view: View, request: Request) -> Plan:
     total = sum(passing for _, _, passing in searched)
     for segment, allowed, passing in searched:
         if passing and request.k:
-            method, knobs = choose_method(segment.head, passing, total, request)
-            steps.append(pack_step(segment, allowed, method, knobs))
+            choices = choose(segment, passing, total, request)
+            steps += [pack_step(segment, allowed, method, knobs) for method, knobs in choices]
             owners.append((segment, allowed))
     heads = [segment.head for segment, _ in owners]
     largest = max((head.largest for head in heads), default=1.0)
@@ -78,13 +81,36 @@ def make_plan(view: View, request: Request) -> Plan:
     return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, (owners, request.params))
 
 
-def choose_method(head: Head, passing: int, total: int, request: Request) -> tuple[int, Knobs]:
-    """How to search a segment that has `passing` of the `total` rows that may be hits."""
+def choose(segment: Segment, passing: int, total: int, request: Request) -> list[effort.Choice]:
+    """How a segment with `passing` of the `total` allowed rows is searched, for each shape."""
+    head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
-        return layout.SCAN, Knobs()
-    task = effort.Task(head, request.k, passing, total)
-    if head.kind == "flat" or request.recall == 1:
-        return layout.BOUND, Knobs(reach=task.reach)
-    if request.params is not None:
-        return effort.for_params(task, request.params)
-    return effort.for_recall(task, request.recall)
+        return [(layout.SCAN, Knobs())] * layout.SHAPES
+    # In steps of a tenth, so that like filters, and the states between commits, share a choice.
+    depth = k * 1.1 ** round(math.log(head.rows / total, 1.1))
+    task = effort.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
+    if head.kind == "flat":
+        return [effort.exact(head, task)] * layout.SHAPES
+    key, shapes = (task, request.recall, request.params), range(layout.SHAPES)
+    choices: list[effort.Choice] | None = segment.choices.get(key)
+    if choices is None:
+        if request.params is None:
+            choices = [effort.for_recall(head, shape, task, request.recall) for shape in shapes]
+        else:
+            choices = [effort.for_params(head, shape, task, request.params) for shape in shapes]
+        if len(segment.choices) >= _MOST_CACHED:
+            segment.choices.clear()
+        segment.choices[key] = choices
+    if passing == head.rows:
+        return choices
+    refusals = _REFUSAL_MARGIN * (head.rows - passing) / passing
+    return [(method, knobs._replace(refusals=refusals)) for method, knobs in choices]
+
+
+def methods_of(head: Head) -> dict[str, str]:
+    """What some usual recalls take, for ten hits and a query like SPLADE's."""
+    task = effort.Task(10, 10.0, filtered=False)
+    return {
+        str(recall): effort.METHOD_NAMES[effort.for_recall(head, layout.EXPANDED, task, recall)[0]]
+        for recall in (0.9, 0.95, 0.99)
+    }

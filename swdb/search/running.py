@@ -48,18 +48,24 @@ def search(
     if (
         (type(query) is dict and searcher.load(query, kind, cache, reader))
         or ((plain := plain_dict(query)) and searcher.load(plain, kind, cache, reader))
-        or searcher.load(_as_dict(query, view), kind, cache, reader)
+        or searcher.load(as_dict(query, view), kind, cache, reader)
     ):
         hits = searcher.search(plan, Hit, read)
     _idle.append(searcher)
     return hits  # type: ignore[no-any-return]
 
 
-def _as_dict(query: object, view: View) -> dict[Any, Any]:
+def as_dict(query: object, view: View) -> dict[Any, Any]:
+    """A checked query."""
     vector = one_vector(query, "the query")
     if clash := term_kind_clash(vector, view.manifest):
         raise InputError(f"the query: {clash[1]}")
     return vector.dicts()[0]
+
+
+def check_term_kind(queries: Batch, view: View) -> None:
+    if clash := term_kind_clash(queries, view.manifest):
+        raise InputError(f"query {clash[0]}: {clash[1]}")
 
 
 def search_batch(
@@ -72,8 +78,7 @@ def search_batch(
     threads: int,
 ) -> list[list[Hit]]:
     """Only this thread reads the transaction. The others just follow addresses."""
-    if clash := term_kind_clash(queries, view.manifest):
-        raise InputError(f"query {clash[0]}: {clash[1]}")
+    check_term_kind(queries, view)
     terms = DistinctTerms(queries)
     known = terms.numbers(reader, source.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)

@@ -10,10 +10,10 @@ import numpy as np
 
 from swdb.segments import bitmaps, policy
 from swdb.segments.assembly import Ints, Material, assemble, material_of
-from swdb.segments.building import build
+from swdb.segments.building import Order, build
 from swdb.segments.impacts import build_flat
 from swdb.segments.policy import Merge
-from swdb.segments.segment import HEAD, LIVE, Segment
+from swdb.segments.segment import HEAD, LIVE, Head, Segment
 from swdb.segments.views import Member, Source, View
 from swdb.segments.work import Work
 from swdb.storage import keys, manifest
@@ -76,7 +76,8 @@ class Change:
     def merge(self, merge: Merge, work: Work) -> None:
         rows = assemble(self._take(merge.sources))
         if rows.head.rows:
-            self.insert(build(rows, merge, self.manifest, work), keys.random_number())
+            order = Order.read(self.writer, self.source, self.manifest, merge)
+            self.insert(build(rows, order, work), keys.random_number())
 
     def merge_small_segments(self, *, patient: bool) -> None:
         if merge := policy.quick_merge(self._unclaimed(), patient=patient):
@@ -86,6 +87,12 @@ class Change:
         head = segment.head
         entry = Entry(number, head.kind, head.rows, head.entries, hurried)
         self.members[number] = Member(entry, segment, None)
+
+    def revise(self, number: int, head: Head) -> None:
+        """Replaces a segment's head with one that describes the same arrays."""
+        member = self.members[number]
+        entry = member.entry._replace(revision=keys.random_number())
+        self.members[number] = Member(entry, Segment(head, member.segment.arrays), member.live)
 
     def _unclaimed(self) -> list[Entry]:
         return [m.entry for n, m in self.members.items() if n not in self.manifest.claimed]
@@ -103,9 +110,10 @@ class Change:
             if member.entry == before.get(number):
                 continue
             prefix = keys.segment(self.source.number, number)
+            if number not in before or member.entry.revision != before[number].revision:
+                writer.put_at_commit(prefix + HEAD, member.segment.stored_head())
             if number not in before:
                 writer.fresh.add(number)
-                writer.put_at_commit(prefix + HEAD, member.segment.stored_head())
                 if number != self.view.manifest.staged:
                     writer.put_many(member.segment.stored_chunks(prefix))
             if member.live is not None:

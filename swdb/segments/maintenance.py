@@ -174,53 +174,60 @@ class Maintenance:
             self._has_merged = True
 
     def optimize(self, source: Source, progress: Callable[[float], object] | None) -> None:
+        def run(work: Work) -> None:
+            if self._store.writer:
+                self._optimize_in_transaction(source, work)
+            else:
+                self._optimize(source, work)
+            self._errors.pop(source.number, None)
+            work.reach(1.0)
+
+        self.alone(run, progress)
+
+    def alone(
+        self, action: Callable[[Work], None], progress: Callable[[float], object] | None = None
+    ) -> None:
+        """Runs an action on all cores, with no merge beside it."""
+
         def report(share: float) -> None:
             self._store.check_writable()
             if progress is not None:
                 progress(share)
 
-        work = Work(cores(), report)
-        if self._store.writer:
-            self._optimize_in_transaction(source, work)
-        else:
-            with self._lock:
-                self._optimizing += 1
-            try:
-                self._optimize(source, work)
-            finally:
-                with self._lock:
-                    self._optimizing -= 1
-        self._errors.pop(source.number, None)
-        work.reach(1.0)
-
-    def _optimize(self, source: Source, work: Work) -> None:
-        def choose(described: Manifest) -> Merge | None:
-            merges = policy.full_merges(described.segments, described.settings)
-            return merges[0] if merges else None
-
         def keep_waiting() -> bool:
             """Another's merge may take long, but an empty write finds if it is stuck on a writer."""
-            work.reach(0.0)
+            report(0.0)
             self._store.write(lambda writer: None)
             time.sleep(_SETTLE_SECONDS)
             return True
 
         self._store.check_writable()
         lock = FileLock(self._store.path, "merge")
+        with self._lock:
+            self._optimizing += 1
         try:
-            self._store.acquire(lock, keep_waiting)
-            with self._store.read(latest=True) as reader:
-                described = source.view(reader).manifest
-            # Counted once, so that this ends however fast others write.
-            planned = len(policy.full_merges(described.segments, described.settings))
-            for done in range(planned or bool(described.staged)):
-                merging = Merging(self._store, source, None)
-                if merge := merging.claim(choose):
-                    merging.run(
-                        merge, work.stage(done / (planned or 1), (done + 1) / (planned or 1))
-                    )
+            # Whoever holds the merge lock may be waiting for this thread's transaction.
+            if not self._store.writer:
+                self._store.acquire(lock, keep_waiting)
+            action(Work(cores(), report))
         finally:
             lock.release()
+            with self._lock:
+                self._optimizing -= 1
+
+    def _optimize(self, source: Source, work: Work) -> None:
+        def choose(described: Manifest) -> Merge | None:
+            merges = policy.full_merges(described.segments, described.settings)
+            return merges[0] if merges else None
+
+        with self._store.read(latest=True) as reader:
+            described = source.view(reader).manifest
+        # Counted once, so that this ends however fast others write.
+        planned = len(policy.full_merges(described.segments, described.settings))
+        for done in range(planned or bool(described.staged)):
+            merging = Merging(self._store, source, None)
+            if merge := merging.claim(choose):
+                merging.run(merge, work.stage(done / (planned or 1), (done + 1) / (planned or 1)))
 
     def _optimize_in_transaction(self, source: Source, work: Work) -> None:
         """The write lock is held already, so there is nothing to gain from staging."""

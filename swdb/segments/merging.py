@@ -19,7 +19,7 @@ from swdb.errors import Error, InputError
 from swdb.segments import bitmaps
 from swdb.segments.assembly import assemble, material_of
 from swdb.segments.bitmaps import Bitmap
-from swdb.segments.building import build
+from swdb.segments.building import Order, build
 from swdb.segments.changes import Change, apply
 from swdb.segments.policy import Merge
 from swdb.segments.segment import Segment
@@ -78,17 +78,18 @@ class Merging:
             self._check_claim(view.manifest)
             sources = [member for member in view.members if member.entry.number in merge.sources]
             segment = assemble([material_of(member.segment, member.live) for member in sources])
+            order = Order.read(reader, self._source, view.manifest, merge)
         copied = {member.entry.number: member.live_rows() for member in sources}
         refusal = None
         if segment.head.rows:
             try:
-                segment = build(segment, merge, view.manifest, work.stage(0.02, 0.9))
+                segment = build(segment, order, work.stage(0.02, 0.9))
             except InputError as error:
                 # The budget cannot be met. Segments must still be joined, and deleted rows go.
                 if len(sources) == 1 and sources[0].live is None:
                     raise
                 refusal, merge = str(error), Merge(merge.sources, "flat")
-                segment = build(segment, merge, view.manifest, work.stage(0.9, 0.9))
+                segment = build(segment, replace(order, merge=merge), work.stage(0.9, 0.9))
             self._stage(segment, work.stage(0.9, 1))
         swap = partial(self._swap, segment, merge, copied)
         apply(self._store, self._source, swap, self._keep_waiting)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 import msgpack
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from swdb.errors import CorruptionError, brief
 from swdb.segments.bitmaps import Bitmap
+from swdb.segments.curves import Anchor
 from swdb.storage import arrays
 from swdb.storage.arrays import Array
 from swdb.storage.manifest import Kind
@@ -60,6 +61,8 @@ class Head:
     depth: int = 0  # The sketches of each row.
     degree: int = 0
     summary_bytes: int = 0
+    tables: tuple[tuple[Anchor, ...], ...] = ()  # Its calibration, for each shape of query.
+    tuned: bool = False  # Whether that comes from the app's own queries.
 
 
 class Segment:
@@ -77,8 +80,10 @@ class Segment:
         fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
         self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
         self.address = memory.address_of(self._descriptor)
-        # What searches have worked out: the rows that pass each filter, and term counts for IDF.
+        # What searches have worked out: each filter's rows, each field's, knobs, and term counts.
         self.matches: dict[bytes, Bitmap] = {}
+        self.columns: dict[bytes, Any] = {}
+        self.choices: dict[object, Any] = {}
         self.tally: tuple[int, Bitmap, NDArray[np.int64]] | None = None
 
     def sizes(self) -> dict[str, int]:
@@ -111,7 +116,8 @@ class Segment:
 
 def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
     try:
-        fields, contents = msgpack.unpackb(reader.get(prefix + HEAD) or b"")
+        fields, contents = msgpack.unpackb(reader.get(prefix + HEAD) or b"", use_list=False)
+        fields["tables"] = tuple(tuple(map(Anchor._make, table)) for table in fields["tables"])
         parts = {
             name: Array.of(content)
             if isinstance(content, bytes)

@@ -118,7 +118,10 @@ class Source:
         if known is not None and known.entry == entry:
             return known
         prefix = keys.segment(self.number, entry.number)
-        segment = known.segment if known else open_segment(reader, prefix, copy=fresh)
+        if known is not None and known.entry.revision == entry.revision:
+            segment = known.segment
+        else:
+            segment = open_segment(reader, prefix, copy=fresh)
         if not entry.stamp:
             return Member(entry, segment, None)
         live = reader.get(prefix + LIVE) or b""

@@ -9,6 +9,7 @@ from typing import Final
 import numpy as np
 
 from swdb.segments import budget, pruning
+from swdb.segments.calibration import Calibration
 from swdb.segments.impacts import add_impacts
 from swdb.segments.lists import invert
 from swdb.segments.segment import Segment
@@ -30,7 +31,10 @@ _PIECE_ROWS: Final = 1024
 _AIM: Final = 0.975
 
 
-def build_wave(rows: Segment, vocabulary: int, settings: Settings, work: Work) -> Segment:
+def build_wave(
+    rows: Segment, vocabulary: int, settings: Settings, calibration: Calibration, work: Work
+) -> Segment:
+    """Also gives the calibration its exact answers, while the whole lists are at hand."""
     params, lists = settings.build, invert(rows, vocabulary, work.stage(0, 0.2))
     census = budget.Census(
         rows.head.rows,
@@ -43,7 +47,13 @@ def build_wave(rows: Segment, vocabulary: int, settings: Settings, work: Work) -
     )
     design = budget.design(census, params, settings.budget)
     kept = pruning.worthiest(lists, design.impacts, rows.head.largest, _IMPACT_POWER)
-    segment, spans = add_impacts(rows, lists, kept, work.stage(0.2, 0.25))
+    segment, spans = add_impacts(rows, lists, kept, work.stage(0.2, 0.23))
+    whole = segment
+    if segment.head.impacts < rows.head.entries:
+        kept = np.where(np.isin(lists.keys, calibration.keys()), lists.lengths, 1)
+        whole, _ = add_impacts(rows, lists, kept, work.stage(0.23, 0.24))
+    calibration.find_truths(whole, work.stage(0.24, 0.25), idf=settings.idf)
+    del whole
     segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
     if not design.postings:
         return segment

@@ -5,6 +5,7 @@ M name                     a collection's manifest
 C collection ...           all that the collection holds, under its random 8-byte number:
     i id                   a record's serial
     p serial               its metadata and text
+    q                      the queries that it was tuned on
     t term                 a term's number
     n number               the term
     s segment h            a segment's head

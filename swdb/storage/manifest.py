@@ -38,6 +38,7 @@ class Entry(NamedTuple):
     hurried: bool = False  # A wave segment that was built without its graph, to be done sooner.
     deleted: int = 0
     stamp: int = 0  # Names the present bitmap of live rows: random, or 0 while none is deleted.
+    revision: int = 0  # Names the present head, which tuning replaces: random, or 0 as built.
 
     @property
     def live(self) -> int:

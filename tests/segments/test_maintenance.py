@@ -27,11 +27,11 @@ def held_merge(monkeypatch):
     """Stops merges between copying their rows and building, until `go` is set."""
     started, go, build = threading.Event(), threading.Event(), merging.build
 
-    def held(rows, merge, manifest, work):
+    def held(rows, order, work):
         started.set()
         while not go.wait(0.005):
             work.reach(0)
-        return build(rows, merge, manifest, work)
+        return build(rows, order, work)
 
     monkeypatch.setattr(merging, "build", held)
     return started, go

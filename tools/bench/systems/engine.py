@@ -18,15 +18,30 @@ TEXT_WORDS = 43
 
 
 def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
-    """The `SearchParams` to sweep. Each inner list must run from fastest to most thorough."""
-    heap_factors = (1.2, 1.1, 1.0, *(x / 100 for x in range(92, 55, -3)), 0.5, 0.45, 0.4, 0.33, 0.25)
+    """The `SearchParams` of traversal. Each inner list must run from fastest to most thorough."""
+    heap_factors = (1.1, 1.0, *(x / 100 for x in range(95, 55, -3)), 0.5, 0.43, 0.35)
     return [
         [
             {"heap_factor": x, "list_factor": factor, "n_knn": 12 * graph, "ordered": ordered}
             for x in heap_factors
         ]
-        for factor in (0.17, 0.12, 0.07, 0.03)
+        for factor in ((0.2, 0.16, 0.12, 0.07) if k <= 10 else (0.16, 0.1))
     ]
+
+
+def accumulation_grid(k: int) -> list[Ladder]:
+    cuts = [round(0.4 * 0.88**step, 3) for step in range(20)]
+    return [
+        [{"accumulate": True, "heap_factor": factor, "list_factor": cut} for cut in cuts]
+        for factor in ((0.76, 0.7, 0.82) if k <= 10 else (0.84, 0.78, 0.9))
+    ]
+
+
+def all_ladders(collection: swdb.Collection, k: int) -> list[Ladder]:
+    ladders = accumulation_grid(k)
+    if collection.stats()["bytes"]["sketches"]:
+        ladders += [*grid(k, ordered=True, graph=False), *grid(k, ordered=True, graph=True)]
+    return ladders
 
 
 @dataclass(frozen=True)
@@ -60,7 +75,7 @@ class SwdbIndex:
         self.build = Build(variant.settings, size, entry.build_seconds)
 
     def ladders(self, k: int) -> list[Ladder]:
-        return [*grid(k, ordered=True, graph=True), *grid(k, ordered=True, graph=False)]
+        return all_ladders(self._collection, k)
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
         """An empty setting is a search with no options. Others are `SearchParams` and `payload`."""

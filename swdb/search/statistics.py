@@ -1,0 +1,31 @@
+"""What `Collection.stats` says of a collection's contents."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from swdb.search.planning import methods_of
+from swdb.segments.segment import STRUCTURES
+from swdb.segments.views import Member, View
+
+
+def describe(view: View) -> dict[str, Any]:
+    described, sizes = view.manifest, [member.segment.sizes() for member in view.members]
+    return {
+        "records": view.records,
+        "deleted": sum(entry.deleted for entry in described.segments),
+        "settings": described.settings.as_dict(),
+        "terms": {"kind": described.term_kind, "count": described.vocabulary},
+        "bytes": {name: sum(size[name] for size in sizes) for name in STRUCTURES}
+        | {"payloads": described.payload_bytes},
+        "segments": [_segment(member) for member in view.members],
+    }
+
+
+def _segment(member: Member) -> dict[str, Any]:
+    entry, head = member.entry, member.segment.head
+    size = sum(member.segment.sizes().values())
+    figures = {"kind": entry.kind, "rows": entry.rows, "deleted": entry.deleted, "bytes": size}
+    if entry.kind != "wave":
+        return figures
+    return figures | {"tuned": head.tuned, "methods": methods_of(head)}

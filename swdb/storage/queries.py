@@ -1,0 +1,30 @@
+"""The queries that a collection was tuned on, kept so that later segments are too.
+
+The value is a msgpack array of queries, each an array of its terms and an array of their weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgpack
+
+from swdb.errors import CorruptionError, brief
+from swdb.storage import keys
+from swdb.storage.transactions import Reader, Writer
+
+
+def put(writer: Writer, collection: int, queries: Sequence[dict[Any, float]]) -> None:
+    listed = [(list(query), list(query.values())) for query in queries]
+    value = msgpack.packb(listed, use_single_float=True, unicode_errors="surrogatepass")
+    writer.put(keys.collection(collection) + b"q", value)
+
+
+def get(reader: Reader, collection: int) -> list[dict[Any, float]]:
+    value = reader.get(keys.collection(collection) + b"q")
+    try:
+        listed = msgpack.unpackb(value, unicode_errors="surrogatepass") if value else []
+        return [dict(zip(terms, weights, strict=True)) for terms, weights in listed]
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise CorruptionError(f"a collection's tuning queries are damaged: {brief(error)}") from None

@@ -1,0 +1,1 @@
+"""Whether `recall=` delivers, and how near it comes to the best speed."""
