@@ -136,9 +136,11 @@ class Collection:
         records = check_records(ids, vectors, metadata, texts)
 
         def edit(change: Change) -> None:
+            maintenance = self._maintenance
+            change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
             writes.put(change, records, overwrite=overwrite)
-            if self._maintenance.background:
-                change.merge_small_segments(patient=self._maintenance.is_established)
+            if maintenance.background:
+                change.merge_small_segments(patient=change.in_burst or maintenance.is_established)
 
         self._change(edit)
 

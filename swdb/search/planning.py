@@ -49,12 +49,12 @@ def check_request(k: object, where: object, recall: object, params: object) -> R
 def plan_for(view: View, k: object, where: object, recall: object, params: object) -> Plan:
     """Plain options are their own key to the cache, so that a repeated search checks nothing."""
     request = None
-    if type(k) is int and where is None and type(recall) is float:
-        # The plan keeps `params` alive, so its id stays its own.
-        key: object = k, recall is DEFAULT_RECALL, recall, id(params)
+    is_plain = type(k) is int and where is None and type(recall) is float
+    if is_plain and (params is None or (type(params) is SearchParams and recall is DEFAULT_RECALL)):
+        key: object = k, recall, params
     else:
         request = check_request(k, where, recall, params)
-        key = request.k, request.where and request.where.digest, request.params, request.recall, ()
+        key = request.k, request.where and request.where.digest, request.params, request.recall
     plan: Plan | None = view.plans.get(key)
     if plan is None:
         if len(view.plans) >= _MOST_CACHED:
@@ -78,7 +78,7 @@ def make_plan(view: View, request: Request) -> Plan:
     largest = max((head.largest for head in heads), default=1.0)
     signed = any(head.signed for head in heads)
     k = max(1, min(request.k, total))
-    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, (owners, request.params))
+    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, owners)
 
 
 def choose(segment: Segment, passing: int, total: int, request: Request) -> list[effort.Choice]:

@@ -79,7 +79,7 @@ def search_batch(
 ) -> list[list[Hit]]:
     """Only this thread reads the transaction. The others just follow addresses."""
     check_term_kind(queries, view)
-    terms = DistinctTerms(queries)
+    terms = DistinctTerms(queries.terms, queries.names, distinct=len(queries) == 1)
     known = terms.numbers(reader, source.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
     if source.settings.idf:

@@ -50,7 +50,8 @@ class Change:
         self.view = source.view(writer)
         self.manifest = self.view.manifest
         self.members = {member.entry.number: member for member in self.view.members}
-        # Gets the new manifest, unless only buffers have changed.
+        self.in_burst = False  # Whether indexing may be left to the background.
+        # Gets the new manifest, unless only small buffers have changed.
         self.on_save: Callable[[Manifest, Writer], None] | None = None
 
     def delete_rows(self, number: int, rows: Ints) -> None:
@@ -67,6 +68,9 @@ class Change:
 
     def append(self, material: Material) -> None:
         """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
+        if self.in_burst and policy.may_defer(self._unclaimed(), len(material.serials)):
+            self.insert(assemble([material]), keys.random_number())
+            return
         buffers = policy.buffers_to_join(self._unclaimed(), len(material.serials))
         segment = assemble([*self._take(buffers), material])
         if not policy.fits_buffer(segment.head.rows, segment.head.entries, self.manifest.settings):
@@ -131,4 +135,5 @@ class Change:
 
 
 def _indexed(described: Manifest) -> list[Entry]:
-    return [entry for entry in described.segments if entry.kind != "buffer"]
+    settings = described.settings
+    return [x for x in described.segments if x.kind != "buffer" or policy.is_deferred(x, settings)]

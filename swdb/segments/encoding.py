@@ -14,7 +14,7 @@ from swdb.segments.assembly import Ints, Material, Pieces
 from swdb.segments.incoming import Incoming
 from swdb.storage.terms import Terms
 from swdb.storage.transactions import Reader
-from swdb.vectors.batch import Batch, offsets
+from swdb.vectors.batch import offsets
 from swdb_native import layout, rows
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -24,12 +24,12 @@ _MANY: Final = 64
 
 
 class DistinctTerms:
-    """A batch's terms, each once, with how often it occurs."""
+    """Terms as a `Batch` has them, each once, with how often it occurs."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._names, terms = batch.names, batch.terms
+    def __init__(self, terms: Ints, names: list[str] | None, *, distinct: bool) -> None:
+        self._names = names
         self._places: Ints | None = None
-        if len(batch) == 1:
+        if distinct:
             self._terms, self.counts = terms, np.ones(len(terms), np.int64)
         elif terms.max(initial=0) > 16 * len(terms):
             self._terms, self._places, self.counts = np.unique(
@@ -46,7 +46,7 @@ class DistinctTerms:
         return terms if self._names is None else [self._names[i] for i in terms]
 
     def numbers(self, reader: Reader, dictionary: Terms) -> Ints:
-        if self._names is None and len(self._terms) > _MANY:
+        if self._names is None and len(self._terms):
             return dictionary.numbers_of_ints(reader, self._terms)
         return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
 

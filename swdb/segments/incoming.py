@@ -67,8 +67,11 @@ def check_ids(ids: Any) -> list[int | str]:
     """One id, or any iterable of them."""
     if is_one_id(ids):
         return [check_id(ids)]
-    if isinstance(ids, np.ndarray) and ids.ndim == 1 and ids.dtype.kind in "iu":
-        ids = ids.tolist()
+    if type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu":
+        listed: list[int | str] = ids.tolist()
+        return listed
+    if type(ids) is range and max(abs(ids.start), abs(ids.stop)) < 1 << 63:
+        return list(ids)
     if isinstance(ids, bytes | bytearray | memoryview) or not _is_iterable(ids):
         raise InputError(f"ids must be a str, an int or a list of them, not {brief(ids)}")
     return [id if type(id) is int and id.bit_length() < 64 else check_id(id) for id in ids]

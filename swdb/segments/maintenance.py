@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import threading
 import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Final
 
 from swdb.errors import ClosedError, NotFoundError
@@ -32,6 +34,9 @@ _RETRY_SECONDS: Final = (1.0, 60.0)
 # How long closing waits for a hurried merge. Without this, an app that never runs for long would
 # never get a wave segment.
 _GRACE_SECONDS: Final = 1.0
+# Half the rate at which one core builds a wave segment, and the time over which a rate is taken.
+_BURST_ROWS_A_SECOND: Final = 10_000
+_LATELY_SECONDS: Final = 0.3
 
 _log: Final = logging.getLogger("swdb")
 _all: Final[weakref.WeakSet[Maintenance]] = weakref.WeakSet()
@@ -41,9 +46,9 @@ class _Cancelled(Exception):
     pass
 
 
-def _due(described: Manifest) -> Merge | None:
+def _due(described: Manifest, *, burst: bool = False) -> Merge | None:
     abandoned = bool(described.staged) or any(entry.hurried for entry in described.segments)
-    return policy.background_merge(described.segments, described.settings, abandoned=abandoned)
+    return policy.background_merge(described.segments, described.settings, abandoned=abandoned, burst=burst)
 
 
 def _needs_work(described: Manifest) -> bool:
@@ -68,12 +73,21 @@ class Maintenance:
         self._wanted = False
         self._has_merged = False
         self._optimizing = 0
+        self._written = (0.0, 0.0)  # When rows were last written, and how many lately.
         self._current: tuple[int, Merge] | None = None
 
     @property
     def is_established(self) -> bool:
         """Whether the thread is at work and has finished a merge, so that more are likely to."""
         return self._thread is not None and self._has_merged
+
+    def is_burst(self, rows: int = 0) -> bool:
+        """Counts rows that are being written. Whether they come faster than merges can follow."""
+        (then, lately), now = self._written, time.monotonic()
+        lately = lately * math.exp((then - now) / _LATELY_SECONDS)
+        if rows:
+            self._written = now, lately + rows
+        return lately > _BURST_ROWS_A_SECOND * _LATELY_SECONDS
 
     def resume(self) -> None:
         """Takes up whatever earlier handles have left to do."""
@@ -84,7 +98,7 @@ class Maintenance:
 
     def notice(self, described: Manifest, writer: Writer) -> None:
         """Looks at a manifest that is about to be committed."""
-        if self.background and _needs_work(described):
+        if self.background and (self._thread is not None or _needs_work(described)):
             writer.after_commit.add(self._wake)
 
     def _wake(self) -> None:
@@ -140,6 +154,8 @@ class Maintenance:
             due = [found for found in manifest.every(reader) if _needs_work(found)]
         if not due:
             return 0.0
+        if self.is_burst() and not (due := [x for x in due if _due(x, burst=True)]):
+            return _SETTLE_SECONDS
         lock, failure = FileLock(self._store.path, "merge"), None
         try:
             if self._optimizing or not self._store.acquire(lock, lambda: False):
@@ -167,7 +183,7 @@ class Maintenance:
             return True
 
         merging = Merging(self._store, source, go_on)
-        if merge := merging.claim(_due):
+        if merge := merging.claim(partial(_due, burst=self.is_burst())):
             self._current = (source.number, merge)
             # One core is left for the app, unless its process may be about to end.
             merging.run(merge, Work(max(1, cores() - (not merge.hurried)), go_on))

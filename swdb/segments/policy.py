@@ -28,6 +28,10 @@ _QUICK_ENTRIES: Final = 6_000_000
 # sum. A higher ratio leaves fewer segments to search, and rewrites each row more often.
 _RATIO: Final = 8
 _MOST_DELETED: Final = 0.2
+# In a burst, the background indexes this many rows at a time, and builds no wave segment until this
+# many are in flat ones.
+_DEFERRED_ROWS: Final = 16_000
+_BURST_ROWS: Final = 1_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +45,16 @@ def fits_buffer(rows: int, entries: int, settings: Settings) -> bool:
     if settings.build.buffer_rows is not None:
         return rows < settings.build.buffer_rows
     return rows < _BUFFER_ROWS and entries < _BUFFER_ENTRIES
+
+
+def is_deferred(entry: Entry, settings: Settings) -> bool:
+    return entry.kind == "buffer" and not fits_buffer(entry.rows, entry.entries, settings)
+
+
+def may_defer(segments: Iterable[Entry], new_rows: int) -> bool:
+    """Whether, in a burst, new rows may stay unindexed until the background takes them."""
+    waiting = sum(entry.live for entry in segments if entry.kind == "buffer")
+    return new_rows >= _BUFFER_ROWS and waiting + new_rows <= _QUICK_ROWS
 
 
 def buffers_to_join(segments: Iterable[Entry], new_rows: int) -> tuple[int, ...]:
@@ -69,10 +83,19 @@ def quick_merge(segments: Iterable[Entry], *, patient: bool) -> Merge | None:
 
 
 def background_merge(
-    segments: Sequence[Entry], settings: Settings, *, abandoned: bool
+    segments: Sequence[Entry], settings: Settings, *, abandoned: bool, burst: bool = False
 ) -> Merge | None:
-    """`abandoned` says that the last merge was cut short, as the next may well be."""
+    """`abandoned` says that the last merge was cut short, as the next may well be.
+
+    In a `burst`, rows come faster than wave segments are built, so they only get flat ones.
+    """
     ordered = sorted((entry for entry in segments if entry.kind != "buffer"), key=_live)
+    deferred = [entry for entry in segments if is_deferred(entry, settings)]
+    if deferred and (not burst or sum(map(_live, deferred)) >= _DEFERRED_ROWS):
+        return Merge(_numbers(deferred), "flat")
+    flat_rows = sum(entry.rows for entry in ordered if entry.kind == "flat")
+    if burst and flat_rows < _BURST_ROWS and not any(_has_decayed(entry) for entry in ordered):
+        return None
     if abandoned:
         flats = [entry for entry in reversed(ordered) if entry.kind == "flat"]
         for group in _groups(flats, _QUICK_ROWS, _QUICK_ENTRIES):
@@ -101,7 +124,11 @@ def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
 def _is_stale(entry: Entry, settings: Settings) -> bool:
     """Whether a segment is worth rebuilding by itself."""
     has_outgrown = entry.kind == "flat" and _kind([entry], settings) == "wave"
-    return has_outgrown or entry.hurried or entry.deleted > _MOST_DELETED * entry.rows
+    return has_outgrown or entry.hurried or _has_decayed(entry)
+
+
+def _has_decayed(entry: Entry) -> bool:
+    return entry.deleted > _MOST_DELETED * entry.rows
 
 
 def _kind(group: Sequence[Entry], settings: Settings) -> Kind:

@@ -31,7 +31,8 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     table, writer = change.source.table, change.writer
     id_keys = table.keys_of(records.ids)
     known = table.serials_at(writer, id_keys)
-    stored = [serial for serial in known if serial is not None]
+    is_new = known.count(None) == len(known)
+    stored = [] if is_new else [serial for serial in known if serial is not None]
     if stored and not overwrite:
         id = records.ids[known.index(stored[0])]
         raise DuplicateIdError(
@@ -40,9 +41,12 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     _delete_rows(change, map(change.view.locate, stored), forget_ids=False)
 
     first = change.manifest.next_serial
-    fresh = iter(range(first, first + len(known)))
-    serials = [next(fresh) if serial is None else serial for serial in known]
-    table.put_ids(writer, [x for x in zip(id_keys, serials, strict=True) if x[1] >= first])
+    serials = list(range(first, first + len(known)))
+    if not is_new:
+        fresh = iter(serials)
+        serials = [next(fresh) if serial is None else serial for serial in known]
+        id_keys = [key for key, serial in zip(id_keys, known, strict=True) if serial is None]
+    table.put_ids(writer, id_keys, first)
     if records.payloads:
         table.put_payloads(writer, zip(serials, records.payloads, strict=True))
     change.manifest = replace(
@@ -66,9 +70,9 @@ def term_kind_clash(vectors: Batch, manifest: Manifest) -> tuple[int, str] | Non
 
 
 def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:
-    last = {id: row for row, id in enumerate(records.ids)}
-    if len(last) == len(records.ids):
+    if len(set(records.ids)) == len(records.ids):
         return records
+    last = {id: row for row, id in enumerate(records.ids)}
     if overwrite:
         return records.take(list(last.values()))
     id = next(id for row, id in enumerate(records.ids) if last[id] != row)
@@ -89,7 +93,17 @@ def _append(change: Change, records: Incoming, serials: Ints) -> None:
 
 def _number_terms(change: Change, vectors: Batch) -> Ints:
     """The number of each of a batch's terms, for which new ones join the dictionary."""
-    terms = DistinctTerms(vectors)
+    distinct = len(vectors) == 1
+    if vectors.names is not None:
+        return _look_up(change, DistinctTerms(vectors.terms, vectors.names, distinct=distinct))
+    numbers = change.source.terms.cached_ints(vectors.terms)
+    if len(missing := np.flatnonzero(numbers == UNKNOWN)):
+        terms = DistinctTerms(vectors.terms[missing], None, distinct=distinct)
+        numbers[missing] = _look_up(change, terms)
+    return numbers
+
+
+def _look_up(change: Change, terms: DistinctTerms) -> Ints:
     dictionary, first = change.source.terms, change.manifest.vocabulary
     numbers = terms.numbers(change.writer, dictionary)
     new = np.flatnonzero(numbers == UNKNOWN)

@@ -14,8 +14,11 @@ C collection ...           all that the collection holds, under its random 8-byt
 """
 
 import secrets
+from collections.abc import Sequence
 from hashlib import blake2b
-from typing import Final
+from typing import Any, Final
+
+import numpy as np
 
 FORMAT: Final = b"F"
 MANIFESTS: Final = b"M"
@@ -50,6 +53,16 @@ def named(prefix: bytes, name: int | str) -> bytes:
     if len(data) > _LONGEST_NAME:
         data = b"#" + blake2b(data, digest_size=32).digest()
     return prefix + data
+
+
+def all_named(prefix: bytes, names: Sequence[Any]) -> list[bytes]:
+    """`named` for each, which for many small ints NumPy does faster."""
+    if len(names) < 64 or set(map(type, names)) != {int} or min(names) < 0 or max(names) >> 63:
+        return [named(prefix, name) for name in names]
+    table = np.empty(len(names), [("prefix", f"V{len(prefix) + 1}"), ("name", ">i8")])
+    table["prefix"], table["name"] = prefix + b"i", names
+    made: list[bytes] = table.view(f"V{table.itemsize}").tolist()
+    return made
 
 
 def collection(number: int) -> bytes:

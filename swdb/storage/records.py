@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from swdb.errors import CorruptionError
 from swdb.storage import keys, payloads
 from swdb.storage.transactions import Reader, Writer
@@ -20,8 +22,7 @@ class RecordTable:
         self._payloads = keys.collection(collection) + b"p"
 
     def keys_of(self, ids: Sequence[int | str]) -> list[bytes]:
-        prefix, named = self._ids, keys.named
-        return [named(prefix, id) for id in ids]
+        return keys.all_named(self._ids, ids)
 
     def serials(self, reader: Reader, ids: Sequence[int | str]) -> list[int | None]:
         return self.serials_at(reader, self.keys_of(ids))
@@ -34,9 +35,10 @@ class RecordTable:
         """How many ids and how many payloads are stored."""
         return len(reader.keys(self._ids)), len(reader.keys(self._payloads))
 
-    def put_ids(self, writer: Writer, pairs: Iterable[tuple[bytes, int]]) -> None:
-        """Takes the ids' keys with their serials."""
-        writer.put_many([(key, serial.to_bytes(8, "big")) for key, serial in pairs])
+    def put_ids(self, writer: Writer, id_keys: list[bytes], first: int) -> None:
+        """Gives the ids with these keys the serials from `first` on."""
+        serials = np.arange(first, first + len(id_keys), dtype=">i8").view("V8").tolist()
+        writer.put_many(zip(id_keys, serials, strict=True))
 
     def delete_id(self, writer: Writer, id: int | str) -> None:
         writer.raw.delete(keys.named(self._ids, id))

@@ -18,7 +18,7 @@ UNKNOWN: Final = -1
 # A row packs a term's number and its weight's sign into 32 bits.
 MOST_TERMS: Final = (1 << 31) - 1
 _MOST_CACHED: Final = 1 << 20
-_SMALL_TERMS: Final = 1 << 20
+_SMALL_TERMS: Final = 1 << 19
 
 
 class Terms:
@@ -28,7 +28,8 @@ class Terms:
         self.for_queries = TermCache(partial(_query_number, keys.collection(collection) + b"t"))
         self.numbers: dict[object, int] = {}
         self._terms: dict[int, int | str] = {}
-        self._small: NDArray[np.int32] | None = None  # By term, its number plus one.
+        # By term, its number plus one. Only the pages that are written take room.
+        self._small = np.zeros(_SMALL_TERMS + 1, np.int32)
         self._by_term = keys.collection(collection) + b"t"
         self._by_number = keys.collection(collection) + b"n"
 
@@ -49,11 +50,13 @@ class Terms:
             self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)
         ]
 
+    def cached_ints(self, terms: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The numbers of int terms, as far as an array of the small ones has them, or `UNKNOWN`."""
+        return np.subtract(self._small.take(terms, mode="clip"), 1, dtype=np.int64)
+
     def numbers_of_ints(self, reader: Reader, terms: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The same for many int terms, of which the small ones are cached in an array."""
-        if self._small is None:
-            self._small = np.zeros(_SMALL_TERMS + 1, np.int32)
-        numbers = self._small[np.minimum(terms, _SMALL_TERMS)].astype(np.int64) - 1
+        """Like `numbers_of`, but fills that array."""
+        numbers = self.cached_ints(terms)
         if len(missing := np.flatnonzero(numbers < 0)):
             numbers[missing] = self.numbers_of(reader, terms[missing].tolist())
             settled = numbers[missing] < _committed(reader, self._by_term)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,10 @@ from tools.bench.timing import Call, seconds_of
 BATCH_ROWS = 20_000
 # The length of a generated text, which is about that of a passage.
 TEXT_WORDS = 43
+
+
+# One object for each setting, as an app would have.
+shared_params = cache(swdb.SearchParams)
 
 
 def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
@@ -85,7 +89,7 @@ class SwdbIndex:
             return lambda: search(vector, k)
         knobs = dict(setting)
         payload = knobs.pop("payload", False)
-        params = swdb.SearchParams(**knobs) if knobs else None
+        params = shared_params(**knobs) if knobs else None
         return lambda: search(vector, k, params=params, payload=payload)
 
     def rows(self, answer: Any) -> list[int]:

@@ -27,7 +27,7 @@ from tools.bench.timing import Call
 
 TARGETS = (0.9, 0.95, 0.99)
 # For each k, the most queries that are measured.
-QUERIES = {1: 1000, 10: 600, 100: 200, 1000: 60}
+QUERIES = {1: 1500, 10: 800, 100: 250, 1000: 80}
 TUNING_QUERIES = 500
 PASSES = 3
 
@@ -44,7 +44,7 @@ class Searched:
         return [*engine.all_ladders(self.collection, k), [{"recall": 1.0}]]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
-        options = setting if "recall" in setting else {"params": swdb.SearchParams(**setting)}
+        options = setting if "recall" in setting else {"params": engine.shared_params(**setting)}
         search = self.collection.search
         return partial(search, query.as_dict(), k, where=self.where, payload=False, **options)
 
