@@ -19,7 +19,7 @@ METHOD_NAMES: Final = {
     layout.BOUND: "exact",
 }
 # Queries made from rows are only like the app's, so they are held to this share of the loss.
-_UNTUNED_MARGIN: Final = 0.75
+_UNTUNED_MARGINS: Final = {layout.TRAVERSE: 0.75, layout.ACCUMULATE: 0.55}
 # A filter may be tied to content in ways that calibration has not seen.
 _FILTERED_MARGIN: Final = 0.8
 # The effort that fills in for settings that are not given.
@@ -45,10 +45,10 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
     table = head.tables[shape] if head.tables else ()
     if not table or recall == 1:
         return exact(head, task)
-    loss = (1 - recall) * (1 if head.tuned else _UNTUNED_MARGIN)
-    loss *= _FILTERED_MARGIN if task.filtered else 1
     options = []
     for method in (layout.TRAVERSE, layout.ACCUMULATE):
+        loss = (1 - recall) * (1 if head.tuned else _UNTUNED_MARGINS[method])
+        loss *= _FILTERED_MARGIN if task.filtered else 1
         # Hits are as hard to reach as their depth says, and as hard to tell apart as their number.
         found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]
         # Past the deepest anchor, nothing is known of what the pruned lists lose.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Final
+from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from swdb.segments import bitmaps, ladders, samples
 from swdb.segments.assembly import Ints
 from swdb.segments.bitmaps import Bitmap
-from swdb.segments.curves import Anchor, Curve
+from swdb.segments.curves import Anchor, Curve, effort_for
 from swdb.segments.samples import Sample, Vector
 from swdb.segments.segment import Segment
 from swdb.segments.steps import Knobs, pack_step
@@ -29,15 +29,17 @@ FEWEST_ROWS: Final = 2_000
 TIE: Final = 1e-3
 
 # For each k that is measured, the share of the queries that it uses. Many hits need few.
-_ANCHORS: Final = {1: 1.0, 10: 1.0, 100: 0.35, 1000: 0.08}
-# A segment makes a query for so many rows, up to these many of each shape.
-_ROWS_A_QUERY: Final = 1_500
-_MOST_MADE: Final = {layout.KEYWORDS: 100, layout.EXPANDED: 200, layout.DOCUMENT: 24}
+_ANCHORS: Final = {1: 1.0, 10: 0.6, 100: 0.16, 1000: 0.04}
+# For more hits than this, accumulation is always the faster.
+_MOST_TRAVERSED: Final = 300
+# A segment makes a query of the usual shape for so many rows, and up to these many of each shape.
+_ROWS_A_QUERY: Final = 450
+_MOST_MADE: Final = {layout.KEYWORDS: 150, layout.EXPANDED: 400, layout.DOCUMENT: 30}
 _FEWEST_QUERIES: Final = 8
 # The app's queries stand for each shape that this share of them has.
 _LEAST_SHARE: Final = 0.05
 # A loss is recorded this many standard errors over its mean, so that few targets are missed.
-_CAUTION: Final = 1.2
+_CAUTION: Final = 1.7
 # Nor is it believed to fall under this share of the rung's before.
 _STEEPEST: Final = 0.4
 # Measuring stops once a rung loses this little.
@@ -46,6 +48,8 @@ _SMALL_LOSS: Final = 0.004
 _LINE_COSTS: Final = {"summaries": 14, "sketches": 13, "impacts": 28, "sums": 2, "rows": 12}
 # The k-th score is guessed a little under its median, as too high a guess costs a second pass.
 _GUESS: Final = 0.85
+
+_Measure: TypeAlias = Callable[[int, int], tuple[float, float, float]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,17 +75,17 @@ class Calibration:
         if rows.head.rows < FEWEST_ROWS:
             return
         most = max(5 * _FEWEST_QUERIES, rows.head.rows // _ROWS_A_QUERY)
-        anchors = _ANCHORS | ({extra_k: min(1, (10 / extra_k) ** 0.5)} if extra_k else {})
+        anchors = _ANCHORS | ({extra_k: min(1, extra_k**-0.45)} if extra_k else {})
         self._anchors = {k: anchors[k] for k in sorted(anchors) if 8 * k <= rows.head.rows}
         shapes = set(_MOST_MADE)
         if queries:
-            given = Sample.of(queries if extra_k else queries[: 4 * most])
+            given = Sample.of(queries if extra_k else queries[: 2 * most])
             counts = np.bincount(given.shapes(), minlength=layout.SHAPES)
             served = tuple(np.flatnonzero(counts >= _LEAST_SHARE * len(given)).tolist())
             self._trials.append(_Trial(served, given, None, {}))
             self._tuned, shapes = True, shapes - set(served)
         for shape in sorted(shapes):
-            count = max(_FEWEST_QUERIES, _MOST_MADE[shape] * min(most, 200) // 200)
+            count = max(_FEWEST_QUERIES, _MOST_MADE[shape] * min(most, 400) // 400)
             made, sources = samples.from_rows(rows, shape, count)
             allowed = bitmaps.without(bitmaps.full(rows.head.rows), np.array(sources, np.int64))
             if made:
@@ -115,36 +119,30 @@ class Calibration:
 
     def fit(self, segment: Segment, work: Work) -> Segment:
         """The segment with its curves."""
-        methods = [layout.ACCUMULATE, layout.TRAVERSE][: 1 + bool(segment.head.postings)]
-        jobs = [(i, k, m) for i, x in enumerate(self._trials) for k in x.truths for m in methods]
-        reaches = {(i, k): _reach(segment, self._trials[i], k) for i, k, _ in jobs}
-        curves: dict[tuple[int, int, int], Curve] = {}
+        anchors: dict[tuple[int, int], Anchor] = {}
 
-        def climb(searcher: Searcher, job: tuple[int, int, int]) -> None:
-            i, k, method = job
-            measure = partial(self._measure, searcher, segment, self._trials[i], k, reaches[i, k])
-            curves[job] = tuple(_climb(method, measure))
+        def climb(searcher: Searcher, job: tuple[int, int]) -> None:
+            trial, k = self._trials[job[0]], job[1]
+            reach = _reach(segment, trial, k)
+            measure = partial(self._measure, searcher, segment, trial, k, reach)
+            sums = tuple(_climb_accumulation(measure))
+            can_traverse = segment.head.postings and k <= _MOST_TRAVERSED
+            walks = tuple(_climb_traversal(measure, sums)) if can_traverse else ()
+            anchors[job] = Anchor(k, reach, sums, walks)
 
-        jobs.sort(key=lambda job: -job[1])
+        jobs = [(i, k) for i, trial in enumerate(self._trials) for k in trial.truths]
+        jobs.sort(key=lambda job: -len(self._trials[job[0]].sample))
         work.share_out(jobs, lambda: partial(climb, Searcher()))
         tables: list[tuple[Anchor, ...]] = [()] * layout.SHAPES
         for i, trial in enumerate(self._trials):
             for shape in trial.shapes:
-                tables[shape] = tuple(
-                    Anchor(
-                        k,
-                        reaches[i, k],
-                        curves[i, k, layout.ACCUMULATE],
-                        curves.get((i, k, layout.TRAVERSE), ()),
-                    )
-                    for k in trial.truths
-                )
+                tables[shape] = tuple(anchors[i, k] for k in trial.truths)
         head = replace(segment.head, tables=tuple(tables), tuned=self._tuned)
         return Segment(head, segment.arrays)
 
     def _count(self, trial: _Trial, k: int) -> int:
         # The app's own queries are worth measuring closely.
-        share = self._anchors[k] * (1 if trial.allowed is not None else 3)
+        share = self._anchors[k] * (1 if trial.allowed is not None else 6)
         return min(len(trial.sample), max(_FEWEST_QUERIES, int(share * len(trial.sample))))
 
     def _plan(self, segment: Segment, trial: _Trial, method: int, knobs: Knobs, k: int) -> Plan:
@@ -164,31 +162,36 @@ class Calibration:
         is_right = scores >= (floors - TIE * np.abs(floors))[:, None]
         right = (is_right & (np.arange(k) < sizes[:, None])).sum(axis=1)
         losses = (wanted - np.minimum(right, wanted)) / max(wanted.mean(), 1e-9)
-        error = losses.std() / math.sqrt(len(losses))
+        error = float(losses.std()) / math.sqrt(len(losses))
         # Losses come from few queries, so a sample may by chance have none of them.
         unseen = 0.5 / len(losses) / min(k, 5)
-        return losses.mean(), losses.mean() + max(_CAUTION * error, unseen), cost / len(losses)
+        mean = float(losses.mean())
+        return mean, mean + max(_CAUTION * error, unseen), cost / len(losses)
 
 
-def _climb(
-    method: int, measure: Callable[[int, int], tuple[float, float, float]]
-) -> Iterator[tuple[float, float]]:
-    """A method's loss and cost at each rung, for as far as it pays to go."""
-    mean, loss, cost = measure(method, 0)
-    yield float(loss), float(cost)
-    for rung in range(1, ladders.RUNGS[method]):
+def _climb_accumulation(measure: _Measure) -> Iterator[tuple[float, float]]:
+    """Its loss and cost at each rung."""
+    mean, loss, cost = measure(layout.ACCUMULATE, 0)
+    for rung in range(1, ladders.RUNGS[layout.ACCUMULATE]):
+        yield loss, cost
         if mean > _SMALL_LOSS:
-            before = mean
-            mean, likely, cost = measure(method, rung)
+            mean, likely, cost = measure(layout.ACCUMULATE, rung)
             loss = min(loss, max(likely, _STEEPEST * loss))
-            if method == layout.TRAVERSE and mean > 0.9 * before and mean > 0.15:
-                return  # What is still missed has no posting in the lists.
-        elif method == layout.ACCUMULATE:
+        else:
             # It has no ceiling, so its loss keeps falling where it is too small to measure.
             loss, cost = loss * 0.55, cost * 1.3
-        else:
+
+
+def _climb_traversal(measure: _Measure, rival: Curve) -> Iterator[tuple[float, float]]:
+    """Its loss and cost at each rung, until accumulation is plainly cheaper."""
+    loss = 1.0
+    for rung in range(ladders.RUNGS[layout.TRAVERSE]):
+        mean, likely, cost = measure(layout.TRAVERSE, rung)
+        loss = min(loss, max(likely, _STEEPEST * loss)) if rung else likely
+        yield loss, cost
+        other = effort_for(rival, loss / 2)
+        if mean <= _SMALL_LOSS or (other and other[1] < cost):
             return
-        yield float(loss), float(cost)
 
 
 def _search(

@@ -21,7 +21,7 @@ Vector: TypeAlias = dict[int, float]
 _SIZES: Final = {layout.KEYWORDS: (2, 6), layout.EXPANDED: (8, 22)}
 # A real query is seldom as close to one row as that row's own terms are. So this share of a made
 # query's terms come from another row, with their weights scaled by this factor.
-_FOREIGN_SHARE: Final = 0.4
+_FOREIGN_SHARE: Final = 0.25
 _FOREIGN_WEIGHT: Final = 0.8
 
 

@@ -21,14 +21,15 @@ class Entry:
 class Cache:
     def __init__(self, directory: Path, rebuild: Iterable[str] = ()) -> None:
         """Entries whose names are in `rebuild` are built afresh, once."""
-        self._directory = directory
+        self.directory = directory
+        directory.mkdir(parents=True, exist_ok=True)
         self._rebuild = set(rebuild)
         self._fresh: set[Path] = set()
 
     def entry(self, name: str, key: Mapping[str, object], build: Callable[[Path], float]) -> Entry:
         """The entry for `key`. If it is missing, `build` fills a directory and gives its time."""
         digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
-        directory = self._directory / f"{name}-{digest[:12]}"
+        directory = self.directory / f"{name}-{digest[:12]}"
         receipt = directory / RECEIPT
         stale = name in self._rebuild and directory not in self._fresh
         if stale or not receipt.exists():

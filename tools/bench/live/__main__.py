@@ -43,10 +43,10 @@ def main() -> None:
         "swdb has its default settings. Qdrant Edge is flushed after each write",
     ]
     report.print_header("Live database", facts, ["qdrant-edge-py"])
-    args.cache.mkdir(parents=True, exist_ok=True)
+    cache = Cache(args.cache, args.rebuild)
     # Beside the cache rather than in the temporary directory, which may not be on a real disk.
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=args.cache) as scratch:
-        bench = Workbench(docs, queries, Cache(args.cache, args.rebuild), Path(scratch))
+        bench = Workbench(docs, queries, cache, Path(scratch))
         for name in args.only:
             seconds = seconds_of(partial(PARTS[name], bench))
             bench.clear()

@@ -6,7 +6,7 @@ from tools.bench.recall import exact_answers
 from tools.bench.report import megabytes, micros, print_table, ratio
 from tools.bench.search.comparison import Workload, measure_together
 from tools.bench.systems import qdrant
-from tools.bench.systems.engine import SwdbIndex, Variant
+from tools.bench.systems.engine import cached_index, Variant
 
 PASSES = 3
 
@@ -15,7 +15,7 @@ def run(bench: Workbench) -> None:
     workload = Workload(
         bench.queries, exact_answers(bench.cache, bench.docs, bench.query_set, K), K
     )
-    flat = SwdbIndex(bench.cache, bench.docs, Variant({"index": "flat"}))
+    flat = cached_index(bench.cache, bench.docs, Variant({"index": "flat"}))
     peer = qdrant.QdrantIndex(bench.cache, bench.docs, qdrant.BUILD)
     chosen = {
         'swdb, index="flat"': workload.measure(flat, {"payload": False}),

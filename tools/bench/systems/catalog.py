@@ -7,7 +7,7 @@ from typing import Any
 from tools.bench.cache import Cache
 from tools.bench.corpus import Vectors
 from tools.bench.systems.base import Index
-from tools.bench.systems.engine import SwdbIndex, Variant
+from tools.bench.systems.engine import cached_index, Variant
 
 # Each peer's package.
 PEERS = {
@@ -50,7 +50,7 @@ def load(name: str, cache: Cache, docs: Vectors) -> Sequence[Index]:
 
             return qdrant.indexes(cache, docs)
         case _:
-            return [SwdbIndex(cache, docs, parse_variant(name))]
+            return [cached_index(cache, docs, parse_variant(name))]
 
 
 def _literal(text: str) -> Any:

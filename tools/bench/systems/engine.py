@@ -70,8 +70,7 @@ class Variant:
 
 
 class SwdbIndex:
-    def __init__(self, cache: Cache, docs: Vectors, variant: Variant) -> None:
-        entry = cached_database(cache, docs, variant)
+    def __init__(self, entry: Entry, variant: Variant) -> None:
         self.variant = variant
         self._database = swdb.open(entry.directory, readonly=True)
         self._collection = self._database["default"]
@@ -96,6 +95,10 @@ class SwdbIndex:
         if self.variant.strings:
             return [int(hit.id.removeprefix("doc-")) for hit in answer]
         return [hit.id for hit in answer]
+
+
+def cached_index(cache: Cache, docs: Vectors, variant: Variant) -> SwdbIndex:
+    return SwdbIndex(cached_database(cache, docs, variant), variant)
 
 
 def cached_database(cache: Cache, docs: Vectors, variant: Variant) -> Entry:

@@ -1,0 +1,74 @@
+"""Searching on every core, against as many processes, which share nothing but the file."""
+
+import multiprocessing
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from multiprocessing.synchronize import Barrier
+
+import swdb
+from swdb.segments.work import cores
+from tools.bench.report import print_table, ratio
+from tools.bench.scaling.setting import K, Setup
+from tools.bench.systems.engine import cached_index, cached_database
+from tools.bench.timing import seconds_of
+
+PASSES = 9
+REPEATS = 4
+
+
+def run(setup: Setup) -> None:
+    index, rows = cached_index(setup.cache, setup.docs, setup.variant), []
+    path = cached_database(setup.cache, setup.docs, setup.variant).directory
+    with swdb.open(path, readonly=True) as database:
+        for queries in setup.query_sets:
+            point, workload = setup.fastest(index, setup.docs, queries)
+            vectors = [query.as_dict() for query in workload.queries] * REPEATS
+            rates = _rates(database["default"], vectors, swdb.SearchParams(**point.setting))
+            shares = [ratio(rates[name], rates["processes"]) for name in ("batch", "threads")]
+            rows.append([queries.name, *(f"{rate:,.0f}" for rate in rates.values()), *shares])
+    columns = ["one thread", "processes", "search_batch", "threads"]
+    print_table(
+        f"Queries a second on {cores()} cores, at 95% recall",
+        ["queries", *columns, "search_batch ÷ processes", "threads ÷ processes"],
+        rows,
+        f"The median of {PASSES} interleaved passes.",
+    )
+
+
+def _rates(
+    collection: swdb.Collection, vectors: list[dict[int, float]], params: swdb.SearchParams
+) -> dict[str, float]:
+    # Each starts elsewhere, so that none finds in the cache what another has just read.
+    steps = [len(vectors) // REPEATS * i // cores() for i in range(cores())]
+    shares = [vectors[step:] + vectors[:step] for step in steps]
+
+    def loop(share: list[dict[int, float]]) -> None:
+        for vector in share:
+            collection.search(vector, K, params=params, payload=False)
+
+    context = multiprocessing.get_context("fork")
+    barrier = context.Barrier(cores() + 1)
+    children = [context.Process(target=_serve, args=(barrier, partial(loop, x))) for x in shares]
+    for child in children:
+        child.start()
+    everything = [vector for share in shares for vector in share]
+    with ThreadPoolExecutor(cores()) as pool:
+        ways: dict[str, Callable[[], object]] = {
+            "one": lambda: loop(everything),
+            "processes": lambda: (barrier.wait(), barrier.wait()),
+            "batch": lambda: collection.search_batch(everything, K, params=params, payload=False),
+            "threads": lambda: list(pool.map(loop, shares)),
+        }
+        passes = [{name: seconds_of(way) for name, way in ways.items()} for _ in range(1 + PASSES)]
+    for child in children:
+        child.join()
+    return {name: len(everything) / statistics.median(x[name] for x in passes[1:]) for name in ways}
+
+
+def _serve(barrier: Barrier, work: Callable[[], None]) -> None:
+    for _ in range(1 + PASSES):
+        barrier.wait()
+        work()
+        barrier.wait()
