@@ -46,10 +46,15 @@ class Route:
     def reserve(self, rows: i64, terms: i64) -> None:
         self.stops = self.stops_memory.reserve(16 * terms * (rows // PART_POSTINGS + 1))
 
-    def plan(self, segment: i64, query_cut: i64) -> i64:
-        """Orders the parts of the heaviest terms' lists by what a posting adds to a score."""
+    def plan(self, segment: i64, query_cut: i64, lightest: float) -> i64:
+        """Orders the parts of the heaviest terms' lists by what a posting adds to a score.
+
+        Terms under the share `lightest` of the heaviest are left out.
+        """
         query, self.segment = self.query, segment
         cut, descriptors = c.least(query_cut, query.size), c.s64(segment, layout.SEGMENT_PARTS)
+        while cut > 1 and query.share(cut - 1) < lightest:
+            cut -= 1
         for i in range(cut):
             directory.prefetch(segment, query.key(i))
         self.terms = c.least(query.size, _SUMMARY_TERMS)

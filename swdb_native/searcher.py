@@ -18,7 +18,8 @@ from swdb_native.wave import WaveSearch
 
 _FLOAT32_MAX: Final = 3.4028234663852886e38
 
-Payload = Callable[[int], tuple[object, object]]
+# Reads the metadata and text of records by serial, as one list that has each in turn.
+Payload = Callable[[list[int]], list[object]]
 
 
 @final
@@ -180,8 +181,10 @@ def _step(steps: i64, segment: i64, shape: i64) -> i64:
 
 
 def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
-    """Named tuples of id, score, metadata and text. `payload` reads the last two by serial."""
+    """Named tuples of id, score, metadata and text."""
+    payloads = [] if payload is None else _read_payloads(hits, count, payload)
     made: list[object] = []
+    taken = 0
     for i in range(count):
         hit = hits + HIT_BYTES * i
         row = c.s64(hit, HIT_ROW)
@@ -189,10 +192,19 @@ def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> l
             _fetch_ids(hit, c.least(count - i, 32))
         metadata: object = None
         text: object = None
-        if payload is not None and flags_of(row) & layout.ROW_PAYLOAD:
-            metadata, text = payload(c.s64(hit, HIT_SERIAL))
+        if payloads and flags_of(row) & layout.ROW_PAYLOAD:
+            metadata, text = payloads[taken], payloads[taken + 1]
+            taken += 2
         made.append(c.named_tuple(kind, id_of(row), c.f64(hit, 0), metadata, text))
     return made
+
+
+def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[object]:
+    serials: list[int] = []
+    for i in range(count):
+        if flags_of(c.s64(hits + HIT_BYTES * i, HIT_ROW)) & layout.ROW_PAYLOAD:
+            serials.append(c.s64(hits + HIT_BYTES * i, HIT_SERIAL))
+    return payload(serials) if serials else []
 
 
 def _fetch_ids(hits: i64, count: i64) -> None:

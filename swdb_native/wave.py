@@ -16,6 +16,8 @@ from swdb_native.route import Route
 from swdb_native.scoring import Scorer
 from swdb_native.top import HIT_PLACE
 
+# A term under this share of the heaviest, times `list_factor`, would hardly ever be reached.
+_LIGHTEST: Final = 0.5
 # A block that scores this much over the threshold is visited at once, to raise the floor early.
 _SURE: Final = 1.15
 # Those are taken in bands, each reaching down to this many sixteenths of the one before.
@@ -70,7 +72,7 @@ class WaveSearch:
         route, rough = self.route, self.candidates.rough
         heap_factor = c.f64(step, layout.STEP_HEAP_FACTOR)
         list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
-        size = route.plan(self.segment, c.s64(step, layout.STEP_QUERY_CUT))
+        size = route.plan(self.segment, c.s64(step, layout.STEP_QUERY_CUT), _LIGHTEST * list_factor)
         for i in range(c.least(size, 2)):
             route.fetch_buckets(i)
         if size:

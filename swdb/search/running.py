@@ -38,7 +38,7 @@ def search(
         return search_batch(reader, source, view, vector, plan, payload, 1)[0]
     read = None
     if payload is True or (payload is not False and flag("payload", payload)):
-        read = partial(source.table.payload, reader)
+        read = partial(source.table.payloads, reader)
     try:
         searcher = _idle.pop()
     except IndexError:
@@ -89,7 +89,7 @@ def search_batch(
         weights *= terms.spread(factors)
 
     results: list[Any] = [None] * len(queries)
-    read_payload = partial(source.table.payload, reader) if flag("payload", payload) else None
+    read_payload = partial(source.table.payloads, reader) if flag("payload", payload) else None
     found: list[tuple[int, Any, Any]] = []
 
     def collect(share: float = 1) -> None:

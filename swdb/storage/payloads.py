@@ -31,11 +31,22 @@ _COMPRESS_FROM: Final = 1024
 
 _RAW: Final = 0
 _COMPRESSED: Final = 1
+RAW_START: Final = b"\x00\x92"  # With the header of an array of two.
 _BIG_INT: Final = 1
 _DATETIME: Final = 2
 _EPOCH: Final = datetime(1970, 1, 1)
 _MICROSECOND: Final = timedelta(microseconds=1)
 _METADATA_TOO_LARGE: Final = "the metadata takes more than 1 MiB"
+_METADATA_TYPES: Final = {dict, type(None)}
+_TEXT_TYPES: Final = {str, type(None)}
+_DAMAGE: Final = (
+    ValueError,
+    TypeError,
+    OverflowError,
+    struct.error,
+    msgpack.UnpackException,
+    zstandard.ZstdError,
+)
 
 # zstandard's contexts are slow to make and unsafe to share, so each thread keeps its own.
 _contexts: Final = threading.local()
@@ -54,7 +65,7 @@ def pack(metadata: object, text: object) -> bytes:
     # A character takes at least a byte, so the first test saves encoding a hopeless text.
     if len(text or "") > MAX_TEXT_BYTES or len(packed := packer.pack(text)) > MAX_TEXT_BYTES + 5:
         raise InputError("the text takes more than 64 MiB")
-    value = b"".join((b"\x00\x92", packed_metadata, packed))
+    value = b"".join((RAW_START, packed_metadata, packed))
     if len(value) >= _COMPRESS_FROM:
         frame = _compress(memoryview(value)[1:])
         if len(frame) < len(value) * 7 // 8:
@@ -80,16 +91,23 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
             raise ValueError("the metadata is not a dict")
         if text is not None and type(text) is not str:
             raise ValueError("the text is not a str")
-    except (
-        ValueError,
-        TypeError,
-        OverflowError,
-        struct.error,
-        msgpack.UnpackException,
-        zstandard.ZstdError,
-    ) as error:
+    except _DAMAGE as error:
         raise CorruptionError(f"a record's metadata or text is damaged: {brief(error)}") from None
     return metadata, text
+
+
+def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
+    """From what follows `RAW_START` in some payloads, each one's metadata and text, if sound."""
+    try:
+        parts: list[Any] = msgpack.unpackb(
+            b"\xdd" + (2 * count).to_bytes(4) + bodies,
+            ext_hook=_from_extension,
+            unicode_errors="surrogatepass",
+        )
+    except _DAMAGE:
+        return None
+    is_sound = _METADATA_TYPES.issuperset(map(type, parts[::2]))
+    return parts if is_sound and _TEXT_TYPES.issuperset(map(type, parts[1::2])) else None
 
 
 def plain(metadata: object) -> dict[str, Any] | None:

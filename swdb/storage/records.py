@@ -14,6 +14,7 @@ import numpy as np
 from swdb.errors import CorruptionError
 from swdb.storage import keys, payloads
 from swdb.storage.transactions import Reader, Writer
+from swdb_native import values
 
 
 class RecordTable:
@@ -28,8 +29,8 @@ class RecordTable:
         return self.serials_at(reader, self.keys_of(ids))
 
     def serials_at(self, reader: Reader, id_keys: list[bytes]) -> list[int | None]:
-        values = map(reader.raw.get, id_keys)
-        return [None if value is None else int.from_bytes(value, "big") for value in values]
+        found = map(reader.raw.get, id_keys)
+        return [None if value is None else int.from_bytes(value, "big") for value in found]
 
     def counts(self, reader: Reader) -> tuple[int, int]:
         """How many ids and how many payloads are stored."""
@@ -48,6 +49,12 @@ class RecordTable:
         if value is None:
             raise CorruptionError("a record's metadata and text are missing")
         return payloads.unpack(value)
+
+    def payloads(self, reader: Reader, serials: list[int]) -> list[Any]:
+        """Each record's metadata and then its text, in one list."""
+        bodies = values.join(reader.raw.get, self._payloads, serials, payloads.RAW_START)
+        parts = None if bodies is None else payloads.unpack_bodies(bodies, len(serials))
+        return parts or [part for serial in serials for part in self.payload(reader, serial)]
 
     def put_payloads(self, writer: Writer, pairs: Iterable[tuple[int, bytes]]) -> None:
         writer.put_many(

@@ -1,13 +1,36 @@
 /* The primitives that talk to the interpreter. */
 
+#include <stdatomic.h>
+#include <time.h>
+
 static _Thread_local PyThreadState *released_thread;
+
+/* A thread that waits for the GIL sleeps, and waking it takes longer than a search. But one that
+   searches in a loop holds the GIL only briefly. So each says when it took the GIL, and another
+   spins until that one is done or has overstayed. This orders nothing: it only saves the sleep. */
+enum { USUAL_TURN_NANOSECONDS = 50000 };
+static _Atomic int64_t turn_start;
+static _Thread_local int64_t own_turn;
+
+static inline int64_t nanoseconds(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
+}
 
 static inline char k_release_gil(void) {
     released_thread = PyEval_SaveThread();
+    atomic_compare_exchange_strong(&turn_start, &own_turn, 0);
     return 1;
 }
 
 static inline char k_acquire_gil(void) {
+    int64_t other;
+    do {
+        other = atomic_load(&turn_start);
+        own_turn = nanoseconds();
+    } while ((uint64_t)(own_turn - other) < USUAL_TURN_NANOSECONDS ||
+             !atomic_compare_exchange_weak(&turn_start, &other, own_turn));
     PyEval_RestoreThread(released_thread);
     released_thread = NULL;
     return 1;

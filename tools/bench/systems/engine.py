@@ -29,7 +29,7 @@ def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
             {"heap_factor": x, "list_factor": factor, "n_knn": 12 * graph, "ordered": ordered}
             for x in heap_factors
         ]
-        for factor in ((0.2, 0.16, 0.12, 0.07) if k <= 10 else (0.16, 0.1))
+        for factor in ((0.2, 0.16, 0.25, 0.12, 0.07) if k <= 10 else (0.16, 0.1))
     ]
 
 
