@@ -125,7 +125,9 @@ class Database:
         """
         if unknown:
             raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
-        given = _check_settings(precision=precision, index=index, budget=budget, build=build, idf=idf)
+        given = _check_settings(
+            precision=precision, index=index, budget=budget, build=build, idf=idf
+        )
         described = self._find(name)
         if described is None and self._store.readonly:
             raise self._missing(name)

@@ -51,7 +51,7 @@ class SearchParams:
         n_knn: how many neighbours of each hit expansion looks at. Zero turns it off.
         ordered: whether blocks are visited best first, or as they are stored.
         list_factor: the rest of a list is skipped once its postings add less than this factor.
-            By default, nothing is skipped so if `query_cut` is given.
+            By default it follows `heap_factor`, but traversal with a `query_cut` skips nothing so.
         sketch_factor: a row is not scored if its sketch scores under this factor. By default, it
             follows `heap_factor`.
         accumulate: whether to add up the heads of the query's lists, instead of traversing blocks.

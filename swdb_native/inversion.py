@@ -19,7 +19,9 @@ from swdb_native.sorting import sort_descending
 _RANK_OFFSET: Final = 50.0
 
 
-def count_postings(segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64) -> i64:
+def count_postings(
+    segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64
+) -> i64:
     """Counts the postings of some rows. Appends each new key to `keys`, and returns how many."""
     totals, out = c.address(counts), c.address(keys)
     c.release_gil()
@@ -63,7 +65,9 @@ def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: ob
     c.acquire_gil()
 
 
-def count_worthy(postings: object, starts: object, count: i64, worth: float, power: float, kept: object) -> None:
+def count_worthy(
+    postings: object, starts: object, count: i64, worth: float, power: float, kept: object
+) -> None:
     """For each sorted list, how many postings have at least this worth."""
     data, bounds, out = c.address(postings), c.address(starts), c.address(kept)
     c.release_gil()

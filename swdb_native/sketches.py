@@ -32,7 +32,9 @@ def write_sketches(segment: i64, first: i64, end: i64) -> None:
     c.release_gil()
     for row in range(first, end):
         for i in range(c.s64(segment, layout.SEGMENT_DEPTH)):
-            _write(row_at(segment, row), SKETCH_TERMS * i, sketch_at(segment, row) + SKETCH_BYTES * i)
+            _write(
+                row_at(segment, row), SKETCH_TERMS * i, sketch_at(segment, row) + SKETCH_BYTES * i
+            )
     c.acquire_gil()
 
 

@@ -4,8 +4,8 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from swdb_native import layout, parts
 from swdb_native import kernels as c
+from swdb_native import layout, parts
 from swdb_native.bits import RowSet, chunked_packed
 from swdb_native.blocks import CAPACITY, BlockQueue, block_at, first_bit
 from swdb_native.candidates import Candidates

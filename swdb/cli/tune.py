@@ -43,10 +43,10 @@ def tune(path: str, queries: str, name: str, k: int) -> None:
         raise swdb.InputError(f"{queries} has no queries")
     with read_collection(path, name) as collection:
         before = _measure(collection, given, k)
-    say(f"Tuning on {len(given):,} queries.")
     with swdb.open(path, maintenance="manual") as db:
         db[name].tune(given, k)
         after = _measure(db[name], given, k)
+    say(f"Tuned on {len(given):,} queries.")
     titles = ("recall before", "latency before", "recall after", "latency after")
     print_table(
         [Column("target"), *[Column(title, numeric=True) for title in titles]],

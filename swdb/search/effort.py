@@ -53,7 +53,9 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
         found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]
         # Past the deepest anchor, nothing is known of what the pruned lists lose.
         if found[0] and found[1] and (method != layout.TRAVERSE or task.depth < 1.5 * table[-1].k):
-            options.append((math.sqrt(found[0][1] * found[1][1]), method, max(found[0], found[1])[0]))
+            options.append(
+                (math.sqrt(found[0][1] * found[1][1]), method, max(found[0], found[1])[0])
+            )
     if not options:
         return exact(head, task)
     _, method, effort = min(options)
@@ -64,7 +66,10 @@ def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choi
     """What is not given follows `heap_factor`, so that lowering it alone skips less of all."""
     adds_up = params.accumulate or not head.postings
     method, factor = layout.ACCUMULATE if adds_up else layout.TRAVERSE, params.heap_factor
-    effort, factor_at = _USUAL_EFFORT, ladders.estimate_factor_at if adds_up else ladders.heap_factor_at
+    effort, factor_at = (
+        _USUAL_EFFORT,
+        ladders.estimate_factor_at if adds_up else ladders.heap_factor_at,
+    )
     if factor is not None:
         effort = max(-2.0, (factor_at(0) - factor) / (factor_at(0) - factor_at(1)))
     knobs = ladders.knobs_at(method, effort, head, shape, task.k, _reach(head, shape, task))

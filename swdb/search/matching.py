@@ -116,7 +116,9 @@ def _column(segment: Segment, path: bytes) -> _Column:
         (first, end), rows = places.tolist(), _marked(segment, places)
         if len(segment.columns) >= _MOST_CACHED:
             segment.columns.clear()
-        column = segment.columns[path] = _Column(first, end, rows, bitmaps.count(rows) == end - first)
+        column = segment.columns[path] = _Column(
+            first, end, rows, bitmaps.count(rows) == end - first
+        )
     return column
 
 

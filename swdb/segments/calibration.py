@@ -102,7 +102,9 @@ class Calibration:
         jobs = []
         for trial in self._trials:
             counts = {k: self._count(trial, k) for k in self._anchors}
-            trial.truths.update({k: (np.zeros(n), np.zeros(n, np.int64)) for k, n in counts.items()})
+            trial.truths.update(
+                {k: (np.zeros(n), np.zeros(n, np.int64)) for k, n in counts.items()}
+            )
             jobs += [(trial, query) for query in range(max(counts.values()))]
 
         def find(searcher: Searcher, piece: tuple[int, int]) -> None:
@@ -151,12 +153,22 @@ class Calibration:
         return Plan(steps, k, self._vocabulary, head.largest, head.signed, (segment, trial))
 
     def _measure(
-        self, searcher: Searcher, segment: Segment, trial: _Trial, k: int, reach: float, method: int, rung: int
+        self,
+        searcher: Searcher,
+        segment: Segment,
+        trial: _Trial,
+        k: int,
+        reach: float,
+        method: int,
+        rung: int,
     ) -> tuple[float, float, float]:
         """The mean loss, the most that it is likely to be, and the nanoseconds a query."""
         floors, wanted = trial.truths[k]
         knobs = ladders.knobs_at(method, rung, segment.head, trial.shapes[-1], k, reach)
-        plan, before = self._plan(segment, trial, method, knobs._replace(refusals=0.1), k), searcher.lines()
+        plan, before = (
+            self._plan(segment, trial, method, knobs._replace(refusals=0.1), k),
+            searcher.lines(),
+        )
         scores, sizes = _search(searcher, plan, trial.sample, 0, len(floors))
         cost = sum(_LINE_COSTS[x] * (lines - before[x]) for x, lines in searcher.lines().items())
         is_right = scores >= (floors - TIE * np.abs(floors))[:, None]

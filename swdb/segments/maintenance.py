@@ -48,7 +48,9 @@ class _Cancelled(Exception):
 
 def _due(described: Manifest, *, burst: bool = False) -> Merge | None:
     abandoned = bool(described.staged) or any(entry.hurried for entry in described.segments)
-    return policy.background_merge(described.segments, described.settings, abandoned=abandoned, burst=burst)
+    return policy.background_merge(
+        described.segments, described.settings, abandoned=abandoned, burst=burst
+    )
 
 
 def _needs_work(described: Manifest) -> bool:

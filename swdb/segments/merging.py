@@ -117,7 +117,9 @@ class Merging:
             self._store.write(partial(put, batch), self._keep_waiting)
             done += CHUNK_BYTES * len(batch)
 
-    def _swap(self, segment: Segment, merge: Merge, copied: dict[int, Bitmap], change: Change) -> None:
+    def _swap(
+        self, segment: Segment, merge: Merge, copied: dict[int, Bitmap], change: Change
+    ) -> None:
         self._check_claim(change.manifest)
         change.manifest = replace(change.manifest, staged=0, claimed=())
         gone = [np.empty(0, np.int64)]

@@ -37,7 +37,9 @@ def worthiest(lists: Lists, total: int, largest: float, power: float) -> Ints:
     low, high = math.log(1e-50), math.log(largest)
     for _ in range(18):
         middle = (low + high) / 2
-        inversion.count_worthy(lists.postings, lists.starts, len(worthy), math.exp(middle), power, worthy)
+        inversion.count_worthy(
+            lists.postings, lists.starts, len(worthy), math.exp(middle), power, worthy
+        )
         kept = np.maximum(worthy, shortest)
         if kept.sum() > total:
             low = middle

@@ -77,7 +77,9 @@ def from_rows(segment: Segment, shape: int, count: int) -> tuple[list[Vector], l
     return vectors, sources
 
 
-def _draw(segment: Segment, row: int, size: int, scale: float, random: np.random.Generator) -> Vector:
+def _draw(
+    segment: Segment, row: int, size: int, scale: float, random: np.random.Generator
+) -> Vector:
     """Some of a row's entries, the heavy ones more likely."""
     terms, weights = _entries(segment, row)
     chosen = np.argsort(random.exponential(size=len(terms)) / np.square(weights))[:size]

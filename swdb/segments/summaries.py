@@ -87,7 +87,9 @@ class Parts:
 
     def _graded(self, level: float) -> NDArray[np.float64]:
         """Longer parts keep more: queries reach them more often, and gain more by skipping."""
-        graded: NDArray[np.float64] = np.minimum(level * np.sqrt(self._sizes / 2048), _HIGHEST_ENERGY)
+        graded: NDArray[np.float64] = np.minimum(
+            level * np.sqrt(self._sizes / 2048), _HIGHEST_ENERGY
+        )
         return graded
 
     def _write(

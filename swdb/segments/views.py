@@ -103,7 +103,9 @@ class Source:
     ) -> View:
         described = None if stored is None else manifest.decode(stored)
         if stored is None or described is None or described.number != self.number:
-            raise NotFoundError(f"collection {self.name!r} has been dropped, or is newer than this snapshot")
+            raise NotFoundError(
+                f"collection {self.name!r} has been dropped, or is newer than this snapshot"
+            )
         by_number = {member.entry.number: member for member in known}
         try:
             members = [

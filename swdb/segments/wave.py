@@ -59,7 +59,9 @@ def build_wave(
         return segment
 
     if params.list_size is None:
-        lists = pruning.heads(lists, pruning.worthiest(lists, design.postings, rows.head.largest, _PART_POWER))
+        lists = pruning.heads(
+            lists, pruning.worthiest(lists, design.postings, rows.head.largest, _PART_POWER)
+        )
     else:
         lists = pruning.heads(lists, np.minimum(lists.lengths, params.list_size))
     room = design.list_bytes - segment.sizes()["impacts"]

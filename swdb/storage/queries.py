@@ -27,4 +27,6 @@ def get(reader: Reader, collection: int) -> list[dict[Any, float]]:
         listed = msgpack.unpackb(value, unicode_errors="surrogatepass") if value else []
         return [dict(zip(terms, weights, strict=True)) for terms, weights in listed]
     except (ValueError, TypeError, msgpack.UnpackException) as error:
-        raise CorruptionError(f"a collection's tuning queries are damaged: {brief(error)}") from None
+        raise CorruptionError(
+            f"a collection's tuning queries are damaged: {brief(error)}"
+        ) from None

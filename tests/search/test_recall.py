@@ -1,5 +1,7 @@
 """Approximate search on vectors that are shaped like real ones."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from model import filled
@@ -38,14 +40,44 @@ def test_filters_keep_the_recall(docs, corpus, where):
     assert docs.measure_recall(corpus[1], where=where).recall >= 0.94
 
 
+@pytest.mark.parametrize("gone", [50, 200, 2000])
+def test_recall_survives_deleting_a_querys_best_matches(shared_db, docs, corpus, gone):
+    def recall_without_best(query):
+        with suppress(ZeroDivisionError), shared_db.transaction():
+            docs.delete([hit.id for hit in docs.search(query, gone, recall=1.0)])
+            recalls.append(docs.measure_recall(query).recall)
+            raise ZeroDivisionError
+
+    recalls = []
+    for row in range(40):
+        recall_without_best(corpus[1][[row]])
+    assert np.mean(recalls) >= 0.93
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e6, -1e6])
+def test_recall_survives_one_term_of_a_far_larger_weight(docs, corpus, weight):
+    frequencies = np.bincount(corpus[0].indices)
+    term = np.abs(frequencies - (3 if weight > 0 else 2000)).argmin()
+    queries = corpus[1].tolil()
+    queries[:, term] = weight
+    assert docs.measure_recall(queries.tocsr()).recall >= 0.93
+
+
+def test_accumulation_finds_more_the_less_it_cuts(docs, corpus):
+    settings = [SearchParams(accumulate=True, list_factor=cut) for cut in (0.6, 0.25, 0)]
+    low, middle, high = (docs.measure_recall(corpus[1], params=x).recall for x in settings)
+    assert low < middle < high == 1
+
+
 def test_measured_recall_agrees_with_brute_force(docs, corpus):
     documents, queries = corpus
     params = SearchParams(query_cut=1, heap_factor=1.0, n_knn=0)
-    best = np.argsort(-(queries.astype(float) @ documents.T).toarray())[:, :10]
+    truth = (queries.astype(float) @ documents.T).toarray()
+    is_right = truth >= 0.999 * np.sort(truth)[:, [-10]]
     found = docs.search_batch(queries, params=params)
-    right = sum(hit.id in ids for hits, ids in zip(found, best, strict=True) for hit in hits)
+    right = sum(is_right[i, hit.id] for i, hits in enumerate(found) for hit in hits)
     measured = docs.measure_recall(queries, params=params)
-    assert measured.recall == right / best.size < 0.9
+    assert measured.recall == right / (10 * len(found)) < 0.9
     assert measured.latency > 0
 
 

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from filter_model import matches
 from model import THOROUGH, assert_exact, assert_sound, filled, random_vectors, scores
 
 import swdb
@@ -57,6 +58,32 @@ def test_a_flat_segment_is_exact_across_its_windows(db):
         assert [hit.id for hit in docs.search(query, 20)] == best.tolist()
 
 
+def test_a_list_longer_than_a_chunk_is_exact(db):
+    rows = 1_900_000
+    weights = np.random.default_rng(0).random(rows, np.float32) + 1
+    docs = db.collection(index="flat")
+    docs.add(range(rows), sp.csr_array((weights, np.zeros(rows, int), np.arange(rows + 1))))
+    assert [hit.score for hit in docs.search({0: 1}, 99)] == np.sort(weights)[:-100:-1].tolist()
+    db.drop("default")
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_ranges_and_choices_over_many_rows_pass_what_the_model_does(db, listed):
+    values = np.random.default_rng(0).integers(100, size=(3000, 2)).tolist()
+    metadata = [{"n": x if listed and x[0] < 9 else x[0]} if x[1] > 5 else {} for x in values]
+    docs = filled(db, "flat", range(3000), None, metadata=metadata)
+    ranges = [{"$gte": a, "$lt": b} for a, b in ((5, 95), (40, 41), (70, 30), (0, "z"))]
+    for test in (*ranges, {"$gt": 3}, {"$in": list(range(2, 99))}, {"$nin": list(range(90))}):
+        wanted = [id for id, fields in enumerate(metadata) if matches({"n": test}, id, fields)]
+        assert [record.id for record in docs.scan({"n": test})] == wanted
+
+
+def test_queries_keep_their_terms_apart_as_the_cache_of_them_grows(db):
+    docs = filled(db, "flat", range(3000), [{f"t{i}": 1} for i in range(3000)])
+    for _ in range(2):
+        assert [docs.search({f"t{i}": 1})[0].id for i in range(3000)] == list(range(3000))
+
+
 def test_weights_of_very_different_scales_are_exact(db, kind):
     vectors = [{0: 1e30}, {1: 1e-30}, {1: 2e-30, 2: 1e30}, {0: 1.0, 1: 1e-44}]
     docs = filled(db, kind, range(4), vectors)
@@ -78,6 +105,18 @@ def test_a_batch_equals_its_single_searches(db, kind):
     for threads in (None, 1, 3):
         assert docs.search_batch(queries, 5, where=where, threads=threads) == single
     assert docs.search_batch([]) == docs.search(queries[0], 0) == []
+
+
+def test_hits_have_their_own_payloads_whether_compressed_or_missing(db, kind):
+    texts = ["short", None, "long " * 1000, None]
+    metadata = [None, {"n": 2**70}, {"n": 1}, None]
+    docs = filled(
+        db, kind, range(4), [{1: 4 - i} for i in range(4)], texts=texts, metadata=metadata
+    )
+    for k in (1, 2, 4):
+        assert [hit[2:] for hit in docs.search({1: 1}, k)] == [*zip(metadata, texts, strict=True)][
+            :k
+        ]
 
 
 def test_every_form_of_a_query_gives_the_same_hits(db):
@@ -141,6 +180,7 @@ def test_idf_follows_the_live_records(db, kind):
         ({"query": {1: "1"}}, "not a real number"),
         ({"query": {"indices": [1, 1], "values": [1, 2]}}, "listed twice"),
         ({"query": {"indices": np.array([77, 77]), "values": np.ones(2)}}, "listed twice"),
+        ({"payload": "no"}, "payload must be"),
         ({"query": "a question"}, "the query"),
     ],
 )

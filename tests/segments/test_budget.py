@@ -26,3 +26,22 @@ def test_a_budget_that_cannot_be_met_names_one_that_can(db, corpus):
     filled(db, "wave", range(5000), corpus[0][:5000], budget=smallest)
     with pytest.raises(swdb.InputError, match="cannot meet"):
         filled(db, "wave", range(5000), corpus[0][:5000], budget=smallest - 0.02)
+
+
+def test_deleted_rows_go_even_if_the_budget_cannot_be_met(db, corpus):
+    docs = db.collection(budget=1.05, build=settings_for("wave"))
+    docs.add(range(1000), corpus[0][:1000])
+    docs.delete(range(700))
+    with pytest.raises(swdb.InputError, match="cannot meet"):
+        docs.optimize()
+    assert [(x["kind"], x["rows"]) for x in docs.stats()["segments"]] == [("flat", 300)]
+
+
+def test_a_tight_budget_has_blocks_and_a_graph_only_if_asked(db, corpus):
+    settings = {"budget": 2, "precision": "float16"}
+    for build, has_them in (({}, False), ({"knn": 4}, True)):
+        docs = filled(db, "wave", range(20_000), corpus[0], build=build, **settings)
+        sizes = docs.stats()["bytes"]
+        assert (sizes["lists"] > 0, sizes["graph"] > 0) == (has_them, has_them)
+        assert sum(sizes.values()) <= 8 * corpus[0].nnz
+        assert docs.measure_recall(corpus[1]).recall >= 0.93

@@ -154,3 +154,35 @@ def test_the_file_levels_off_when_every_record_is_replaced_again_and_again(db):
         docs.optimize()
         sizes.append(os.path.getsize(os.path.join(db.path, "data.mdb")))
     assert sizes[-1] < 4 * sum(docs.stats()["bytes"].values())
+
+
+def test_optimize_takes_up_an_abandoned_merge_of_rows_that_are_all_gone(db):
+    with swdb.open(db.path, maintenance="manual") as other:
+        docs = other.collection(build=BUILD)
+        docs.add(range(600), random_vectors(1, 600))
+        with pytest.raises(swdb.ClosedError):
+            docs.optimize(progress=lambda share: other.close())
+    db["default"].delete(where={})
+    db["default"].optimize()
+    assert kinds_of(db["default"]) == []
+
+
+def test_optimize_gives_up_on_a_merge_that_waits_for_a_writer(live, held_merge):
+    started, go = held_merge
+    live.collection(build=BUILD).add(range(1000), random_vectors(1, 1000))
+    assert started.wait(60)
+    with live.transaction(), swdb.open(live.path, timeout=0.05, maintenance="manual") as other:
+        go.set()
+        with pytest.raises(swdb.BusyError):
+            other["default"].optimize()
+
+
+def test_a_burst_is_searchable_at_once_and_indexed_afterwards(live, monkeypatch, wait_for):
+    docs, vectors = live.collection(build=BUILD), random_vectors(1, 2000)
+    with monkeypatch.context() as patch:
+        patch.setattr(live._maintenance, "is_burst", lambda rows=0: True)
+        for first in range(0, 2000, 200):
+            docs.add(range(first, first + 200), vectors[first : first + 200])
+        assert kinds_of(docs) == ["buffer"] * 10
+        assert_exact(docs.search(vectors[-1]), scores(docs.scan(), vectors[-1]), 10)
+    wait_for(lambda: kinds_of(docs) == ["wave"])

@@ -73,3 +73,14 @@ def test_after_an_abandoned_merge_the_next_is_small():
 
 def test_a_flat_index_never_gets_a_wave_segment():
     assert policy.full_merges(entries(10**5, 10**5), Settings(index="flat"))[0].kind == "flat"
+
+
+def test_in_a_burst_rows_get_flat_segments_until_very_many_have():
+    def choice(segments):
+        merge = policy.background_merge(segments, SETTINGS, abandoned=False, burst=True)
+        return merge and merge.kind
+
+    assert choice(entries(1000, 1000, kind="buffer")) is None
+    assert choice(entries(*[1000] * 20, kind="buffer")) == "flat"
+    assert choice(entries(*[20_000] * 20)) is None
+    assert choice(entries(*[20_000] * 60)) == "wave"

@@ -6,7 +6,7 @@ from tools.bench.recall import exact_answers
 from tools.bench.report import megabytes, micros, print_table, ratio
 from tools.bench.search.comparison import Workload, measure_together
 from tools.bench.systems import qdrant
-from tools.bench.systems.engine import cached_index, Variant
+from tools.bench.systems.engine import Variant, cached_index
 
 PASSES = 3
 

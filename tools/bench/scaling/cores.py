@@ -11,7 +11,7 @@ import swdb
 from swdb.segments.work import cores
 from tools.bench.report import print_table, ratio
 from tools.bench.scaling.setting import K, Setup
-from tools.bench.systems.engine import cached_index, cached_database
+from tools.bench.systems.engine import cached_database, cached_index
 from tools.bench.timing import seconds_of
 
 PASSES = 9

@@ -7,7 +7,7 @@ from typing import Any
 from tools.bench.cache import Cache
 from tools.bench.corpus import Vectors
 from tools.bench.systems.base import Index
-from tools.bench.systems.engine import cached_index, Variant
+from tools.bench.systems.engine import Variant, cached_index
 
 # Each peer's package.
 PEERS = {

@@ -27,7 +27,9 @@ class Scenario:
 NAMES = ("whole", "small", "bm25", "random", "budget", "deleted", "filtered")
 
 
-def scenarios(docs: Vectors, query_sets: list[Vectors], names: list[str]) -> Iterator[tuple[str, Scenario]]:
+def scenarios(
+    docs: Vectors, query_sets: list[Vectors], names: list[str]
+) -> Iterator[tuple[str, Scenario]]:
     matrix, queries = docs.matrix, {x.name: x.matrix for x in query_sets}
     for name in names:
         match name:
