@@ -140,7 +140,7 @@ class Collection:
             change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
             writes.put(change, records, overwrite=overwrite)
             if maintenance.background:
-                change.merge_small_segments(patient=change.in_burst or maintenance.is_established)
+                change.merge_small_segments(patient=maintenance.is_established)
 
         self._change(edit)
 
@@ -274,7 +274,8 @@ class Collection:
         given = [query for query in batch.dicts() if query]
         if len(given) < tuning.FEWEST_QUERIES:
             raise InputError(
-                f"tuning takes at least {tuning.FEWEST_QUERIES} queries with terms, not {len(given)}"
+                f"tuning takes at least {tuning.FEWEST_QUERIES} queries with terms, "
+                f"not {len(given)}"
             )
         self._maintenance.alone(partial(tuning.tune, self._store, self._source, given, k))
 

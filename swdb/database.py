@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Final, Literal, Self
 
@@ -169,19 +169,23 @@ class Database:
 
         self._store.write(delete)
 
-    def transaction(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
         """This thread's writes commit together or not at all, and its reads see them.
 
         One inside another is undone by itself if it fails, and commits with the outer one.
         """
-        return self._store.transaction()
+        with self._store.transaction():
+            yield
 
-    def snapshot(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
         """This thread's reads see one state. Keep it short: meanwhile the file only grows."""
-        return self._store.snapshot()
+        with self._store.snapshot():
+            yield
 
     def backup(self, path: str | os.PathLike[str]) -> None:
-        """Writes a compact copy of the last commit to a new or empty directory. Others may write."""
+        """Copies the last commit, compactly, to a new or empty directory. Others may write."""
         write_backup(self._store, _absolute(path))
 
     def check(self) -> list[str]:

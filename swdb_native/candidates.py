@@ -42,7 +42,7 @@ class Candidates:
         self.fetched: i64 = 0
         self.sketched: i64 = 0
         self.settled: i64 = 0
-        self.refused: i64 = 0  # How often a row was reached that is deleted or filtered out.
+        self.refused: i64 = 0  # How many deleted or filtered rows came among the early ones.
         self.lines: i64 = 0  # How many cache lines of sketches have been read, ever.
 
     def reserve(self, rows: i64, k: i64) -> None:
@@ -69,6 +69,10 @@ class Candidates:
         self.settled = 0
         self.refused = 0
 
+    def early(self) -> i64:
+        """How many of the rows seen are the early ones, from the best blocks."""
+        return 4 * self.rough.k + 16
+
     def add(self, row: i64) -> None:
         if not self.allowed or bits.has(self.allowed, row):
             self.seen.add(row)
@@ -76,6 +80,7 @@ class Candidates:
     def add_blocks(self, listed: i64, count: i64, width: i64) -> None:
         """Whether a row is new is unpredictable, so this does not branch on it."""
         bitmap, rows, size, allowed = self.seen.bitmap, self.seen.rows, self.seen.size, self.allowed
+        early = self.early()
         refused: i64 = 0
         for i in range(count):
             block = c.s64(listed, i)
@@ -84,7 +89,7 @@ class Candidates:
                 byte, bit = c.u8(bitmap, row >> 3), 1 << (row & 7)
                 if allowed:
                     bit &= c.u8(allowed, row >> 3)
-                    refused += c.is_less(bit, 1)
+                    refused += c.is_less(bit, 1) & c.is_less(size, early)
                 c.put_u8(bitmap, row >> 3, byte | bit)
                 c.put_u32(rows, size, row)
                 size += c.is_less(0, bit & ~byte)

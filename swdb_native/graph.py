@@ -17,6 +17,8 @@ from swdb_native.wave import WaveSearch
 
 # A row searches with its heaviest terms, and sketches alone rank its neighbours.
 _QUERY_TERMS: Final = 24
+# It visits only the best parts, so that its cost does not grow with the segment.
+_STOPS: Final = 3
 
 
 @final
@@ -32,6 +34,7 @@ class GraphWriter:
             _QUERY_TERMS, vocabulary, c.f64(self.segment, layout.SEGMENT_LARGEST), signed
         )
         self.wave = WaveSearch(self.query, Scorer(self.query, Top()))
+        self.wave.most_stops = _STOPS
         self.wave.reserve(c.s64(self.segment, layout.SEGMENT_ROWS), degree + 1, _QUERY_TERMS)
 
     def find(self, rows: object, count: i64, neighbours: object) -> None:

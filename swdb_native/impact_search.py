@@ -24,6 +24,9 @@ _RETREAT: Final = 0.45
 _GUESSES: Final = 3
 # A k-th score under this share of the k-th estimate shows that negative products mislead them.
 _OF_ESTIMATE: Final = 0.7
+# Hits that lie behind better rows score on lighter terms, so both factors are lowered for them.
+_DEEP_CUT: Final = 0.55
+_DEEP_FACTOR: Final = 0.9
 
 
 @final
@@ -35,6 +38,7 @@ class ImpactSearch:
         self.kth = KthLevel()  # In units of the guess.
         self.memory = Scratch()
         self.kept: i64 = 0  # Rows, as i64 `float32 bits of the estimate << 32 | row`.
+        self.refused: i64 = 0  # The deleted or filtered rows that beat the k-th estimate.
 
     def reserve(self, rows: i64, terms: i64) -> None:
         self.sums.reserve(terms)
@@ -83,7 +87,7 @@ class ImpactSearch:
                 self.scorer.flush()
         self.scorer.flush()
 
-    def search(self, step: i64, terms: i64) -> None:
+    def search(self, step: i64, terms: i64, deep: bool) -> None:
         """Scores the rows that do best on the heads of the lists of the heaviest terms."""
         sums, top = self.sums, self.scorer.top
         sums.open(self.scorer.segment, c.least(terms, self.query.size), 0)
@@ -95,22 +99,26 @@ class ImpactSearch:
             if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
                 break
             # Many terms can make a high score of light postings, so that must not raise the cut.
-            if guess < usual:
-                sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * guess)
-            else:
-                sums.rewind(c.f64(step, layout.STEP_CUT_FACTOR) * usual)
-            estimate = self.score_by_estimates(step, guess)
+            cut = c.f64(step, layout.STEP_CUT_FACTOR) * (guess if guess < usual else usual)
+            factor = c.f64(step, layout.STEP_ESTIMATE_FACTOR)
+            if deep:
+                cut *= _DEEP_CUT
+                factor *= _DEEP_FACTOR
+            estimate = self.score_by_estimates(guess, cut, factor)
             if top.floor > 0 and top.floor < _OF_ESTIMATE * estimate:
                 break
-            if top.floor >= guess or (top.floor > 0 and estimate >= _OF_GUESS * guess):
+            if not deep and self.scorer.is_crowded_out(step, self.refused, top.k):
+                deep = True
+            elif top.floor >= guess or (top.floor > 0 and estimate >= _OF_GUESS * guess):
                 return
             guess *= _RETREAT
             attempts += 1
         self.search_exactly(step)
 
-    def score_by_estimates(self, step: i64, guess: float) -> float:
+    def score_by_estimates(self, guess: float, cut: float, factor: float) -> float:
         """Scores the rows that come within a factor of the k-th estimate, which it returns."""
-        kth, factor = self.kth, c.f64(step, layout.STEP_ESTIMATE_FACTOR)
+        kth = self.kth
+        self.sums.rewind(cut)
         kth.clear(self.scorer.top.k)
         count: i64 = 0
         for window in range(self.window_count()):
@@ -123,8 +131,12 @@ class ImpactSearch:
         for i in range(count):
             c.put_s64(kept, passed, c.s64(kept, i))
             passed += 1 - c.is_less(c.s64(kept, i), lowest)
+        best, allowed = c.float_bits(kth.value()) << 32, self.scorer.allowed
+        self.refused = 0
         for i in range(passed):
             self.scorer.add(c.s64(kept, i) & LOW_32)
+            if allowed and not bits.has(allowed, c.s64(kept, i) & LOW_32):
+                self.refused += c.is_less(best, c.s64(kept, i))
         self.scorer.flush()
         return kth.value() * guess
 
@@ -132,12 +144,11 @@ class ImpactSearch:
         found, allowed, kth = self.sums.found, self.scorer.allowed, self.kth
         for i in range(new):
             row = c.s64(found, i) & LOW_32
+            estimate = c.real(c.s64(found, i) >> 32) * threshold * (1.0 / 256)
+            c.put_s64(self.kept, count + i, c.float_bits(estimate) << 32 | row)
             if not allowed or bits.has(allowed, row):
-                estimate = c.real(c.s64(found, i) >> 32) * threshold * (1.0 / 256)
-                c.put_s64(self.kept, count, c.float_bits(estimate) << 32 | row)
-                count += 1
                 kth.add(estimate)
-        return count
+        return count + new
 
     def window_count(self) -> i64:
         rows = c.s64(self.scorer.segment, layout.SEGMENT_ROWS)

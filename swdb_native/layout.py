@@ -43,8 +43,8 @@ PIECE_GROUPS: Final = 5
 PIECE_TOP: Final = 6
 PIECE_PRUNED: Final = 7
 
-# A window's sums, by byte offset. `Sums` in `kernels/portable.h` is the same. It starts with the low
-# byte of each row's sum, which is all that most postings touch.
+# A window's sums, by byte offset. `Sums` in `kernels/portable.h` is the same. It starts with the
+# low byte of each row's sum, which is all that most postings touch.
 SUMS_HIGH: Final = 65536  # u32[65536]: the rest of each sum.
 SUMS_CARRIED: Final = 5 * 65536  # u16[65536]: the rows whose sum has reached 256, in any order.
 SUMS_COUNT: Final = 7 * 65536  # i64: how many those are.

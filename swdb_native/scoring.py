@@ -45,6 +45,11 @@ class Scorer:
         if not self.allowed or bits.has(self.allowed, row):
             self.taken.add(row)
 
+    def is_crowded_out(self, step: i64, refused: i64, taken: i64) -> bool:
+        """Whether deletes or a filter have taken the query's natural neighbours."""
+        usual = c.f64(step, layout.STEP_REFUSALS) * c.real(taken)
+        return c.real(refused) > usual + c.real(self.top.k + 4)
+
     def flush(self) -> None:
         while self.scored < self.taken.size:
             count = c.least(_BATCH, self.taken.size - self.scored)

@@ -161,9 +161,9 @@ class Searcher:
         elif method == layout.BOUND:
             self.impacts.search_exactly(step)
         elif method == layout.ACCUMULATE:
-            self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT))
+            self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT), False)
         elif not self.wave.search(step):
-            self.impacts.search(step, self.query.size)
+            self.impacts.search(step, self.query.size, True)
 
     def lines(self) -> dict[str, int]:
         """About how many cache lines of each structure all searches so far have read."""

@@ -25,8 +25,6 @@ _BAND: Final = 12
 # Summaries and sketches neglect the query's light terms, so they mislead if the k-th best has less
 # than this share of what the heaviest term could add.
 _LOWEST_FLOOR: Final = 0.04
-# Past this many more than usual, deletes or a filter have taken the query's natural neighbours.
-_REFUSALS_A_HIT: Final = 2
 
 
 @final
@@ -41,6 +39,7 @@ class WaveSearch:
         self.memory = Scratch()
         self.chosen = self.memory.reserve(8 * PART_POSTINGS + 8 * CAPACITY)
         self.listed = self.chosen + 8 * PART_POSTINGS
+        self.most_stops: i64 = 1 << 40
         self.segment: i64 = 0
         self.width: i64 = 0
 
@@ -61,8 +60,8 @@ class WaveSearch:
         self.candidates.settle(step)
         if self.scorer.top.floor <= 0 or self.candidates.rough.floor < _LOWEST_FLOOR:
             return False
-        usual = c.f64(step, layout.STEP_REFUSALS) * c.real(self.candidates.seen.size)
-        if c.real(self.candidates.refused) > usual + c.real(_REFUSALS_A_HIT * self.scorer.top.k):
+        early = c.least(self.candidates.early(), self.candidates.seen.size)
+        if self.scorer.is_crowded_out(step, self.candidates.refused, early):
             return False
         self.expand(step)
         return True
@@ -73,6 +72,7 @@ class WaveSearch:
         heap_factor = c.f64(step, layout.STEP_HEAP_FACTOR)
         list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
         size = route.plan(self.segment, c.s64(step, layout.STEP_QUERY_CUT), _LIGHTEST * list_factor)
+        size = c.least(size, self.most_stops)
         for i in range(c.least(size, 2)):
             route.fetch_buckets(i)
         if size:

@@ -1,4 +1,4 @@
-"""A collection as a dict, searched by brute force, and ways to put records in each kind of segment."""
+"""Search by brute force, and ways to put records in each kind of segment."""
 
 import numpy as np
 import pytest

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, TypeAlias
 
 from swdb.params import SearchParams
 from swdb.segments import curves, ladders
@@ -74,7 +74,7 @@ def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choi
         effort = max(-2.0, (factor_at(0) - factor) / (factor_at(0) - factor_at(1)))
     knobs = ladders.knobs_at(method, effort, head, shape, task.k, _reach(head, shape, task))
     if adds_up:
-        given = {
+        given: dict[str, Any] = {
             "query_cut": params.query_cut,
             "estimate_factor": factor and min(factor, 1.0),
             "cut_factor": params.list_factor,

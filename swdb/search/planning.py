@@ -21,8 +21,8 @@ _MOST_CACHED: Final = 64
 
 # Scoring a row costs about as much as adding up the impact lists of this many.
 _ROWS_A_SCORE: Final = 256
-# Traversal gives way if it must refuse this many times the rows that chance would have it refuse.
-_REFUSAL_MARGIN: Final = 2
+# A search tries harder if it refuses this many times the good rows that chance would explain.
+_REFUSAL_MARGIN: Final = 1.7
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,8 +12,8 @@ from swdb_native.layout import CHUNK_BYTES, GROUP_BYTES, SKETCH_BYTES, SKETCH_TE
 
 # Past this, more room buys little speed.
 _DEFAULT_BUDGET: Final = 3.0
-# The bytes a row that parts need to beat accumulation. They get them even from the impact lists,
-# down to this share of those. Where rows are short, they get the least even past the default budget.
+# The bytes a row that parts need to beat accumulation, which they take even from the impact lists,
+# down to a share of those. Where rows are short, they get the least even past the default budget.
 _PART_ROOM: Final = 300
 _LEAST_PART_ROOM: Final = 150
 _LEAST_IMPACT_SHARE: Final = 0.5

@@ -50,6 +50,7 @@ class Change:
         self.view = source.view(writer)
         self.manifest = self.view.manifest
         self.members = {member.entry.number: member for member in self.view.members}
+        self._has_deferred = False
         self.in_burst = False  # Whether indexing may be left to the background.
         # Gets the new manifest, unless only small buffers have changed.
         self.on_save: Callable[[Manifest, Writer], None] | None = None
@@ -70,6 +71,7 @@ class Change:
         """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
         if self.in_burst and policy.may_defer(self._unclaimed(), len(material.serials)):
             self.insert(assemble([material]), keys.random_number())
+            self._has_deferred = True
             return
         buffers = policy.buffers_to_join(self._unclaimed(), len(material.serials))
         segment = assemble([*self._take(buffers), material])
@@ -84,7 +86,7 @@ class Change:
             self.insert(build(rows, order, work), keys.random_number())
 
     def merge_small_segments(self, *, patient: bool) -> None:
-        if merge := policy.quick_merge(self._unclaimed(), patient=patient):
+        if merge := policy.quick_merge(self._unclaimed(), patient=patient or self._has_deferred):
             self.merge(merge, Work())
 
     def insert(self, segment: Segment, number: int, *, hurried: bool = False) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 # For each rung of a method's ladder: the share of the hits that it loses, and its cost.
@@ -33,7 +34,7 @@ def effort_for(curve: Curve, loss: float) -> tuple[float, float] | None:
 
 def around(table: Sequence[Anchor], k: float) -> list[tuple[Anchor, float]]:
     """The anchors on either side of k, or the nearest, each with its weight."""
-    for low, high in zip(table, table[1:], strict=False):
+    for low, high in pairwise(table):
         if low.k <= k < high.k:
             share = math.log(k / low.k) / math.log(high.k / low.k)
             # Just past an anchor, the next one's limits should not yet rule a method out.

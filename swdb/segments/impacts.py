@@ -18,11 +18,11 @@ from swdb_native.layout import SLACK, SPAN_SHIFT
 
 def build_flat(rows: Segment, vocabulary: int, work: Work) -> Segment:
     lists = invert(rows, vocabulary, work.stage(0, 0.8))
-    segment, _ = add_impacts(rows, lists, lists.lengths, work.stage(0.8, 1))
+    segment, _ = add_impacts(rows, lists, lists.lengths, work.stage(0.8, 1), lists.release)
     return Segment(replace(segment.head, kind="flat"), segment.arrays)
 
 
-def lay_out(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Ints, int]:
+def _lay_out(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Ints, int]:
     """The offset of each impact list that keeps so many postings, and the size of all."""
     writer = ImpactWriter(rows.address, lists.postings, lists.starts, kept)
     offsets, size = np.empty(len(kept), np.int64), 0
@@ -31,16 +31,21 @@ def lay_out(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Ints, 
     return offsets, size + SLACK
 
 
-def add_impacts(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Segment, Ints]:
-    """The segment with impact lists and their directory, and the lists' spans."""
-    offsets, size = lay_out(rows, lists, kept, work.stage(0, 0.2))
+def add_impacts(
+    rows: Segment, lists: Lists, kept: Ints, work: Work, done: Callable[[int, int], None]
+) -> tuple[Segment, Ints]:
+    """The segment with impact lists and their directory, and the lists' spans.
+
+    `done` gets each range of lists once it is no longer needed.
+    """
+    offsets, size = _lay_out(rows, lists, kept, work.stage(0, 0.2))
     data = aligned_bytes(size)
 
-    def make_writer() -> Callable[[tuple[int, int]], None]:
-        writer = ImpactWriter(rows.address, lists.postings, lists.starts, kept)
-        return lambda piece: writer.write(*piece, offsets, data)
+    def write(piece: tuple[int, int]) -> None:
+        ImpactWriter(rows.address, lists.postings, lists.starts, kept).write(*piece, offsets, data)
+        done(*piece)
 
-    work.stage(0.2, 1).share_out(lists.pieces(), make_writer)
+    work.stage(0.2, 1).share_out(lists.pieces(), lambda: write)
     spans = lists.lengths << SPAN_SHIFT | offsets
     arrays = {"directory": make_directory(lists.keys, spans), "impacts": Array.of(data)}
     return Segment(replace(rows.head, impacts=int(kept.sum())), {**rows.arrays, **arrays}), spans

@@ -18,8 +18,8 @@ ALL_TERMS: Final = 1 << 30
 _QUERY_CUT: Final = 64
 # Where a query has many terms, each adds less to a score, so lists must be followed further.
 _LIST_SCALES: Final = {layout.KEYWORDS: 1.0, layout.EXPANDED: 1.0, layout.DOCUMENT: 0.4}
-# Where traversal gives way to accumulation, the hits are hard to find.
-_FALLBACK_EFFORT: Final = 5.0
+# The least effort of the accumulation that traversal gives way to.
+_FALLBACK_EFFORT: Final = 3.0
 
 
 def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, reach: float) -> Knobs:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Final
 
@@ -26,10 +28,18 @@ class Lists:
     keys: Ints
     starts: Ints
     postings: Ints
+    memory: mmap.mmap | None = None  # What holds the postings, if they are many.
 
     @property
     def lengths(self) -> Ints:
         return self.starts[1:] - self.starts[:-1]
+
+    def release(self, first: int, end: int) -> None:
+        """Gives back the memory of a range of lists, which must not be read again."""
+        start = -(-8 * int(self.starts[first]) // mmap.PAGESIZE) * mmap.PAGESIZE
+        size = (8 * int(self.starts[end]) - start) // mmap.PAGESIZE * mmap.PAGESIZE
+        if self.memory is not None and size > 0:
+            self.memory.madvise(mmap.MADV_DONTNEED, start, size)
 
     def pieces(self) -> list[tuple[int, int]]:
         """Ranges of lists that take about the same work."""
@@ -48,7 +58,7 @@ def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
         found = inversion.count_postings(rows.address, *piece, by_key, keys, found)
     keys = np.sort(keys[:found])
     lengths = by_key[keys]
-    lists = Lists(keys, offsets(lengths), np.empty(head.entries, np.int64))
+    lists = Lists(keys, offsets(lengths), *_room_for(head.entries))
     by_key[keys] = 8 * lists.starts[:-1]
     for piece in work.stage(0.15, 0.5).each(pieces):
         inversion.fill_lists(rows.address, *piece, by_key, lists.postings)
@@ -59,6 +69,18 @@ def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
 
     work.stage(0.5, 1).share_out(lists.pieces(), make_sorter)
     return lists
+
+
+def _room_for(postings: int) -> tuple[Ints, mmap.mmap | None]:
+    if postings < 16 * _PIECE_POSTINGS:
+        return np.empty(postings, np.int64), None
+    try:
+        memory = mmap.mmap(-1, 8 * postings, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"there is no room to invert {postings:,} postings") from error
+    with suppress(AttributeError, OSError):  # The system has no huge pages.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.int64), memory
 
 
 def make_directory(keys: Ints, spans: Ints, first_parts: Ints | None = None) -> Array:

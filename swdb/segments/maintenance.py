@@ -213,7 +213,7 @@ class Maintenance:
                 progress(share)
 
         def keep_waiting() -> bool:
-            """Another's merge may take long, but an empty write finds if it is stuck on a writer."""
+            """Another's merge may take long, but an empty write finds if a writer blocks it."""
             report(0.0)
             self._store.write(lambda writer: None)
             time.sleep(_SETTLE_SECONDS)

@@ -16,12 +16,15 @@ from swdb_native import inversion
 _SHORTEST_LIST: Final = 16
 
 
-def heads(lists: Lists, kept: Ints) -> Lists:
-    """A copy with the first so many postings of each list."""
+def room_for_heads(lists: Lists, kept: Ints) -> Lists:
+    """Lists of these lengths, for `copy_heads` to fill."""
     starts = offsets(kept)
-    postings = np.empty(starts[-1], np.int64)
-    inversion.copy_heads(lists.postings, lists.starts, len(kept), postings, starts)
-    return Lists(lists.keys, starts, postings)
+    return Lists(lists.keys, starts, np.empty(starts[-1], np.int64))
+
+
+def copy_heads(lists: Lists, heads: Lists, first: int, end: int) -> None:
+    old, new = lists.starts[first:], heads.starts[first:]
+    inversion.copy_heads(lists.postings, old, end - first, heads.postings, new)
 
 
 def worthiest(lists: Lists, total: int, largest: float, power: float) -> Ints:

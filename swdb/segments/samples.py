@@ -60,9 +60,10 @@ class Sample:
 
 
 def from_rows(segment: Segment, shape: int, count: int) -> tuple[list[Vector], list[int]]:
-    """Up to so many queries of a shape, and the rows that they came from, which must not be hits."""
+    """Up to so many queries of a shape, and the rows that they are from, which are not hits."""
     random = np.random.default_rng([segment.head.rows, shape])
-    vectors, sources = [], []
+    vectors: list[Vector] = []
+    sources: list[int] = []
     for row, other in random.integers(segment.head.rows, size=(count, 2)).tolist():
         if shape == layout.DOCUMENT:
             vector = dict(zip(*_entries(segment, row), strict=True))

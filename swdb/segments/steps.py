@@ -17,7 +17,7 @@ class Knobs(NamedTuple):
     n_knn: int = 0
     hops: int = 1  # How often expansion goes on from the hits that it has added.
     ordered: bool = True
-    # Traversal gives way to accumulation if, for each row that it takes, it must refuse this many.
+    # Hits lie deep if, for each of the best rows that a search takes, it must refuse this many.
     refusals: float = 0.0
     heap_factor: float = 0.0
     list_factor: float = 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import mmap
 from dataclasses import replace
 from functools import partial
 from typing import Final
@@ -103,7 +104,10 @@ class Parts:
             piece, count = slice(*group), group[1] - group[0]
             out = np.zeros(parts.most_bytes(count, int(described["size"][piece].sum())), np.uint8)
             writer.write((jobs[piece], energies[piece]), count, described[piece], out, sizes[piece])
-            written[group] = out[: sizes[piece].sum()].copy()
+            # Unlike the heap, a mapping gives its room back as soon as it is freed.
+            size = int(sizes[piece].sum())
+            written[group] = np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), np.uint8)
+            written[group][:] = out[:size]
 
         work.share_out(
             groups(offsets(described["size"]), _PIECE_POSTINGS),

@@ -1,4 +1,4 @@
-"""Builds a wave segment: impact lists, sketches, pruned lists in blocks with summaries, and the graph."""
+"""Builds a wave segment: impact lists, sketches, pruned lists with summaries, and the graph."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from swdb.segments import budget, pruning
 from swdb.segments.calibration import Calibration
 from swdb.segments.impacts import add_impacts
-from swdb.segments.lists import invert
+from swdb.segments.lists import Lists, invert
 from swdb.segments.segment import Segment
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.summaries import Parts
@@ -21,7 +21,7 @@ from swdb.storage.manifest import Settings
 from swdb_native import graph, layout, memory, sketches
 
 # A quick search: the graph only has to lead to rows that traversal narrowly missed.
-_GRAPH_KNOBS: Final = Knobs(query_cut=3, heap_factor=0.85)
+_GRAPH_KNOBS: Final = Knobs(query_cut=3, heap_factor=1.05)
 # How far pruning favours the short lists of rare terms. Traversal needs one posting of a row, which
 # should be a telling one; accumulation needs most of them.
 _PART_POWER: Final = 0.35
@@ -35,50 +35,66 @@ def build_wave(
     rows: Segment, vocabulary: int, settings: Settings, calibration: Calibration, work: Work
 ) -> Segment:
     """Also gives the calibration its exact answers, while the whole lists are at hand."""
-    params, lists = settings.build, invert(rows, vocabulary, work.stage(0, 0.2))
-    census = budget.Census(
+    lists, largest = invert(rows, vocabulary, work.stage(0, 0.2)), rows.head.largest
+    census = _census(rows, lists, vocabulary, settings.precision)
+    design = budget.design(census, settings.build, settings.budget)
+    kept = pruning.worthiest(lists, design.impacts, largest, _IMPACT_POWER)
+    if is_pruned := kept.sum() < rows.head.entries:
+        needed = np.where(np.isin(lists.keys, calibration.keys()), lists.lengths, 1)
+        whole = add_impacts(rows, lists, needed, work.stage(0.2, 0.21), lambda first, end: None)[0]
+        calibration.find_truths(whole, work.stage(0.21, 0.22), idf=settings.idf)
+        del whole
+
+    if settings.build.list_size is None:
+        lengths = pruning.worthiest(lists, design.postings, largest, _PART_POWER)
+    else:
+        lengths = np.minimum(lists.lengths, settings.build.list_size)
+    heads = pruning.room_for_heads(lists, lengths)
+
+    def keep_heads(first: int, end: int) -> None:
+        """The whole lists are the largest thing in a build, so they go bit by bit."""
+        pruning.copy_heads(lists, heads, first, end)
+        lists.release(first, end)
+
+    segment, spans = add_impacts(rows, lists, kept, work.stage(0.22, 0.27), keep_heads)
+    segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
+    if not is_pruned:
+        calibration.find_truths(segment, work.stage(0.27, 0.28), idf=settings.idf)
+    if not design.postings:
+        return segment
+    segment = _add_sketches(segment, design.depth, work.stage(0.28, 0.31))
+    parts = Parts(segment, heads, spans, design.block_size)
+    room = design.list_bytes - segment.sizes()["impacts"]
+    segment = _fit_parts(parts, room, census, settings, work.stage(0.31, 0.65))
+    return _add_graph(segment, design.degree, vocabulary, work.stage(0.65, 1))
+
+
+def _census(rows: Segment, lists: Lists, vocabulary: int, precision: str) -> budget.Census:
+    windows = -(-rows.head.rows // layout.WINDOW_ROWS)
+    return budget.Census(
         rows.head.rows,
         rows.head.entries,
         len(lists.keys),
-        int(np.minimum(lists.lengths, -(-rows.head.rows // layout.WINDOW_ROWS)).sum()),
+        int(np.minimum(lists.lengths, windows).sum()),
         rows.width,
         sum(rows.sizes().values()),
-        entry_bytes=(2 if vocabulary <= 1 << 16 else 4) + np.dtype(settings.precision).itemsize,
+        entry_bytes=(2 if vocabulary <= 1 << 16 else 4) + np.dtype(precision).itemsize,
     )
-    design = budget.design(census, params, settings.budget)
-    kept = pruning.worthiest(lists, design.impacts, rows.head.largest, _IMPACT_POWER)
-    segment, spans = add_impacts(rows, lists, kept, work.stage(0.2, 0.23))
-    whole = segment
-    if segment.head.impacts < rows.head.entries:
-        kept = np.where(np.isin(lists.keys, calibration.keys()), lists.lengths, 1)
-        whole, _ = add_impacts(rows, lists, kept, work.stage(0.23, 0.24))
-    calibration.find_truths(whole, work.stage(0.24, 0.25), idf=settings.idf)
-    del whole
-    segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
-    if not design.postings:
-        return segment
 
-    if params.list_size is None:
-        lists = pruning.heads(
-            lists, pruning.worthiest(lists, design.postings, rows.head.largest, _PART_POWER)
-        )
-    else:
-        lists = pruning.heads(lists, np.minimum(lists.lengths, params.list_size))
-    room = design.list_bytes - segment.sizes()["impacts"]
-    segment = _add_sketches(segment, design.depth, work.stage(0.25, 0.28))
-    parts = Parts(segment, lists, spans, design.block_size)
-    if params.summary_energy is None:
-        energies = parts.fit(_AIM * room, work.stage(0.28, 0.32))
-    else:
-        energies = parts.uniform(params.summary_energy)
-    segment = parts.build(energies, work.stage(0.32, 0.6))
+
+def _fit_parts(
+    parts: Parts, room: int, census: budget.Census, settings: Settings, work: Work
+) -> Segment:
+    """Their size is predicted, so on rare occasions they overshoot and must be written again."""
+    given = settings.build.summary_energy
+    energies = parts.fit(_AIM * room, work.stage(0, 0.1)) if given is None else parts.uniform(given)
+    segment = parts.build(energies, work.stage(0.1, 1))
     while settings.budget and (taken := _list_bytes(segment)) > room:
-        if params.summary_energy is not None or not energies.any():
+        if given is not None or not energies.any():
             raise budget.too_small(census, settings.budget, taken - room)
         energies *= 0.95 * (room / taken) ** 3 * (energies.max() > 0.01)
-        segment = parts.build(energies, work.stage(0.6, 0.6))
-    del lists, parts
-    return _add_graph(segment, design.degree, vocabulary, work.stage(0.6, 1))
+        segment = parts.build(energies, work.stage(1, 1))
+    return segment
 
 
 def _list_bytes(segment: Segment) -> int:

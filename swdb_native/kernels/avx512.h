@@ -25,8 +25,8 @@ AVX512 static double avx512_score_row(int64_t query, int64_t row) {
         int count = 0, width = k_least(MATCH_BATCH, size - first);
         for (int i = 0; i < width; i += 32) {
             __m512i terms = load512(row + ROW_HEADER + 2 * (first + i));
-            __m512i both = _mm512_and_si512(in_bloom(tables->bloom[0], terms),
-                                            in_bloom(tables->bloom[1], _mm512_srli_epi16(terms, 6)));
+            __m512i high = in_bloom(tables->bloom[1], _mm512_srli_epi16(terms, 6));
+            __m512i both = _mm512_and_si512(in_bloom(tables->bloom[0], terms), high);
             uint32_t maybe = _mm512_test_epi16_mask(both, _mm512_set1_epi16(1));
             count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
         }
@@ -53,7 +53,8 @@ AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sket
     /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
     __m512i levels = _mm512_zextsi256_si512(
         _mm256_maskz_cvtepu8_epi16(0x3fff, _mm_loadu_si128(POINTER(__m128i, sketch + 112))));
-    __m512i first = look_up(tables, load512(sketch)), second = look_up(tables, load512(sketch + 64));
+    __m512i first = look_up(tables, load512(sketch));
+    __m512i second = look_up(tables, load512(sketch + 64));
     return _mm512_reduce_add_epi32(
         _mm512_add_epi32(_mm512_madd_epi16(first, _mm512_permutexvar_epi16(head, levels)),
                          _mm512_madd_epi16(second, _mm512_permutexvar_epi16(tail, levels))));
@@ -77,7 +78,8 @@ AVX512 static void avx512_add_column(int64_t column, int64_t count, int64_t step
         __m128i pairs = _mm_loadu_si128(POINTER(__m128i, column + first / 2));
         __m512i twice = _mm512_cvtepu8_epi16(_mm256_broadcastsi128_si256(pairs));
         __m512i levels = _mm512_and_si512(_mm512_srlv_epi16(twice, shifts), _mm512_set1_epi16(15));
-        __m512i sum = _mm512_add_epi16(load512(scores + 2 * first), _mm512_mullo_epi16(levels, steps));
+        __m512i added = _mm512_mullo_epi16(levels, steps);
+        __m512i sum = _mm512_add_epi16(load512(scores + 2 * first), added);
         _mm512_storeu_si512(POINTER(void, scores + 2 * first), sum);
     }
 }

@@ -30,6 +30,7 @@ TARGETS = (0.9, 0.95, 0.99)
 QUERIES = {1: 1500, 10: 800, 100: 250, 1000: 80}
 TUNING_QUERIES = 500
 PASSES = 3
+UNMEASURED = Build({}, 0, 0.0)
 
 
 @dataclass(eq=False)
@@ -38,7 +39,7 @@ class Searched:
 
     collection: swdb.Collection
     where: Mapping[str, Any] | None
-    build: Build = Build({}, 0, 0.0)
+    build: Build = UNMEASURED
 
     def ladders(self, k: int) -> list[Ladder]:
         return [*engine.all_ladders(self.collection, k), [{"recall": 1.0}]]
@@ -112,7 +113,7 @@ def _workload(searched: Searched, queries: Matrix, k: int) -> Workload:
 def _compare(workload: Workload, untuned: Searched, tuned: Searched) -> Sequence[str]:
     grid = [(untuned, ladder) for ladder in untuned.ladders(workload.k)]
     points = sweep.climb(grid, workload.measure, TARGETS)
-    chosen = {}
+    chosen: dict[tuple[str, float], sweep.Point] = {}
     for target in TARGETS:
         reaching = sorted((x for x in points if x.recall >= target), key=lambda x: x.seconds)
         chosen |= {(f"swept {i}", target): point for i, point in enumerate(reaching[:2])}

@@ -56,7 +56,7 @@ def _bm25(docs: Matrix, queries: Matrix) -> Scenario:
     lightest = np.quantile(docs.data[:1_000_000], max(0, 1 - WORDS * docs.shape[0] / docs.nnz))
     counts.data = np.floor(docs.data / lightest).astype(np.float32)
     counts.eliminate_zeros()
-    lengths = counts.sum(axis=1)
+    lengths = counts @ np.ones(counts.shape[1], np.float32)
     damping = np.repeat(K1 * (1 - B + B * lengths / lengths.mean()), np.diff(counts.indptr))
     counts.data = (counts.data * (K1 + 1) / (counts.data + damping)).astype(np.float32)
     words = queries.copy()
