@@ -1,16 +1,17 @@
 """The setuptools command that runs mypyc, with the functions of `kernels` as C primitives."""
 
 import ast
+import runpy
 from pathlib import Path
 from typing import Any
 
 from setuptools.command.build_ext import build_ext
 
-from tools.build.gil_check import check_gil_free
-
 PACKAGE = Path("swdb_native")
 KERNELS = PACKAGE / "kernels"
 GENERATED = Path("build", "mypyc")
+# setuptools loads this file by its path, so `tools` cannot be imported.
+GIL_CHECK = Path(__file__).with_name("gil_check.py")
 
 FLAGS = [
     *("-include", str(KERNELS / "kernels.h")),
@@ -48,6 +49,7 @@ def _extensions() -> list[Any]:
         group_name="swdb_native.compiled",
         target_dir=str(GENERATED),
     )
+    check_gil_free = runpy.run_path(str(GIL_CHECK))["check_gil_free"]
     check_gil_free("\n".join(path.read_text() for path in GENERATED.rglob("__native_*.c")))
     for module in modules:
         module.extra_compile_args = [*module.extra_compile_args, *FLAGS]
