@@ -8,20 +8,20 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Literal, Self
 
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
+from swdb.integrity import checking, repairing
 from swdb.params import BuildParams, choice, flag, number
-from swdb.segments.checking import check_collection
 from swdb.segments.maintenance import Maintenance
 from swdb.segments.views import Sources
 from swdb.storage import keys, manifest
 from swdb.storage.backups import write_backup
-from swdb.storage.environment import DURABILITIES
 from swdb.storage.manifest import Manifest, Settings
+from swdb.storage.maps import DURABILITIES
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
 
@@ -189,10 +189,22 @@ class Database:
         write_backup(self._store, _absolute(path))
 
     def check(self) -> list[str]:
-        """Verifies that the stored structures agree. Returns the problems: none, when sound."""
-        with self._store.read() as reader:
-            sources = map(self._sources.of, manifest.every(reader))
-            return [problem for source in sources for problem in check_collection(reader, source)]
+        """Verifies the last commit's pages, checksums and invariants. Returns the problems."""
+        with self._store.read_committed() as reader:
+            return checking.check(reader).problems
+
+    def repair(self) -> dict[str, list[int | str | None]]:
+        """Rebuilds each damaged collection from its whole records. Look it up again afterwards.
+
+        Returns, by the name of each, the ids of the records that could not be saved, which are now
+        gone. None stands for a record whose id could not be read either.
+        """
+        self._store.check_writable()
+        lost = repairing.repair(self._store)
+        for name in lost:
+            with suppress(InputError):  # Its budget cannot be met, and flat segments serve.
+                self[name].optimize()
+        return lost
 
     def _find(self, name: Any) -> Manifest | None:
         if not _is_name(name):
@@ -209,11 +221,7 @@ class Database:
 
 def _create(name: str, settings: Settings, writer: Writer) -> Manifest:
     """Another writer may have got there first."""
-    described = manifest.get(writer, name)
-    if described is None:
-        described = Manifest(name, keys.random_number(), settings)
-        manifest.put(writer, described)
-    return described
+    return manifest.get(writer, name) or manifest.create(writer, name, settings)
 
 
 def _is_name(name: object) -> bool:

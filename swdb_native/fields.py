@@ -78,6 +78,15 @@ def _row(segment: i64, place: i64) -> i64:
     return c.u32(c.at(c.s64(segment, layout.SEGMENT_KEY_ROWS), 4 * place), 0)
 
 
+def all_keys(segment: i64) -> list[bytes]:
+    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    found: list[bytes] = []
+    for place in range(c.s64(segment, layout.SEGMENT_KEYS)):
+        span = element(spans, place)
+        found.append(c.read_bytes(c.at(data, span & SPAN_OFFSET), span >> SPAN_SHIFT))
+    return found
+
+
 def find_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], places: object) -> None:
     """For each `[low, high)`, writes as i64 the first place of its keys, and their end."""
     out = c.address(places)

@@ -1,4 +1,4 @@
-"""Where things lie in memory. `docs/architecture.md` describes the structures."""
+"""Where things lie in memory. `docs/format.md` describes the stored structures."""
 
 from typing import Final
 
@@ -13,9 +13,11 @@ SPAN_OFFSET: Final = (1 << SPAN_SHIFT) - 1
 LOW_32: Final = (1 << 32) - 1
 
 # A row: i64 serial, u32 size and flags, u16 bytes of the id, i16 exponent; the low 16 bits of each
-# term; if wide, their high 16 bits; the weights, each to be multiplied by 2**exponent; the id.
-# Entries are sorted heaviest first, so a prefix is a row's top terms.
+# term; if wide, their high 16 bits; the weights, each to be multiplied by 2**exponent; the id; and
+# a u32 signature of all that. Entries are sorted heaviest first, so a prefix is a row's top terms.
 ROW_HEADER: Final = 16
+ROW_SIGNATURE: Final = 4
+MAX_TERMS: Final = 1 << 18  # Of any vector, so that a row fits one chunk.
 ROW_SIZE_MASK: Final = (1 << 24) - 1
 ROW_WIDE: Final = 1 << 24
 ROW_HALF: Final = 2 << 24  # The weights are float16, not float32.

@@ -23,10 +23,17 @@ class Scratch:
         if size + 512 > self.size:
             wanted = c.most(size + 4096, 2 * self.size)
             # A shared mapping, the default, would stay shared with a forked child.
-            self.owner = mmap.mmap(-1, wanted, mmap.MAP_PRIVATE)
+            try:
+                self.owner = mmap.mmap(-1, wanted, mmap.MAP_PRIVATE)
+            except OSError:
+                raise MemoryError from None
             self.size = wanted
             self.address = c.address(self.owner)
         return self.address
+
+    def release(self) -> None:
+        self.size = 0
+        self.owner = None
 
 
 def lay_out(sizes: object, count: i64, alignment: i64, spans: object) -> i64:

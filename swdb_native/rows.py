@@ -4,6 +4,7 @@ import math
 from typing import Final
 
 from mypy_extensions import i64
+from xxhash import xxh3_64_intdigest
 
 from swdb_native import kernels as c
 from swdb_native import layout
@@ -51,6 +52,49 @@ def _weights_of(row: i64) -> i64:
 
 def id_place(row: i64) -> i64:
     return _weights_of(row) + (size_of(row) << 2 - c.is_less(0, flags_of(row) & ROW_HALF))
+
+
+def end_of(row: i64) -> i64:
+    return id_place(row) + c.u16(row, 6) + layout.ROW_SIGNATURE
+
+
+def signature_of(row: i64) -> i64:
+    """A repair tells by this whether a row is whole, and whether it is its record's latest."""
+    return c.u32(end_of(row), -1)
+
+
+def _true_signature(row: i64) -> i64:
+    signed = c.read_bytes(row, end_of(row) - row - layout.ROW_SIGNATURE)
+    digest: int = xxh3_64_intdigest(signed)
+    return digest & LOW_32
+
+
+def sign(addresses: object, count: i64, signatures: object) -> None:
+    """Signs the rows at these i64 addresses, and lists their u32 signatures."""
+    given, out = c.address(addresses), c.address(signatures)
+    for i in range(count):
+        row = c.s64(given, i)
+        c.put_u32(out, i, _true_signature(row))
+        c.put_u32(end_of(row), -1, c.u32(out, i))
+
+
+def is_whole(row: i64, end: i64) -> bool:
+    """Whether a row starts at this address and ends by that one. Any bytes may lie between."""
+    if row + ROW_HEADER > end or serial_of(row) >> 48 or flags_of(row) >> 30 or end_of(row) > end:
+        return False
+    return signature_of(row) == _true_signature(row)
+
+
+def find_whole(start: i64, end: i64) -> list[int]:
+    """The addresses of the whole rows that lie anywhere in some bytes."""
+    found: list[int] = []
+    while start < end:
+        if is_whole(start, end):
+            found.append(start)
+            start = end_of(start)
+        else:
+            start += 1
+    return found
 
 
 def id_of(row: i64) -> int | str:
@@ -102,7 +146,7 @@ def encode(
     count: i64,
     out: tuple[object, object],
 ) -> None:
-    """Writes rows end to end, with their i64 bounds.
+    """Writes rows end to end, with their i64 bounds and room for their signatures.
 
     `vectors` are i64 starts, i64 terms and f32 weights, and `ids` are i64 starts and bytes.
     """
@@ -128,7 +172,7 @@ def encode(
         id_size = c.s64(id_starts, i + 1) - c.s64(id_starts, i)
         c.put_u16(row, 6, id_size)
         c.copy(id_place(row), id_bytes + c.s64(id_starts, i), id_size)
-        row = id_place(row) + id_size
+        row = end_of(row)
     c.put_s64(bounds, count, row - data)
     c.acquire_gil()
     memory.clear()  # mypyc frees a local after its last use, so this one must come last.

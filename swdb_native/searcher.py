@@ -62,6 +62,8 @@ class Searcher:
     ) -> bool:
         """Takes a dict of built-in terms and weights, unless anything in it needs a closer look."""
         room: i64 = len(vector)
+        if room > layout.MAX_TERMS:
+            return False
         terms = self.terms = self.memory.reserve(16 * room)
         weights = self.weights = terms + 8 * room
         size: i64 = 0

@@ -16,24 +16,17 @@ _MOST_SLOTS: Final = 1 << 21
 class TermCache:
     """A hash table of i64 pairs: a key, and its number plus one. It is used under the GIL.
 
-    An int term is its own key. A str's key is its keyed 64-bit hash, so that one is mistaken for
-    another less than once in 2**44 look-ups.
+    An int term is its own key. A str's key is its keyed 63-bit hash, so that one is mistaken for
+    another less than once in 2**43 look-ups.
     """
 
     def __init__(self, read: Callable[[Any, Any], tuple[int, bool]]) -> None:
         """`read(reader, term)` gives a term's number or -1, and whether that will never change."""
         self.read = read
         self.memory = Scratch()
-        self.table: i64 = 0
-        self.slots: i64 = 0
+        self.table = self.memory.reserve(16 * _FIRST_SLOTS)
+        self.slots: i64 = _FIRST_SLOTS
         self.size: i64 = 0
-        self.resize(_FIRST_SLOTS)
-
-    def resize(self, slots: i64) -> None:
-        self.memory = Scratch()
-        self.table = self.memory.reserve(16 * slots)
-        self.slots = slots
-        self.size = 0
 
     def prefetch(self, key: i64) -> None:
         c.prefetch(self.table + 16 * c.slot(key, self.slots))
@@ -55,7 +48,7 @@ class TermCache:
         return number
 
     def put(self, key: i64, number: i64) -> None:
-        if 2 * self.size >= self.slots:
+        while 2 * self.size >= self.slots:
             self.grow()
         slot = self.find(key)
         c.put_s64(slot, 0, key)
@@ -63,9 +56,20 @@ class TermCache:
         self.size += 1
 
     def grow(self) -> None:
-        """At its largest, it starts afresh."""
-        old = c.read_bytes(self.table, 16 * self.slots * c.is_less(self.slots, _MOST_SLOTS))
-        self.resize(c.least(2 * self.slots, _MOST_SLOTS))
-        for i in range(i64(len(old)) >> 4):
-            if c.s64(c.address(old), 2 * i + 1):
-                self.put(c.s64(c.address(old), 2 * i), c.s64(c.address(old), 2 * i + 1) - 1)
+        """At its largest, it starts afresh.
+
+        Mapping and unmapping memory let other threads in, so neither happens in the midst of this.
+        """
+        slots, memory = self.slots, Scratch()
+        table = memory.reserve(16 * c.least(2 * slots, _MOST_SLOTS))
+        if self.slots != slots:
+            return
+        old = self.table
+        retired, self.memory = self.memory, memory
+        self.table = table
+        self.slots = c.least(2 * slots, _MOST_SLOTS)
+        self.size = 0
+        for i in range(slots * c.is_less(slots, _MOST_SLOTS)):
+            if c.s64(old, 2 * i + 1):
+                self.put(c.s64(old, 2 * i), c.s64(old, 2 * i + 1) - 1)
+        retired.release()

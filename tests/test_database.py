@@ -41,7 +41,7 @@ def test_dropping_leaves_nothing_behind(tmp_path):
     with swdb.open(tmp_path) as db:
         db.drop(filled(db, "wave", range(5000), random_vectors(1, 5000), texts=["t"] * 5000).name)
     with lmdb.open(str(tmp_path)) as files:
-        assert files.stat()["entries"] == 1
+        assert files.stat()["entries"] == len(keys.FORMATS)
 
 
 def test_a_setting_that_contradicts_the_stored_one_is_an_error(db):
@@ -89,31 +89,6 @@ def test_what_is_no_database_is_refused_untouched(tmp_path):
     with pytest.raises(swdb.StorageError):
         swdb.open(tmp_path / "notes.txt" / "db")
     assert os.listdir(tmp_path) == ["notes.txt"]
-
-
-@pytest.mark.parametrize(
-    ("key", "error"), [(b"theirs", swdb.InputError), (keys.FORMAT, swdb.VersionError)]
-)
-def test_another_programs_or_a_newer_database_is_refused(tmp_path, key, error):
-    with lmdb.open(str(tmp_path), lib_version=0) as files, files.begin(write=True) as txn:
-        txn.put(key, b"swdb 99")
-    with pytest.raises(error):
-        swdb.open(tmp_path)
-
-
-def test_a_data_file_of_something_else_is_damage(tmp_path):
-    (tmp_path / "data.mdb").write_bytes(b"not a database" * 1000)
-    with pytest.raises(swdb.CorruptionError):
-        swdb.open(tmp_path)
-
-
-def test_check_finds_structures_that_disagree(tmp_path):
-    with swdb.open(tmp_path) as db:
-        db.collection().add(["a", "b"], [{1: 1}, {2: 1}])
-    with lmdb.open(str(tmp_path)) as files, files.begin(write=True) as txn:
-        txn.delete(next(key for key in txn.cursor().iternext(values=False) if key.endswith(b"isb")))
-    with swdb.open(tmp_path) as db:
-        assert "record 'b' is not where its id leads" in db.check()[0]
 
 
 def test_a_read_only_handle_sees_writes_and_makes_none(db):
@@ -253,6 +228,13 @@ def test_a_backup_holds_the_last_commit_and_overwrites_nothing(db, tmp_path):
     with swdb.open(tmp_path / "copy") as copy:
         assert (len(copy[docs.name]), copy.check()) == (5000, [])
     assert sorted(os.listdir(tmp_path)) == ["copy", "test.swdb"]
+
+
+def test_terms_whose_bytes_in_memory_are_the_same_are_kept_apart(db):
+    docs, terms = db.collection(), ["no", b"no".decode("utf-16-le"), "of"]
+    docs.add(terms, [{term: 1.0} for term in terms])
+    assert [[hit.id for hit in docs.search({term: 1.0})] for term in terms] == [[x] for x in terms]
+    assert docs.search({b"of".decode("utf-16-le"): 1.0}) == []
 
 
 def test_importing_swdb_loads_nothing_heavy(tmp_path):

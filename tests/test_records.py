@@ -7,7 +7,7 @@ import pytest
 from model import filled, random_vectors
 
 import swdb
-from swdb.segments.incoming import MAX_TERMS
+from swdb_native.layout import MAX_TERMS
 
 
 @pytest.fixture

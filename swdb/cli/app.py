@@ -10,6 +10,8 @@ from typing import Final
 import click
 
 import swdb
+from swdb.cli.backup import backup
+from swdb.cli.check import check
 from swdb.cli.demo import demo
 from swdb.cli.importing import import_files
 from swdb.cli.output import say
@@ -34,7 +36,7 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
 
 
 @click.group(
-    commands=[demo, import_files, search, stats, tune],
+    commands=[backup, check, demo, import_files, search, stats, tune],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

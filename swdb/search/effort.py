@@ -47,7 +47,7 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
         return exact(head, task)
     options = []
     for method in (layout.TRAVERSE, layout.ACCUMULATE):
-        loss = (1 - recall) * (1 if head.tuned else _UNTUNED_MARGINS[method])
+        loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGINS[method])
         loss *= _FILTERED_MARGIN if task.filtered else 1
         # Hits are as hard to reach as their depth says, and as hard to tell apart as their number.
         found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]

@@ -18,6 +18,7 @@ def idf(view: View, terms: Ints) -> NDArray[np.float64]:
     for member in view.members:
         head = member.segment.head
         if head.kind != "buffer":
+            member.segment.verify()
             directory.add_frequencies(member.segment.address, terms, len(terms), frequencies)
         if head.kind == "buffer" or member.live is not None:
             correction = _correction(member, view.manifest.vocabulary)

@@ -28,4 +28,4 @@ def _segment(member: Member) -> dict[str, Any]:
     figures = {"kind": entry.kind, "rows": entry.rows, "deleted": entry.deleted, "bytes": size}
     if entry.kind != "wave":
         return figures
-    return figures | {"tuned": head.tuned, "methods": methods_of(head)}
+    return figures | {"tuned": bool(head.tuned), "methods": methods_of(head)}

@@ -51,6 +51,6 @@ def build(rows: Segment, order: Order, work: Work) -> Segment:
         return build_flat(rows, vocabulary, work)
     if order.merge.hurried:
         settings = replace(settings, build=replace(settings.build, knn=0))
-    calibration = Calibration(rows, vocabulary, order.queries)
+    calibration = Calibration(rows, order.manifest, order.queries)
     segment = build_wave(rows, vocabulary, settings, calibration, work.stage(0, 0.95))
     return calibration.fit(segment, work.stage(0.95, 1))

@@ -19,7 +19,9 @@ from swdb.segments.samples import Sample, Vector
 from swdb.segments.segment import Segment
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.work import Work, ranges
-from swdb_native import accumulator, directory, layout
+from swdb.storage.manifest import Manifest
+from swdb_native import accumulator, layout
+from swdb_native.rows import tally
 from swdb_native.searcher import Plan, Searcher
 from swdb_native.top import HIT_BYTES
 
@@ -66,39 +68,41 @@ class Calibration:
     """Made from the segment's rows; then `find_truths` needs whole lists, and `fit` the index."""
 
     def __init__(
-        self, rows: Segment, vocabulary: int, queries: Sequence[Vector], extra_k: int | None = None
+        self,
+        rows: Segment,
+        manifest: Manifest,
+        queries: Sequence[Vector],
+        extra_k: int | None = None,
     ) -> None:
         """With `extra_k`, this is a tuning, which measures that k too, and takes its time."""
-        self._vocabulary = vocabulary
-        self._tuned = False
+        self._vocabulary = manifest.vocabulary
+        self._tuned: tuple[int, ...] = ()
         self._trials: list[_Trial] = []
         if rows.head.rows < FEWEST_ROWS:
             return
         most = max(5 * _FEWEST_QUERIES, rows.head.rows // _ROWS_A_QUERY)
         anchors = _ANCHORS | ({extra_k: min(1, extra_k**-0.45)} if extra_k else {})
         self._anchors = {k: anchors[k] for k in sorted(anchors) if 8 * k <= rows.head.rows}
-        shapes = set(_MOST_MADE)
+        shapes, sample_of = set(_MOST_MADE), _sampler(rows, manifest)
         if queries:
-            given = Sample.of(queries if extra_k else queries[: 2 * most])
+            given = sample_of(queries if extra_k else queries[: 2 * most])
             counts = np.bincount(given.shapes(), minlength=layout.SHAPES)
             served = tuple(np.flatnonzero(counts >= _LEAST_SHARE * len(given)).tolist())
             self._trials.append(_Trial(served, given, None, {}))
-            self._tuned, shapes = True, shapes - set(served)
+            self._tuned, shapes = served, shapes - set(served)
         for shape in sorted(shapes):
             count = max(_FEWEST_QUERIES, _MOST_MADE[shape] * min(most, 400) // 400)
             made, sources = samples.from_rows(rows, shape, count)
             allowed = bitmaps.without(bitmaps.full(rows.head.rows), np.array(sources, np.int64))
             if made:
-                self._trials.append(_Trial((shape,), Sample.of(made), allowed, {}))
+                self._trials.append(_Trial((shape,), sample_of(made), allowed, {}))
 
     def keys(self) -> Ints:
         """The lists that the queries read."""
         keys = [trial.sample.keys ^ flip for trial in self._trials for flip in (0, 1)]
         return np.concatenate([np.empty(0, np.int64), *keys])
 
-    def find_truths(self, segment: Segment, work: Work, *, idf: bool) -> None:
-        if idf:
-            self._trials = [replace(x, sample=_with_idf(segment, x.sample)) for x in self._trials]
+    def find_truths(self, segment: Segment, work: Work) -> None:
         jobs = []
         for trial in self._trials:
             counts = {k: self._count(trial, k) for k in self._anchors}
@@ -226,10 +230,18 @@ def _reach(segment: Segment, trial: _Trial, k: int) -> float:
     return _GUESS * float(np.median(floors[usable] / norms[usable]))
 
 
-def _with_idf(segment: Segment, sample: Sample) -> Sample:
-    frequencies = np.zeros(len(sample.terms), np.int64)
-    directory.add_frequencies(segment.address, sample.terms, len(frequencies), frequencies)
-    return sample.times(bm25_idf(segment.head.rows, frequencies))
+def _sampler(rows: Segment, manifest: Manifest) -> Callable[[Sequence[Vector]], Sample]:
+    """Gives queries the weights that a search would, from which their shapes follow."""
+    if not manifest.settings.idf:
+        return Sample.of
+    frequencies, count = np.zeros(manifest.vocabulary, np.int64), rows.head.rows
+    tally(rows.address, np.arange(count), count, 1, frequencies)
+
+    def sample_of(queries: Sequence[Vector]) -> Sample:
+        sample = Sample.of(queries)
+        return sample.times(bm25_idf(count, frequencies[sample.terms]))
+
+    return sample_of
 
 
 def bm25_idf(records: int, frequencies: Ints) -> NDArray[np.float64]:

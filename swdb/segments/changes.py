@@ -13,7 +13,7 @@ from swdb.segments.assembly import Ints, Material, assemble, material_of
 from swdb.segments.building import Order, build
 from swdb.segments.impacts import build_flat
 from swdb.segments.policy import Merge
-from swdb.segments.segment import HEAD, LIVE, Head, Segment
+from swdb.segments.segment import Head, Segment
 from swdb.segments.views import Member, Source, View
 from swdb.segments.work import Work
 from swdb.storage import keys, manifest
@@ -117,13 +117,13 @@ class Change:
                 continue
             prefix = keys.segment(self.source.number, number)
             if number not in before or member.entry.revision != before[number].revision:
-                writer.put_at_commit(prefix + HEAD, member.segment.stored_head())
+                writer.put_at_commit(prefix + keys.HEAD, member.segment.stored_head())
             if number not in before:
                 writer.fresh.add(number)
                 if number != self.view.manifest.staged:
                     writer.put_many(member.segment.stored_chunks(prefix))
             if member.live is not None:
-                writer.put_at_commit(prefix + LIVE, member.live.view(np.uint8).tobytes())
+                writer.put_at_commit(prefix + keys.LIVE, member.live.view(np.uint8).tobytes())
         self.manifest = replace(
             self.manifest, segments=tuple(m.entry for m in self.members.values())
         )
@@ -133,7 +133,7 @@ class Change:
         members = list(self.members.values())
         # A large new segment is opened afresh instead, so that it is read from the map.
         if all(m.entry.number in before or m.segment.is_small() for m in members):
-            self.source.remember(writer, View(stored, self.manifest, members))
+            self.source.remember(writer, View(stored, self.manifest, members, writer.map.epoch))
 
 
 def _indexed(described: Manifest) -> list[Entry]:

@@ -55,8 +55,10 @@ class DistinctTerms:
         return values if self._places is None else values[self._places]
 
 
-def encode(records: Incoming, numbers: Ints, serials: Ints, *, half: bool) -> Material:
-    """`numbers` are the dictionary's numbers of the batch's terms."""
+def encode(
+    records: Incoming, numbers: Ints, serials: Ints, *, half: bool
+) -> tuple[Material, NDArray[np.uint32]]:
+    """The material, and each row's signature. `numbers` are those of the batch's terms."""
     vectors, count = records.vectors, len(records.ids)
     int_ids = _as_int64(records.ids)
     flags = vectors.rounded * layout.ROW_ROUNDED + (layout.ROW_HALF if half else 0)
@@ -69,9 +71,12 @@ def encode(records: Incoming, numbers: Ints, serials: Ints, *, half: bool) -> Ma
         id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
 
     bounds = np.empty(count + 1, np.int64)
-    data = np.empty(layout.ROW_HEADER * count + 8 * len(numbers) + len(id_bytes), np.uint8)
+    fixed = layout.ROW_HEADER + layout.ROW_SIGNATURE
+    data = np.empty(fixed * count + 8 * len(numbers) + len(id_bytes), np.uint8)
     entries = (vectors.starts, numbers, vectors.weights)
     rows.encode(entries, (id_starts, id_bytes), serials, flags, count, (bounds, data))
+    encoded, signatures = Pieces.end_to_end(data, bounds), np.empty(count, np.uint32)
+    rows.sign(encoded.addresses, count, signatures)
 
     key_rows = np.arange(count)
     if records.keys:
@@ -84,7 +89,7 @@ def encode(records: Incoming, numbers: Ints, serials: Ints, *, half: bool) -> Ma
             [field_keys.record_keys(x, None)[0] for x in records.ids]
         )
     keys = Pieces.end_to_end(key_bytes, key_starts)
-    return Material(serials, Pieces.end_to_end(data, bounds), keys, key_rows, (data, key_bytes))
+    return Material(serials, encoded, keys, key_rows, (data, key_bytes)), signatures
 
 
 def _as_int64(ids: list[int | str]) -> Ints | None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Final
 
 import numpy as np
@@ -13,9 +14,9 @@ from swdb.segments.field_keys import record_keys
 from swdb.storage import payloads
 from swdb.vectors import Batch, one_vector, to_batch
 
-# A row must fit one chunk of the array of rows.
-MAX_TERMS: Final = 1 << 18
-MAX_ID_BYTES: Final = (1 << 16) - 1
+# Of an id, and of a term.
+MAX_NAME_BYTES: Final = (1 << 16) - 1
+MAX_RECORDS: Final = 1 << 24  # In one call.
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,23 +51,28 @@ def is_one_id(ids: object) -> bool:
 def check_id(id: object) -> int | str:
     """An id as a built-in int or str."""
     if isinstance(id, str):
-        text = str.__str__(id)
-        if len(text) * 4 <= MAX_ID_BYTES or (
-            len(text) <= MAX_ID_BYTES and len(text.encode("utf-8", "surrogatepass")) <= MAX_ID_BYTES
-        ):
+        if not _is_too_long(text := str.__str__(id)):
             return text
     elif isinstance(id, int | np.integer) and not isinstance(id, bool | np.timedelta64):
-        if (number := int(id)).bit_length() < 8 * MAX_ID_BYTES:
+        if (number := int(id)).bit_length() < 8 * MAX_NAME_BYTES:
             return number
     else:
         raise InputError(f"the id {brief(id)} must be a str or an int, not {type(id).__name__}")
-    raise InputError(f"the id {brief(id)} takes more than {MAX_ID_BYTES:,} bytes")
+    raise InputError(f"the id {brief(id)} takes more than {MAX_NAME_BYTES:,} bytes")
+
+
+def _is_too_long(name: str) -> bool:
+    return len(name) * 4 > MAX_NAME_BYTES and (
+        len(name) > MAX_NAME_BYTES or len(name.encode("utf-8", "surrogatepass")) > MAX_NAME_BYTES
+    )
 
 
 def check_ids(ids: Any) -> list[int | str]:
     """One id, or any iterable of them."""
     if is_one_id(ids):
         return [check_id(ids)]
+    if type(ids) in (range, np.ndarray) and _is_iterable(ids) and len(ids[MAX_RECORDS:][:1]):
+        raise _too_many()
     if type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu":
         listed: list[int | str] = ids.tolist()
         return listed
@@ -74,7 +80,14 @@ def check_ids(ids: Any) -> list[int | str]:
         return list(ids)
     if isinstance(ids, bytes | bytearray | memoryview) or not _is_iterable(ids):
         raise InputError(f"ids must be a str, an int or a list of them, not {brief(ids)}")
-    return [id if type(id) is int and id.bit_length() < 64 else check_id(id) for id in ids]
+    given = list(islice(ids, MAX_RECORDS + 1))
+    if len(given) > MAX_RECORDS:
+        raise _too_many()
+    return [id if type(id) is int and id.bit_length() < 64 else check_id(id) for id in given]
+
+
+def _too_many() -> InputError:
+    return InputError(f"one call takes at most {MAX_RECORDS:,} ids; split them")
 
 
 def check_records(ids: object, vectors: object, metadata: object, texts: object) -> Incoming:
@@ -99,8 +112,7 @@ def _check_records(ids: object, vectors: object, metadata: object, texts: object
     else:
         batch = to_batch(vectors, describe)
     _check_length("vectors", len(batch), len(listed))
-    if len(batch.terms) > MAX_TERMS and (sizes := np.diff(batch.starts)).max() > MAX_TERMS:
-        raise InputError(f"{describe(int(sizes.argmax()))}: has more than {MAX_TERMS:,} terms")
+    _check_terms(batch, describe)
     if metadata is None and texts is None:
         return Incoming(listed, batch, None, None)
 
@@ -118,12 +130,23 @@ def _check_records(ids: object, vectors: object, metadata: object, texts: object
     return Incoming(listed, batch, packed, keys)
 
 
+def _check_terms(batch: Batch, describe: Callable[[int], str]) -> None:
+    if not batch.names or max(map(len, batch.names)) * 4 <= MAX_NAME_BYTES:
+        return
+    for number, term in enumerate(batch.names):
+        if _is_too_long(term):
+            row = int(batch.starts.searchsorted((batch.terms == number).argmax(), "right")) - 1
+            raise InputError(
+                f"{describe(row)}: the term {brief(term)} takes more than {MAX_NAME_BYTES:,} bytes"
+            )
+
+
 def _column(name: str, values: Any, count: int) -> list[Any]:
     if values is None:
         return [None] * count
     if isinstance(values, str | bytes | Mapping | Set) or not _is_iterable(values):
         raise InputError(f"{name} must be a list with an item for each id, not {brief(values)}")
-    column = list(values)
+    column = list(islice(values, count + 1)) if isinstance(values, Iterator) else list(values)
     _check_length(name, len(column), count)
     return column
 

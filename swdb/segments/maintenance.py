@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from swdb.errors import ClosedError, NotFoundError
 from swdb.segments import policy
@@ -34,6 +34,8 @@ _RETRY_SECONDS: Final = (1.0, 60.0)
 # How long closing waits for a hurried merge. Without this, an app that never runs for long would
 # never get a wave segment.
 _GRACE_SECONDS: Final = 1.0
+# The collector may close a handle on a thread that the merge is waiting for.
+_JOIN_SECONDS: Final = 5.0
 # Half the rate at which one core builds a wave segment, and the time over which a rate is taken.
 _BURST_ROWS_A_SECOND: Final = 10_000
 _LATELY_SECONDS: Final = 0.3
@@ -44,6 +46,14 @@ _all: Final[weakref.WeakSet[Maintenance]] = weakref.WeakSet()
 
 class _Cancelled(Exception):
     pass
+
+
+class _Failure(NamedTuple):
+    """A collection's last failed merge, after which its next one waits."""
+
+    message: str
+    time: float
+    pause: float
 
 
 def _due(described: Manifest, *, burst: bool = False) -> Merge | None:
@@ -64,7 +74,7 @@ class Maintenance:
         self.background = background and not store.readonly
         self._store = store
         self._sources = sources
-        self._errors: dict[int, str] = {}
+        self._failures: dict[int, _Failure] = {}
         self._reset()
         _all.add(self)
 
@@ -95,7 +105,7 @@ class Maintenance:
         """Takes up whatever earlier handles have left to do."""
         if self.background:
             with self._store.read() as reader:
-                if any(map(_needs_work, manifest.every(reader))):
+                if any(map(_needs_work, manifest.every_sound(reader))):
                     self._wake()
 
     def notice(self, described: Manifest, writer: Writer) -> None:
@@ -113,11 +123,11 @@ class Maintenance:
                     self._thread = thread
 
     def status(self, described: Manifest) -> dict[str, Any]:
-        current = self._current
+        current, failure = self._current, self._failures.get(described.number)
         return {
             "running": current is not None and current[0] == described.number,
             "pending": self.background and _due(described) is not None,
-            "error": self._errors.get(described.number),
+            "error": failure and failure.message,
         }
 
     def close(self) -> None:
@@ -130,19 +140,18 @@ class Maintenance:
         self._stopping.set()
         self._store.close()
         if thread:
-            thread.join()
+            thread.join(_JOIN_SECONDS)
 
     def _run(self) -> None:
-        pause, retry = 0.0, _RETRY_SECONDS[0]
+        pause = 0.0
         while not self._stopping.wait(pause):
             try:
                 pause = self._round()
-                retry = _RETRY_SECONDS[0]
             except (_Cancelled, ClosedError, NotFoundError):
                 pause = _SETTLE_SECONDS
             except Exception as error:
-                _log.warning("a background merge in %s failed: %s", self._store.path, error)
-                pause, retry = retry, min(2 * retry, _RETRY_SECONDS[1])
+                _log.warning("the maintenance of %s failed: %s", self._store.path, error)
+                pause = _RETRY_SECONDS[1]
             with self._lock:
                 if not pause and not self._wanted:
                     self._thread = None
@@ -153,30 +162,40 @@ class Maintenance:
         """Runs a merge in each collection that needs one. Returns the pause, or 0 when done."""
         self._wanted = False
         with self._store.read() as reader:
-            due = [found for found in manifest.every(reader) if _needs_work(found)]
+            due = [found for found in manifest.every_sound(reader) if _needs_work(found)]
         if not due:
             return 0.0
+        if not (due := [x for x in due if not self._is_resting(x.number)]):
+            return _OCCUPIED_SECONDS
         if self.is_burst() and not (due := [x for x in due if _due(x, burst=True)]):
             return _SETTLE_SECONDS
-        lock, failure = FileLock(self._store.path, "merge"), None
+        lock = FileLock(self._store.path, "merge")
         try:
             if self._optimizing or not self._store.acquire(lock, lambda: False):
                 return _OCCUPIED_SECONDS
             for described in due:
                 try:
                     self._merge_in_background(self._sources.of(described))
-                    self._errors.pop(described.number, None)
+                    self._failures.pop(described.number, None)
                 except (_Cancelled, ClosedError, NotFoundError):
                     raise
                 except Exception as error:
-                    self._errors[described.number] = f"{type(error).__name__}: {error}"
-                    failure = error
+                    self._note_failure(described.number, error)
         finally:
             self._current = None
             lock.release()
-        if failure:
-            raise failure
         return _SETTLE_SECONDS
+
+    def _is_resting(self, number: int) -> bool:
+        failure = self._failures.get(number)
+        return failure is not None and time.monotonic() < failure.time + failure.pause
+
+    def _note_failure(self, number: int, error: Exception) -> None:
+        _log.warning("a background merge in %s failed: %s", self._store.path, error)
+        last = self._failures.get(number)
+        pause = min(2 * last.pause, _RETRY_SECONDS[1]) if last else _RETRY_SECONDS[0]
+        message = f"{type(error).__name__}: {error}"
+        self._failures[number] = _Failure(message, time.monotonic(), pause)
 
     def _merge_in_background(self, source: Source) -> None:
         def go_on(share: float = 0) -> bool:
@@ -197,7 +216,7 @@ class Maintenance:
                 self._optimize_in_transaction(source, work)
             else:
                 self._optimize(source, work)
-            self._errors.pop(source.number, None)
+            self._failures.pop(source.number, None)
             work.reach(1.0)
 
         self.alone(run, progress)

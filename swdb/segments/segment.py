@@ -15,18 +15,15 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from swdb.errors import CorruptionError, brief
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.curves import Anchor
-from swdb.storage import arrays
-from swdb.storage.arrays import Array
+from swdb.segments.work import Work, cores
+from swdb.storage import arrays, keys
+from swdb.storage.arrays import Array, Chunk
 from swdb.storage.manifest import Kind
 from swdb.storage.transactions import Reader
 from swdb_native import layout, memory
 
-HEAD: Final = b"h"
-LIVE: Final = b"l"
-_CHUNKS: Final = b"a"
 # Arrays up to this size are kept in the head, and copied out when the segment is opened.
 SMALL_ARRAY_BYTES: Final = 256 << 10
 
@@ -46,6 +43,9 @@ _ARRAYS: Final = {
     "graph": (layout.SEGMENT_GRAPH, "graph"),
 }
 STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
+# What any use of a segment may read. The rest is read only by searches.
+_ESSENTIAL: Final = ("rows", "fields")
+_CHUNKS_A_THREAD: Final = 4
 _DESCRIPTOR: Final = struct.Struct(f"{layout.SEGMENT_LARGEST}qd")
 
 
@@ -62,7 +62,7 @@ class Head:
     degree: int = 0
     summary_bytes: int = 0
     tables: tuple[tuple[Anchor, ...], ...] = ()  # Its calibration, for each shape of query.
-    tuned: bool = False  # Whether that comes from the app's own queries.
+    tuned: tuple[int, ...] = ()  # The shapes for which that comes from the app's own queries.
 
 
 class Segment:
@@ -80,11 +80,24 @@ class Segment:
         fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
         self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
         self.address = memory.address_of(self._descriptor)
+        self._is_verified = False
         # What searches have worked out: each filter's rows, each field's, knobs, and term counts.
         self.matches: dict[bytes, Bitmap] = {}
         self.columns: dict[bytes, Any] = {}
         self.choices: dict[object, Any] = {}
         self.tally: tuple[int, Bitmap, NDArray[np.int64]] | None = None
+
+    def verify(self, structures: tuple[str, ...] = STRUCTURES) -> None:
+        """Verifies, on all cores, the checksums that have not been. A search must do so first."""
+        if self._is_verified:
+            return
+        chosen = [x for name, x in self.arrays.items() if _ARRAYS[name][1] in structures]
+        if chunks := [chunk for array in chosen for chunk in array.unverified]:
+            threads = min(cores(), 1 + len(chunks) // _CHUNKS_A_THREAD)
+            Work(threads).share_out(chunks, lambda: Chunk.verify)
+        for array in chosen:
+            array.unverified.clear()
+        self._is_verified = len(chosen) == len(self.arrays)
 
     def sizes(self) -> dict[str, int]:
         """The bytes of each structure."""
@@ -116,7 +129,7 @@ class Segment:
 
 def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
     try:
-        fields, contents = msgpack.unpackb(reader.get(prefix + HEAD) or b"", use_list=False)
+        fields, contents = msgpack.unpackb(reader.need(prefix + keys.HEAD), use_list=False)
         fields["tables"] = tuple(tuple(map(Anchor._make, table)) for table in fields["tables"])
         parts = {
             name: Array.of(content)
@@ -124,10 +137,17 @@ def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
             else arrays.open_array(reader, _chunk_prefix(prefix, name), content, copy=copy)
             for name, content in contents.items()
         }
-        return Segment(Head(**fields), parts)
-    except (ValueError, TypeError, KeyError, struct.error, msgpack.UnpackException) as error:
-        raise CorruptionError(f"a segment's head is damaged: {brief(error)}") from None
+        segment = Segment(Head(**fields), parts)
+    except (ValueError, TypeError, KeyError, struct.error, msgpack.UnpackException):
+        raise reader.damage(prefix + keys.HEAD) from None
+    segment.verify(_ESSENTIAL)
+    return segment
+
+
+def may_hold_rows(key: bytes) -> bool:
+    """Whether this key of a segment's is that of its head, or of a chunk of its rows."""
+    return key[keys.SEGMENT_BYTES :].startswith((keys.HEAD, _chunk_prefix(b"", "row_data")))
 
 
 def _chunk_prefix(prefix: bytes, name: str) -> bytes:
-    return prefix + _CHUNKS + name.encode() + b"."
+    return prefix + keys.CHUNKS + name.encode() + b"."

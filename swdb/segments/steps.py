@@ -33,4 +33,5 @@ class Knobs(NamedTuple):
 
 def pack_step(segment: Segment, allowed: Bitmap | None, method: int, knobs: Knobs) -> bytes:
     """The step points to the segment and the bitmap, which the caller must keep alive."""
+    segment.verify()
     return _STEP.pack(segment.address, bitmap_address(allowed), method, *knobs)

@@ -34,8 +34,9 @@ def tune(store: Store, source: Source, given: list[dict[Any, float]], k: int, wo
             )
         for member in view.members:
             if member.entry.kind == "wave" and vectors:
-                calibration = Calibration(member.segment, view.manifest.vocabulary, vectors, k)
-                calibration.find_truths(member.segment, work, idf=source.settings.idf)
+                member.segment.verify()
+                calibration = Calibration(member.segment, view.manifest, vectors, k)
+                calibration.find_truths(member.segment, work)
                 heads[member.entry.number] = calibration.fit(member.segment, work).head
 
     def edit(change: Change) -> None:

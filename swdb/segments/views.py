@@ -9,11 +9,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from swdb.errors import CorruptionError, NotFoundError
+from swdb.errors import NotFoundError, brief
 from swdb.segments import bitmaps
 from swdb.segments.bitmaps import Bitmap
-from swdb.segments.segment import LIVE, Segment, open_segment
-from swdb.storage import keys, manifest
+from swdb.segments.segment import Segment, open_segment
+from swdb.storage import damage, keys, manifest
 from swdb.storage.manifest import Entry, Manifest
 from swdb.storage.records import RecordTable
 from swdb.storage.terms import Terms
@@ -36,9 +36,12 @@ class Member:
 
 
 class View:
-    """Its addresses are valid only inside a transaction that has the same manifest."""
+    """Its addresses are valid only inside a transaction that has the same manifest and epoch."""
 
-    def __init__(self, stored: bytes, described: Manifest, members: list[Member]) -> None:
+    def __init__(
+        self, stored: bytes, described: Manifest, members: list[Member], epoch: int
+    ) -> None:
+        self.epoch = epoch
         self.stored = stored
         self.manifest = described
         self.members = members
@@ -51,7 +54,7 @@ class View:
         for member, segment, live in self._places:
             if (row := rows.locate(segment, live, serial)) >= 0:
                 return member, row
-        raise CorruptionError(f"collection {self.manifest.name!r} has an id without a row")
+        raise damage.error(f"collection {brief(self.manifest.name)}: an id leads to no row")
 
 
 def bitmap_address(bitmap: Bitmap | None) -> int:
@@ -69,12 +72,14 @@ class Source:
         self.terms = Terms(self.number)
         self.table = RecordTable(self.number)
         self._key = manifest.key_of(self.name)
-        self._latest = (0, View(b"", described, []))
+        self._latest = (0, View(b"", described, [], 0))
 
     def view(self, reader: Reader) -> View:
         state, view = self._latest
         if state == reader.state:
             return view
+        if view.epoch != reader.map.epoch:
+            view = View(b"", view.manifest, [], reader.map.epoch)
         stored = reader.get(self._key)
         if stored != view.stored:
             if isinstance(reader, Writer):
@@ -104,17 +109,14 @@ class Source:
         described = None if stored is None else manifest.decode(stored)
         if stored is None or described is None or described.number != self.number:
             raise NotFoundError(
-                f"collection {self.name!r} has been dropped, or is newer than this snapshot"
+                f"collection {self.name!r} was dropped or repaired, or is newer than this snapshot"
             )
         by_number = {member.entry.number: member for member in known}
-        try:
-            members = [
-                self._member(reader, entry, by_number.get(entry.number), entry.number in fresh)
-                for entry in described.segments
-            ]
-        except CorruptionError as error:
-            raise CorruptionError(f"collection {self.name!r}: {error}") from None
-        return View(stored, described, members)
+        members = [
+            self._member(reader, entry, by_number.get(entry.number), entry.number in fresh)
+            for entry in described.segments
+        ]
+        return View(stored, described, members, reader.map.epoch)
 
     def _member(self, reader: Reader, entry: Entry, known: Member | None, fresh: bool) -> Member:
         if known is not None and known.entry == entry:
@@ -126,9 +128,9 @@ class Source:
             segment = open_segment(reader, prefix, copy=fresh)
         if not entry.stamp:
             return Member(entry, segment, None)
-        live = reader.get(prefix + LIVE) or b""
+        live = reader.need(prefix + keys.LIVE)
         if len(live) != (entry.rows + 63) // 64 * 8:
-            raise CorruptionError("a segment's bitmap of live rows is damaged")
+            raise reader.damage(prefix + keys.LIVE)
         return Member(entry, segment, np.frombuffer(live, np.uint64))
 
 

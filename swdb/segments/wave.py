@@ -42,7 +42,7 @@ def build_wave(
     if is_pruned := kept.sum() < rows.head.entries:
         needed = np.where(np.isin(lists.keys, calibration.keys()), lists.lengths, 1)
         whole = add_impacts(rows, lists, needed, work.stage(0.2, 0.21), lambda first, end: None)[0]
-        calibration.find_truths(whole, work.stage(0.21, 0.22), idf=settings.idf)
+        calibration.find_truths(whole, work.stage(0.21, 0.22))
         del whole
 
     if settings.build.list_size is None:
@@ -59,7 +59,7 @@ def build_wave(
     segment, spans = add_impacts(rows, lists, kept, work.stage(0.22, 0.27), keep_heads)
     segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
     if not is_pruned:
-        calibration.find_truths(segment, work.stage(0.27, 0.28), idf=settings.idf)
+        calibration.find_truths(segment, work.stage(0.27, 0.28))
     if not design.postings:
         return segment
     segment = _add_sketches(segment, design.depth, work.stage(0.28, 0.31))

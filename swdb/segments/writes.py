@@ -45,8 +45,6 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     if not is_new:
         fresh = iter(serials)
         serials = [next(fresh) if serial is None else serial for serial in known]
-        id_keys = [key for key, serial in zip(id_keys, known, strict=True) if serial is None]
-    table.put_ids(writer, id_keys, first)
     if records.payloads:
         table.put_payloads(writer, zip(serials, records.payloads, strict=True))
     change.manifest = replace(
@@ -55,7 +53,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
         payload_bytes=change.manifest.payload_bytes + sum(map(len, records.payloads or ())),
         term_kind=change.manifest.term_kind or records.vectors.kind,
     )
-    _append(change, records, np.array(serials, np.int64))
+    _append(change, records, id_keys, np.array(serials, np.int64))
 
 
 def term_kind_clash(vectors: Batch, manifest: Manifest) -> tuple[int, str] | None:
@@ -79,7 +77,7 @@ def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:
     raise DuplicateIdError(f"record {brief(id)} is given twice; nothing was written")
 
 
-def _append(change: Change, records: Incoming, serials: Ints) -> None:
+def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: Ints) -> None:
     starts, half = records.vectors.starts, change.manifest.settings.precision == "float16"
     first = 0
     while first < len(serials):
@@ -87,7 +85,10 @@ def _append(change: Change, records: Incoming, serials: Ints) -> None:
         end = min(fitting, first + policy.MOST_ROWS // 2)
         piece = records if end - first == len(serials) else records.slice(first, end)
         numbers = _number_terms(change, piece.vectors)
-        change.append(encode(piece, numbers, serials[first:end], half=half))
+        material, signatures = encode(piece, numbers, serials[first:end], half=half)
+        named = piece.ids, id_keys[first:end]
+        change.source.table.put_ids(change.writer, named, material.serials, signatures)
+        change.append(material)
         first = end
 
 

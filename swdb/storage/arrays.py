@@ -8,24 +8,35 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Final, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Final, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from swdb.errors import CorruptionError
+from swdb.storage import damage
 from swdb.storage.transactions import Reader
-from swdb_native import memory
+from swdb_native import memory, values
 from swdb_native.layout import CHUNK_BYTES
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
-# A large value starts 16 bytes into a page, so after this header its data is aligned to 256. The
-# header has the data's length, and is otherwise reserved.
-_HEADER: Final = struct.Struct("<Q232x")
+# A large value starts 16 bytes into a page, so after its checksum and these zeros, its data is
+# aligned to 256.
+_PADDING: Final = bytes(232)
+_DATA_START: Final = values.CHECKSUM_BYTES + len(_PADDING)
 # LMDB moves a small value about within its tree, so a chunk is padded to have pages of its own.
 _SMALLEST_CHUNK: Final = 32 << 10
+
+
+class Chunk(NamedTuple):
+    key: bytes
+    value: memoryview
+    problem: str  # What to say if it is damaged.
+
+    def verify(self) -> None:
+        if not values.is_sound(self.key, self.value):
+            raise damage.error(self.problem)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +45,8 @@ class Array:
     table: int  # The address of a table that has each chunk's address less its offset.
     data: Any  # The bytes, if they are in this process's memory.
     _owner: object
+    # Nothing may read the array until these are verified.
+    unverified: list[Chunk] = field(default_factory=list, repr=False)
 
     @staticmethod
     def of(data: NDArray[Any] | bytes) -> Array:
@@ -63,19 +76,20 @@ def chunks(prefix: bytes, array: Array) -> Iterator[tuple[bytes, bytes]]:
     for i, start in enumerate(range(0, array.size, CHUNK_BYTES)):
         chunk = data[start : start + CHUNK_BYTES]
         padding = bytes(max(0, _SMALLEST_CHUNK - len(chunk)))
-        yield _key(prefix, i), b"".join((_HEADER.pack(len(chunk)), chunk, padding))
+        yield _key(prefix, i), b"".join((_PADDING, chunk, padding))
 
 
 def open_array(reader: Reader, prefix: bytes, size: int, *, copy: bool) -> Array:
-    """Without `copy`, the array is valid in any transaction in which it is stored."""
-    addresses = []
+    """It is valid in any transaction that has it. `copy` is for one that this one has written."""
+    addresses, found, problem = [], [], damage.describe(reader.raw, prefix)
     for i, start in enumerate(range(0, size, CHUNK_BYTES)):
         value, length = reader.raw.get(_key(prefix, i)), min(CHUNK_BYTES, size - start)
-        if value is None or len(value) != _HEADER.size + max(length, _SMALLEST_CHUNK):
-            raise CorruptionError(f"chunk {i} of an array is missing or cut short")
-        addresses.append(memory.address_of(value) + _HEADER.size - start)
+        if value is None or len(value) != _DATA_START + max(length, _SMALLEST_CHUNK):
+            raise damage.error(problem)
+        addresses.append(memory.address_of(value) + _DATA_START - start)
+        found.append(Chunk(_key(prefix, i), value, problem))
     table = struct.pack(f"{len(addresses) + 1}q", *addresses, 0)
-    array = Array(size, memory.address_of(table), None, table)
+    array = Array(size, memory.address_of(table), None, table, found)
     return Array.of(array.read(np.uint8)) if copy else array
 
 

@@ -5,7 +5,8 @@ import secrets
 import shutil
 
 from swdb.errors import InputError
-from swdb.storage import environment
+from swdb.storage import files
+from swdb.storage.failures import translate
 from swdb.storage.store import Store
 
 
@@ -17,10 +18,10 @@ def write_backup(store: Store, path: str) -> None:
         os.makedirs(partial)
         store.copy_to(partial)
         for name in (*os.listdir(partial), "."):
-            environment.sync_file(os.path.join(partial, name))
+            files.sync(os.path.join(partial, name))
         os.rename(partial, os.path.realpath(path))
-        environment.sync_file(os.path.dirname(os.path.realpath(path)))
+        files.sync(os.path.dirname(os.path.realpath(path)))
     except OSError as error:
-        raise environment.translate(error, path) from None
+        raise translate(error, path) from None
     finally:
         shutil.rmtree(partial, ignore_errors=True)

@@ -1,17 +1,4 @@
-"""The keys of the one LMDB table. Numbers in keys are big-endian, so that they sort.
-
-F                          the format's name and version
-M name                     a collection's manifest
-C collection ...           all that the collection holds, under its random 8-byte number:
-    i id                   a record's serial
-    p serial               its metadata and text
-    q                      the queries that it was tuned on
-    t term                 a term's number
-    n number               the term
-    s segment h            a segment's head
-    s segment l            the bitmap of its live rows, once one has been deleted
-    s segment a name i     chunk i of one of its large arrays
-"""
+"""The keys of the one LMDB table, which `docs/format.md` lists. Their numbers are big-endian."""
 
 import secrets
 from collections.abc import Sequence
@@ -20,11 +7,33 @@ from typing import Any, Final
 
 import numpy as np
 
-FORMAT: Final = b"F"
+# The format is stored twice, so that a database with one damaged can still be opened and repaired.
+FORMATS: Final = (b"F0", b"F1")
 MANIFESTS: Final = b"M"
+COLLECTIONS: Final = b"C"
+
+# After a collection's prefix.
+NAME: Final = b"c"
+SETTINGS: Final = b"d"
+IDS: Final = b"i"
+NUMBERS: Final = b"n"
+PAYLOADS: Final = b"p"
+QUERIES: Final = b"q"
+SEGMENTS: Final = b"s"
+TERMS: Final = b"t"
+
+# After a segment's prefix.
+CHUNKS: Final = b"a"
+HEAD: Final = b"h"
+LIVE: Final = b"l"
+
+# The lengths of those two prefixes.
+COLLECTION_BYTES: Final = 9
+SEGMENT_BYTES: Final = 18
 
 # LMDB's keys have at most 511 bytes, and shorter ones keep its tree shallow.
 _LONGEST_NAME: Final = 200
+HASHED_BYTES: Final = 33
 _INT: Final = ord("i") << 64
 
 
@@ -51,8 +60,22 @@ def named(prefix: bytes, name: int | str) -> bytes:
         return prefix + (_INT | name).to_bytes(9, "big")
     data = to_bytes(name)
     if len(data) > _LONGEST_NAME:
-        data = b"#" + blake2b(data, digest_size=32).digest()
+        data = b"#" + blake2b(data, digest_size=HASHED_BYTES - 1).digest()
     return prefix + data
+
+
+def left_out(name: int | str) -> bytes:
+    """A name that is too long for its key, which the value then holds. Otherwise nothing."""
+    data = to_bytes(name)
+    return data if len(data) > _LONGEST_NAME else b""
+
+
+def name_in(tail: bytes) -> int | str | None:
+    """The name that `named` has put after a prefix, unless that is a hash, or is damaged."""
+    try:
+        return from_bytes(tail) if tail[:1] in (b"s", b"i") else None
+    except ValueError:
+        return None
 
 
 def all_named(prefix: bytes, names: Sequence[Any]) -> list[bytes]:
@@ -66,8 +89,8 @@ def all_named(prefix: bytes, names: Sequence[Any]) -> list[bytes]:
 
 
 def collection(number: int) -> bytes:
-    return b"C" + number.to_bytes(8, "big")
+    return COLLECTIONS + number.to_bytes(8, "big")
 
 
 def segment(collection_number: int, number: int) -> bytes:
-    return collection(collection_number) + b"s" + number.to_bytes(8, "big")
+    return collection(collection_number) + SEGMENTS + number.to_bytes(8, "big")

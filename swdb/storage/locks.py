@@ -20,12 +20,18 @@ class FileLock:
         self._path = os.path.join(directory, name)
         self._process = os.getpid()
 
-    def acquire(self, keep_waiting: Callable[[], bool]) -> bool:
+    def exists(self) -> bool:
+        """Whether it has ever been taken."""
+        return os.path.exists(self._path + ".lock")
+
+    def acquire(self, keep_waiting: Callable[[], bool], *, shared: bool = False) -> bool:
         """Waits for as long as `keep_waiting` says so. Call `release` however this ends.
 
         Whoever is next holds a turnstile, so a holder who comes straight back cannot starve them.
         """
-        if not (self._take(".queue", keep_waiting) and self._take(".lock", keep_waiting)):
+        if not self._take(".queue", fcntl.LOCK_EX, keep_waiting):
+            return False
+        if not self._take(".lock", fcntl.LOCK_SH if shared else fcntl.LOCK_EX, keep_waiting):
             return False
         self._close_oldest()
         return True
@@ -35,7 +41,7 @@ class FileLock:
         while self._opened and self._process == os.getpid():
             self._close_oldest()
 
-    def _take(self, suffix: str, keep_waiting: Callable[[], bool]) -> bool:
+    def _take(self, suffix: str, mode: int, keep_waiting: Callable[[], bool]) -> bool:
         descriptor = os.open(self._path + suffix, os.O_RDONLY | os.O_CREAT, 0o666)
         self._opened.append(descriptor)
         _descriptors.add(descriptor)
@@ -43,7 +49,7 @@ class FileLock:
         pause = _FIRST_PAUSE
         while True:
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
             except BlockingIOError:
                 if not keep_waiting():
                     return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ import msgpack
 
 from swdb.errors import CorruptionError, brief
 from swdb.params import BuildParams
-from swdb.storage import keys
+from swdb.storage import damage, keys
 from swdb.storage.transactions import Reader, Writer
 
 Kind: TypeAlias = Literal["buffer", "flat", "wave"]
@@ -65,23 +66,37 @@ def key_of(name: str) -> bytes:
     return keys.named(keys.MANIFESTS, name)
 
 
+def create(writer: Writer, name: str, settings: Settings) -> Manifest:
+    """Also stores the name and the settings by themselves, which is all that a repair needs."""
+    made = Manifest(name, keys.random_number(), settings)
+    writer.put(keys.collection(made.number) + keys.NAME, keys.to_bytes(name))
+    writer.put(keys.collection(made.number) + keys.SETTINGS, msgpack.packb(settings.as_dict()))
+    put(writer, made)
+    return made
+
+
 def put(writer: Writer, manifest: Manifest) -> bytes:
     fields = {name: getattr(manifest, name) for name in Manifest.__slots__}
     fields["settings"] = manifest.settings.as_dict()
-    value: bytes = msgpack.packb(fields, unicode_errors="surrogatepass")
+    number: int = fields.pop("number")
+    packed: bytes = msgpack.packb(fields, unicode_errors="surrogatepass")
+    value = number.to_bytes(8, "big") + packed
     writer.put_at_commit(key_of(manifest.name), value)
     return value
 
 
 def decode(value: bytes) -> Manifest:
     try:
-        fields = msgpack.unpackb(value, use_list=False, unicode_errors="surrogatepass")
-        settings = fields["settings"]
-        fields["settings"] = Settings(**settings | {"build": BuildParams(**settings["build"])})
+        fields = msgpack.unpackb(value[8:], use_list=False, unicode_errors="surrogatepass")
+        fields["settings"] = _settings(fields["settings"])
         fields["segments"] = tuple(map(Entry._make, fields["segments"]))
-        return Manifest(**fields)
+        return Manifest(number=int.from_bytes(value[:8], "big"), **fields)
     except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
-        raise CorruptionError(f"a collection's manifest is damaged: {brief(error)}") from None
+        raise damage.error(f"a collection's manifest is malformed: {brief(error)}") from None
+
+
+def _settings(fields: Any) -> Settings:
+    return Settings(**fields | {"build": BuildParams(**fields["build"])})
 
 
 def get(reader: Reader, name: str) -> Manifest | None:
@@ -90,4 +105,23 @@ def get(reader: Reader, name: str) -> Manifest | None:
 
 
 def every(reader: Reader) -> list[Manifest]:
-    return [decode(reader.get(key) or b"") for key in reader.keys(keys.MANIFESTS)]
+    return [decode(reader.need(key)) for key in reader.keys(keys.MANIFESTS)]
+
+
+def every_sound(reader: Reader) -> list[Manifest]:
+    """For work that one damaged collection should not stop."""
+    found = []
+    for key in reader.keys(keys.MANIFESTS):
+        with suppress(CorruptionError):
+            found.append(decode(reader.need(key)))
+    return found
+
+
+def recover(reader: Reader, number: int) -> tuple[str | None, Settings]:
+    """The name, if that is sound, and the settings of a collection whose manifest is not."""
+    name = reader.get_if_sound(keys.collection(number) + keys.NAME)
+    settings = reader.get_if_sound(keys.collection(number) + keys.SETTINGS)
+    return (
+        None if name is None else str(keys.from_bytes(name)),
+        Settings() if settings is None else _settings(msgpack.unpackb(settings)),
+    )

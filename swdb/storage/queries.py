@@ -10,7 +10,6 @@ from typing import Any
 
 import msgpack
 
-from swdb.errors import CorruptionError, brief
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
 
@@ -18,15 +17,14 @@ from swdb.storage.transactions import Reader, Writer
 def put(writer: Writer, collection: int, queries: Sequence[dict[Any, float]]) -> None:
     listed = [(list(query), list(query.values())) for query in queries]
     value = msgpack.packb(listed, use_single_float=True, unicode_errors="surrogatepass")
-    writer.put(keys.collection(collection) + b"q", value)
+    writer.put_at_commit(keys.collection(collection) + keys.QUERIES, value)
 
 
 def get(reader: Reader, collection: int) -> list[dict[Any, float]]:
-    value = reader.get(keys.collection(collection) + b"q")
+    key = keys.collection(collection) + keys.QUERIES
+    value = reader.get(key)
     try:
         listed = msgpack.unpackb(value, unicode_errors="surrogatepass") if value else []
         return [dict(zip(terms, weights, strict=True)) for terms, weights in listed]
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
-        raise CorruptionError(
-            f"a collection's tuning queries are damaged: {brief(error)}"
-        ) from None
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise reader.damage(key) from None

@@ -6,21 +6,32 @@ and so do ties between scores.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Final, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from swdb.errors import CorruptionError
 from swdb.storage import keys, payloads
 from swdb.storage.transactions import Reader, Writer
 from swdb_native import values
 
+_PLACE: Final = np.dtype([("serial", ">i8"), ("signature", ">u4")])
+
+
+class Listing(NamedTuple):
+    """An id's entry. If it is damaged, only the id may be known, from its key."""
+
+    id: int | str | None
+    serial: int | None
+    signature: int | None  # That of its row.
+
 
 class RecordTable:
     def __init__(self, collection: int) -> None:
-        self._ids = keys.collection(collection) + b"i"
-        self._payloads = keys.collection(collection) + b"p"
+        self._ids = keys.collection(collection) + keys.IDS
+        self._payloads = keys.collection(collection) + keys.PAYLOADS
 
     def keys_of(self, ids: Sequence[int | str]) -> list[bytes]:
         return keys.all_named(self._ids, ids)
@@ -29,26 +40,48 @@ class RecordTable:
         return self.serials_at(reader, self.keys_of(ids))
 
     def serials_at(self, reader: Reader, id_keys: list[bytes]) -> list[int | None]:
-        found = map(reader.raw.get, id_keys)
-        return [None if value is None else int.from_bytes(value, "big") for value in found]
+        found = zip(id_keys, map(reader.raw.get, id_keys), strict=True)
+        return [None if x is None else int.from_bytes(reader.need(key)[:8]) for key, x in found]
 
-    def counts(self, reader: Reader) -> tuple[int, int]:
-        """How many ids and how many payloads are stored."""
-        return len(reader.keys(self._ids)), len(reader.keys(self._payloads))
+    def listings(self, reader: Reader) -> Iterator[Listing]:
+        for key, value in reader.unverified(self._ids):
+            body, id = values.body_of(key, value), keys.name_in(key[len(self._ids) :])
+            if body is None:
+                yield Listing(id, None, None)
+            else:
+                id = keys.name_in(body[_PLACE.itemsize :]) if id is None else id
+                yield Listing(id, int.from_bytes(body[:8]), int.from_bytes(body[8:12]))
 
-    def put_ids(self, writer: Writer, id_keys: list[bytes], first: int) -> None:
-        """Gives the ids with these keys the serials from `first` on."""
-        serials = np.arange(first, first + len(id_keys), dtype=">i8").view("V8").tolist()
-        writer.put_many(zip(id_keys, serials, strict=True))
+    def count_payloads(self, reader: Reader) -> tuple[int, int]:
+        """How many are stored, and their bytes."""
+        sizes = [len(value) for _, value in reader.unverified(self._payloads)]
+        return len(sizes), sum(sizes) - values.CHECKSUM_BYTES * len(sizes)
+
+    def put_ids(
+        self,
+        writer: Writer,
+        named: tuple[Sequence[int | str], list[bytes]],
+        serials: NDArray[np.int64],
+        signatures: NDArray[np.uint32],
+    ) -> None:
+        """`named` has the ids and their keys."""
+        places = np.empty(len(serials), _PLACE)
+        places["serial"], places["signature"] = serials, signatures
+        ids, id_keys = named
+        bodies = places.view(f"V{_PLACE.itemsize}").tolist()
+        if max(map(len, id_keys)) >= len(self._ids) + keys.HASHED_BYTES:
+            bodies = [body + keys.left_out(id) for body, id in zip(bodies, ids, strict=True)]
+        writer.put_many(zip(id_keys, bodies, strict=True))
 
     def delete_id(self, writer: Writer, id: int | str) -> None:
         writer.raw.delete(keys.named(self._ids, id))
 
     def payload(self, reader: Reader, serial: int) -> tuple[dict[str, Any] | None, str | None]:
-        value = reader.raw.get(self._payloads + serial.to_bytes(8, "big"))
-        if value is None:
-            raise CorruptionError("a record's metadata and text are missing")
-        return payloads.unpack(value)
+        key = self._payloads + serial.to_bytes(8, "big")
+        try:
+            return payloads.unpack(reader.need(key))
+        except CorruptionError:
+            raise reader.damage(key) from None
 
     def payloads(self, reader: Reader, serials: list[int]) -> list[Any]:
         """Each record's metadata and then its text, in one list."""

@@ -12,13 +12,18 @@ from typing import Final, TypeVar
 
 import lmdb
 
-from swdb.errors import BusyError, ClosedError, InputError, ReadOnlyError
+from swdb.errors import BusyError, ClosedError, InputError, ReadOnlyError, StorageError
 from swdb.storage import environment
 from swdb.storage.environment import Lease
+from swdb.storage.failures import MapFullError, translate
 from swdb.storage.locks import FileLock
-from swdb.storage.transactions import Reader, Writer
+from swdb.storage.maps import is_stronger
+from swdb.storage.transactions import LockingReader, Reader, Writer
 
 _Result = TypeVar("_Result")
+
+# Others may grow the file again while this process maps it anew.
+_MAP_ATTEMPTS: Final = 8
 
 _stores: Final[weakref.WeakSet[Store]] = weakref.WeakSet()
 
@@ -41,9 +46,7 @@ class Store:
         self._lease: Lease | None = environment.acquire(
             path, readonly=readonly, durability=durability
         )
-        # LMDB's settings are those of the process's first handle, which may be weaker.
-        order = environment.DURABILITIES
-        self._sync = order.index(durability) < order.index(self._lease.environment.durability)
+        self._durability = durability
         _stores.add(self)
 
     @property
@@ -58,21 +61,66 @@ class Store:
 
     def read(self, latest: bool = False) -> Reader:
         """What this thread sees, to be used in a `with`. `latest` looks past its snapshot."""
-        lease, scopes = self._lease or self._open_lease(), self._local.scopes
-        if scopes and scopes[-1].state < 0:
+        scopes = self._local.scopes
+        if not scopes:
+            return self.read_committed()
+        lease = self._open_lease()
+        if scopes[-1].state < 0:
             return scopes[-1]
+        if latest:
+            return self.read_committed()
         reader = Reader()
-        if scopes and not latest:
-            reader.raw, reader.state = scopes[-1].raw, scopes[-1].state
-        else:
-            try:
-                files = lease.environment.lmdb or lease.environment.connect()
-                reader.raw = files.begin(None, None, False, True)
-            except lmdb.Error as error:
-                raise environment.translate(error, self.path) from None
-            reader.state = reader.raw.id()
-        reader.lease = lease
+        reader.lease, reader.map = lease, scopes[-1].map
+        reader.raw, reader.state = scopes[-1].raw, scopes[-1].state
         return reader
+
+    def read_committed(self) -> Reader:
+        """The last commit, whatever this thread is in."""
+        reader = Reader()
+        reader.lease = self._lease or self._open_lease()
+        try:
+            if not reader.lease.mapper.can_register and not self._local.scopes:
+                reader = self._read_under_lock(reader.lease)
+            self._begin_raw(reader, None, False)
+        except (lmdb.Error, OSError) as error:
+            del reader.lease
+            raise translate(error, self.path) from None
+        reader.state = reader.map.epoch + reader.raw.id()
+        return reader
+
+    def _read_under_lock(self, lease: Lease) -> Reader:
+        """Writers cannot see a read that may not write `lock.mdb`, so it must keep them out."""
+        reader, lock = LockingReader(), FileLock(self.path, "write")
+        reader.lease, reader.unlock = lease, weakref.finalize(reader, lock.release)
+        if lock.exists() and not lock.acquire(self._in_time(), shared=True):
+            reader.unlock()
+            raise BusyError(
+                f"a writer has held {self.path} for {self.timeout:g} s, and a user who may not "
+                "write its lock.mdb must wait for writers"
+            )
+        return reader
+
+    def _begin_raw(self, scope: Reader, parent: Writer | None, write: bool) -> None:
+        mapper, scopes, attempts = scope.lease.mapper, self._local.scopes, _MAP_ATTEMPTS
+        while True:
+            # A thread that holds a map must not wait for the next one.
+            scope.map = scopes[-1].map if scopes else mapper.map or mapper.connect()
+            try:
+                scope.raw = scope.map.files.begin(None, parent.raw if parent else None, write, True)
+                return
+            except lmdb.Error as error:
+                epoch, attempts = scope.map.epoch, attempts - 1
+                del scope.map
+                # Another process has grown the file, or the disk failed in the midst of a commit.
+                is_outdated = isinstance(error, lmdb.MapResizedError | lmdb.PanicError)
+                if scopes or not (
+                    is_outdated and attempts and mapper.renew(epoch, self._in_time())
+                ):
+                    raise
+
+    def _in_time(self) -> Callable[[], bool]:
+        deadline = time.monotonic() + self.timeout
+        return lambda: not self.closed and time.monotonic() < deadline
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -92,15 +140,28 @@ class Store:
     ) -> _Result:
         """Commits if the action ends well. Inside another write, it is a part of that one.
 
-        It takes a function because Ctrl-C can skip the exit of a `with`, but not a `finally`.
+        It takes a function because Ctrl-C can skip the exit of a `with`, but not a `finally`. If
+        the map must grow, the function runs again.
         """
+        self._make_room()
+        while True:
+            try:
+                return self._write_once(action, keep_waiting)
+            except MapFullError:
+                self._open_lease().mapper.is_full = True
+                if not self._make_room():
+                    raise
+
+    def _write_once(
+        self, action: Callable[[Writer], _Result], keep_waiting: Callable[[], bool] | None
+    ) -> _Result:
         writer, scopes = Writer(self.path, self.writer), self._local.scopes
         try:
             self._begin(writer, keep_waiting)
             result = action(writer)
             self._commit(writer, scopes)
         except lmdb.Error as error:
-            raise environment.translate(error, self.path) from None
+            raise translate(error, self.path) from None
         finally:
             try:
                 _end(scopes, writer)
@@ -113,34 +174,43 @@ class Store:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """A write that lasts for a block."""
+        self._make_room()
         writer, scopes = Writer(self.path, self.writer), self._local.scopes
         try:
             self._begin(writer, None)
             yield
             self._commit(writer, scopes)
         except lmdb.Error as error:
-            raise environment.translate(error, self.path) from None
+            writer.lease.mapper.is_full |= isinstance(error, lmdb.MapFullError)
+            raise translate(error, self.path) from None
         finally:
             _end(scopes, writer)
         _announce(writer)
 
-    def _begin(self, writer: Writer, keep_waiting: Callable[[], bool] | None) -> None:
+    def _make_room(self) -> bool:
         self.check_writable()
+        if self._local.scopes:
+            return False
+        try:
+            mapper = self._open_lease().mapper
+            mapper.strengthen(self._durability)
+            return mapper.make_room(self._in_time())
+        except (lmdb.Error, OSError) as error:
+            raise translate(error, self.path) from None
+
+    def _begin(self, writer: Writer, keep_waiting: Callable[[], bool] | None) -> None:
         writer.lease, parent = self._open_lease(), writer.parent
-        deadline = time.monotonic() + self.timeout
-
-        def in_time() -> bool:
-            return not self.closed and time.monotonic() < deadline
-
-        if parent is None and not self.acquire(writer.lock, keep_waiting or in_time):
+        if parent is None and not self.acquire(writer.lock, keep_waiting or self._in_time()):
             self.check_writable()
             raise BusyError(
                 f"another writer has held {self.path} for {self.timeout:g} s; nothing was written"
             )
-        writer.lease.environment.clear_dead_readers()
-        files = writer.lease.environment.connect()
-        writer.raw = files.begin(None, parent.raw if parent else None, True, True)
+        try:
+            self._begin_raw(writer, parent, True)
+        except OSError as error:
+            raise translate(error, self.path) from None
         self._local.scopes.append(writer)
+        writer.lease.mapper.clear_dead_readers(writer.map)
 
     def _commit(self, writer: Writer, scopes: list[Reader]) -> None:
         if writer.is_inherited:
@@ -152,16 +222,22 @@ class Store:
                 "pauses inside one; nothing was written"
             )
         writer.commit()
-        if self._sync and writer.parent is None:
-            writer.lease.environment.connect().sync(True)
+        # The files are as durable as the process's handles have asked, unless reads held that up.
+        if writer.parent is None and is_stronger(self._durability, writer.map.durability):
+            try:
+                writer.map.files.sync(True)
+            except lmdb.Error as error:
+                raise StorageError(
+                    f"a write to {self.path} was made, but may not survive a power cut: {error}"
+                ) from None
 
     def copy_to(self, directory: str) -> None:
         """Writes the latest state, without its free pages, to an empty directory."""
-        lease = self._open_lease()
-        try:
-            lease.environment.connect().copy(directory, compact=True)
-        except lmdb.Error as error:
-            raise environment.translate(error, os.path.dirname(directory)) from None
+        with self.read_committed() as reader:
+            try:
+                reader.map.files.copy(directory, compact=True)
+            except lmdb.Error as error:
+                raise translate(error, os.path.dirname(directory)) from None
 
     def check_writable(self) -> None:
         self._open_lease()
@@ -172,7 +248,7 @@ class Store:
         try:
             return lock.acquire(keep_waiting)
         except OSError as error:
-            raise environment.translate(error, self.path) from None
+            raise translate(error, self.path) from None
 
     def _open_lease(self) -> Lease:
         if (lease := self._lease) is None:

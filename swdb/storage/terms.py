@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from swdb.errors import CorruptionError
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
+from swdb_native import values
 from swdb_native.vocabulary import TermCache
 
 UNKNOWN: Final = -1
@@ -25,22 +25,24 @@ class Terms:
     """Read lazily. Terms are cached once they are committed, since a rollback frees numbers."""
 
     def __init__(self, collection: int) -> None:
-        self.for_queries = TermCache(partial(_query_number, keys.collection(collection) + b"t"))
+        self.for_queries = TermCache(
+            partial(_query_number, keys.collection(collection) + keys.TERMS)
+        )
         self.numbers: dict[object, int] = {}
         self._terms: dict[int, int | str] = {}
         # By term, its number plus one. Only the pages that are written take room.
         self._small = np.zeros(_SMALL_TERMS + 1, np.int32)
-        self._by_term = keys.collection(collection) + b"t"
-        self._by_number = keys.collection(collection) + b"n"
+        self._by_term = keys.collection(collection) + keys.TERMS
+        self._by_number = keys.collection(collection) + keys.NUMBERS
 
     def number(self, reader: Reader, term: int | str) -> int:
         """A term's number, or `UNKNOWN`. In a snapshot, it may lie past the vocabulary."""
         number = self.numbers.get(term)
         if number is None:
-            value = reader.raw.get(keys.named(self._by_term, term))
+            value = reader.get(keys.named(self._by_term, term))
             if value is None:
                 return UNKNOWN
-            number = int.from_bytes(value, "big")
+            number = int.from_bytes(value[:4])
             self._remember(reader, term, number)
         return number
 
@@ -71,10 +73,7 @@ class Terms:
         ]
 
     def _read(self, reader: Reader, number: int) -> int | str:
-        value = reader.get(self._by_number + number.to_bytes(4, "big"))
-        if value is None:
-            raise CorruptionError(f"the term with the number {number} is missing")
-        term = keys.from_bytes(value)
+        term = keys.from_bytes(reader.need(self._by_number + number.to_bytes(4, "big")))
         self._remember(reader, term, number)
         return term
 
@@ -83,8 +82,19 @@ class Terms:
         writer.notes.setdefault(self._by_term, first)
         numbers = [number.to_bytes(4, "big") for number in range(first, first + len(terms))]
         pairs = list(zip(terms, numbers, strict=True))
-        writer.put_many((keys.named(self._by_term, term), number) for term, number in pairs)
+        writer.put_many((keys.named(self._by_term, x), n + keys.left_out(x)) for x, n in pairs)
         writer.put_many((self._by_number + number, keys.to_bytes(term)) for term, number in pairs)
+
+    def halves(self, reader: Reader) -> tuple[dict[int, Any], dict[int, Any]]:
+        """The terms by number, from the sound values of each of the two directions."""
+        by_term, by_number, skip = {}, {}, len(self._by_term)
+        for key, value in reader.unverified(self._by_term):
+            if body := values.body_of(key, value):
+                by_term[int.from_bytes(body[:4])] = keys.from_bytes(body[4:] or key[skip:])
+        for key, value in reader.unverified(self._by_number):
+            if body := values.body_of(key, value):
+                by_number[int.from_bytes(key[skip:])] = keys.from_bytes(body)
+        return by_term, by_number
 
     def _remember(self, reader: Reader, term: int | str, number: int) -> None:
         if number >= _committed(reader, self._by_term):
@@ -103,8 +113,8 @@ def _committed(reader: Reader, prefix: bytes) -> int:
 
 
 def _query_number(prefix: bytes, reader: Reader, term: int | str) -> tuple[int, bool]:
-    value = reader.raw.get(keys.named(prefix, term))
+    value = reader.get(keys.named(prefix, term))
     if value is None:
         return UNKNOWN, False
-    number = int.from_bytes(value, "big")
+    number = int.from_bytes(value[:4])
     return number, number < _committed(reader, prefix)

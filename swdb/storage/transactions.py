@@ -1,15 +1,20 @@
-"""Read and write transactions."""
+"""Read and write transactions, which verify and add the checksums of values."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import lmdb
 
-from swdb.storage.environment import Lease, translate
+from swdb.errors import CorruptionError
+from swdb.storage import damage
+from swdb.storage.environment import Lease
+from swdb.storage.failures import translate
 from swdb.storage.locks import FileLock
+from swdb.storage.maps import Map
+from swdb_native import values
 
 
 class Reader:
@@ -19,24 +24,50 @@ class Reader:
     that Ctrl-C leaves open ends with its traceback, and none can end under another that shares it.
     """
 
-    __slots__ = ("lease", "raw", "state")
+    __slots__ = ("lease", "map", "raw", "state")
 
     lease: Lease
+    map: Map
     raw: lmdb.Transaction[memoryview]
-    state: int  # Equal for equal states. In a write, whose state moves, -1.
+    state: int  # Equal for equal states in one map. In a write, whose state moves, -1.
 
     def __enter__(self) -> Reader:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         path = self.lease.path
-        del self.raw, self.lease
+        del self.raw, self.map, self.lease
         if isinstance(error, lmdb.Error):
             raise translate(error, path) from None
 
     def get(self, key: bytes) -> bytes | None:
         value = self.raw.get(key)
-        return None if value is None else bytes(value)
+        if value is None:
+            return None
+        if (body := values.body_of(key, value)) is None:
+            raise self.damage(key)
+        return body
+
+    def need(self, key: bytes) -> bytes:
+        """A value that others say is there."""
+        if (body := self.get(key)) is None:
+            raise self.damage(key)
+        return body
+
+    def get_if_sound(self, key: bytes) -> bytes | None:
+        return values.body_of(key, self.raw.get(key))
+
+    def damage(self, key: bytes) -> CorruptionError:
+        return damage.error(damage.describe(self.raw, key))
+
+    def unverified(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
+        """The keys that start so, and their whole values. Nothing may be written meanwhile."""
+        cursor = self.raw.cursor()
+        if cursor.set_range(prefix):
+            for key, value in cursor:
+                if key[: len(prefix)] != prefix:
+                    break
+                yield bytes(key), value
 
     def keys(self, prefix: bytes) -> list[bytes]:
         found = []
@@ -47,6 +78,16 @@ class Reader:
                     break
                 found.append(bytes(key))
         return found
+
+
+class LockingReader(Reader):
+    __slots__ = ("__weakref__", "unlock")
+
+    unlock: Callable[[], object]
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self.unlock()
+        super().__exit__(kind, error, trace)
 
 
 class Writer(Reader):
@@ -89,6 +130,8 @@ class Writer(Reader):
         if hasattr(self, "raw") and not self.is_inherited:
             self.raw.abort()
         self.lock.release()
+        if hasattr(self, "map"):
+            del self.map
         if hasattr(self, "lease"):
             del self.lease
 
@@ -98,20 +141,20 @@ class Writer(Reader):
     def keys(self, prefix: bytes) -> list[bytes]:
         return sorted({*super().keys(prefix), *(k for k in self._held if k.startswith(prefix))})
 
-    def put(self, key: bytes, value: bytes | bytearray | memoryview) -> None:
-        self.raw.put(key, value)
+    def put(self, key: bytes, body: bytes) -> None:
+        self.raw.put(key, values.seal(key, body))
 
     def put_many(self, items: Iterable[tuple[bytes, bytes]]) -> None:
-        self.raw.cursor().putmulti(items)
+        self.raw.cursor().putmulti(values.seal_all(items))
 
     def put_at_commit(self, key: bytes, value: bytes) -> None:
         """For a value that may be replaced often: LMDB frees no page before the commit."""
         self._held[key] = value
 
     def delete(self, key: bytes) -> int:
-        """Returns the size of the value."""
+        """Returns the size of the body."""
         self._held.pop(key, None)
-        size = len(self.raw.get(key) or b"")
+        size = max(0, len(self.raw.get(key) or b"") - values.CHECKSUM_BYTES)
         self.raw.delete(key)
         return size
 

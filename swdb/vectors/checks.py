@@ -25,11 +25,13 @@ from swdb.vectors.entries import (
     EXACT_INTEGERS,
     MAX_TERM,
     Entries,
+    Flaw,
     as_list,
     ascending,
     row_of_each,
     sort_entries,
 )
+from swdb_native.layout import MAX_TERMS
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -68,6 +70,8 @@ def check(entries: Entries) -> Batch:
             used = np.bincount(terms, minlength=len(names)) > 0
             terms = (used.cumsum(dtype=np.int64) - 1)[terms]
             names = [names[index] for index in np.flatnonzero(used).tolist()]
+    if len(terms) > MAX_TERMS and (sizes := np.diff(starts)).max() > MAX_TERMS:
+        raise Flaw(f"has more than {MAX_TERMS:,} terms", int(sizes.argmax()))
     return Batch(starts, terms, weights, names or None, rounded)
 
 

@@ -202,10 +202,11 @@ def address(owner: object) -> i64:
 
 
 def term_key(term: object) -> i64:
-    """A built-in str's hash, or a built-in int itself; -1 for an int that cannot be a term."""
-    if isinstance(term, int):
-        return term if 0 <= term < 2**63 else -1
-    return hash(term)
+    """A hash of a built-in str, or a built-in int itself; -1 for an int that cannot be a term."""
+    if isinstance(term, str):
+        # Python hashes the bytes in memory, which are the same for "no" and U+6F6E.
+        return (hash(term) ^ len(term)) % 2**63
+    return term if isinstance(term, int) and 0 <= term < 2**63 else -1
 
 
 def read_bytes(address: i64, size: i64) -> bytes:

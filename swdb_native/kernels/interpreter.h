@@ -49,7 +49,8 @@ static inline int64_t k_address(PyObject *owner) {
 }
 
 static inline int64_t k_term_key(PyObject *term) {
-    if (!PyLong_CheckExact(term)) return PyObject_Hash(term);
+    if (!PyLong_CheckExact(term))
+        return (PyObject_Hash(term) ^ PyUnicode_GET_LENGTH(term)) & INT64_MAX;
     int overflow;
     return k_most(-1, PyLong_AsLongLongAndOverflow(term, &overflow));
 }

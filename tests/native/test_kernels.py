@@ -19,7 +19,7 @@ from swdb_native.query import Query
 def segment_of(vectors, half):
     records = check_records(range(len(vectors)), vectors, None, None)
     serials = np.arange(len(vectors))
-    return assemble([encode(records, records.vectors.terms, serials, half=half)])
+    return assemble([encode(records, records.vectors.terms, serials, half=half)[0]])
 
 
 def prepared(vector, segment, vocabulary):

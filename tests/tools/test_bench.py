@@ -1,12 +1,6 @@
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-# Last on the path, so that the checkout supplies `tools` without shadowing the compiled package.
-sys.path.append(str(Path(__file__).parents[2]))
 
 from tools.bench.cache import Cache
 from tools.bench.corpus import read_csr, write_csr

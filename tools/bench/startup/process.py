@@ -24,7 +24,7 @@ def run_watched(command: Sequence[str | Path]) -> Usage:
         peak = 0
         with subprocess.Popen(command, stdout=output) as process:
             while process.poll() is None:
-                peak = max(peak, _anonymous_bytes(process.pid))
+                peak = max(peak, anonymous_bytes(process.pid))
                 time.sleep(SAMPLE_SECONDS)
         seconds = time.perf_counter() - start
         if process.returncode:
@@ -33,7 +33,7 @@ def run_watched(command: Sequence[str | Path]) -> Usage:
         return Usage(seconds, peak, output.read().rstrip().rpartition("\n")[2])
 
 
-def _anonymous_bytes(pid: int) -> int:
+def anonymous_bytes(pid: int) -> int:
     """Resident memory that no file backs, which leaves out a database's map."""
     for line in Path(f"/proc/{pid}/status").read_text().splitlines():
         if line.startswith("RssAnon:"):

@@ -1,0 +1,98 @@
+"""`swdb check`."""
+
+from __future__ import annotations
+
+import json
+import multiprocessing
+import signal
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import TypeVar
+
+import click
+
+import swdb
+from swdb.cli.arguments import database_argument
+from swdb.cli.output import counted, printable, say
+from swdb.errors import brief
+
+_Result = TypeVar("_Result")
+
+
+@click.command()
+@database_argument
+@click.option("--repair", is_flag=True, help="Rebuild what is damaged, and list the records lost.")
+def check(path: str, repair: bool) -> None:
+    """Verify every page, checksum and invariant, and print the problems.
+
+    The exit status is 0 if the database is sound, or was repaired with no record lost.
+
+    \b
+    Example:
+      swdb check corpus.swdb --repair
+    """
+    problems = _apart(_check, path)
+    for problem in problems:
+        print(printable(problem))
+    if not problems:
+        say(f"{path} is sound.")
+    elif not repair:
+        raise swdb.CorruptionError(
+            f"{path} has {counted(len(problems), 'problem')}; copy it, then run this with --repair"
+        )
+    else:
+        _report(_apart(_repair, path))
+
+
+def _report(lost: dict[str, list[int | str | None]]) -> None:
+    for name, ids in lost.items():
+        say(f"Rebuilt collection {brief(name)}.")
+        for id in ids:
+            print(json.dumps({"collection": name, "lost": id}))
+    if total := sum(map(len, lost.values())):
+        raise swdb.CorruptionError(
+            f"the database is sound again, but {counted(total, 'record')} could not be saved"
+        )
+    say("The database is sound again, and no record was lost.")
+
+
+def _check(path: str) -> list[str]:
+    with swdb.open(path, readonly=True) as db:
+        return db.check()
+
+
+def _repair(path: str) -> dict[str, list[int | str | None]]:
+    with swdb.open(path, maintenance="manual") as db:
+        return db.repair()
+
+
+def _apart(task: Callable[[str], _Result], path: str) -> _Result:
+    """Runs a task in another process, since damage to LMDB's own pages can crash its reader."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(task, path, sender), daemon=True)
+    process.start()
+    sender.close()
+    try:
+        outcome: _Result | Exception = receiver.recv()
+    except EOFError:
+        process.join()
+        raise swdb.CorruptionError(
+            f"the process that read {path} ended with status {process.exitcode}; unless it was "
+            "killed, the file is too damaged to read, so restore a backup"
+        ) from None
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _serve(task: Callable[[str], object], path: str, sender: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        sender.send(task(path))
+    except (swdb.Error, MemoryError) as error:
+        sender.send(error)

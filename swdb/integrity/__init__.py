@@ -1,0 +1,1 @@
+"""Checking a whole database, and repairing it."""

@@ -1,0 +1,86 @@
+"""Checks LMDB's pages, then every checksum, then the invariants of each collection."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from swdb.errors import CorruptionError, brief
+from swdb.integrity.indexes import flaws_of_segment
+from swdb.integrity.records import flaws_of_records
+from swdb.segments.views import Source
+from swdb.storage import damage, keys, manifest, pages
+from swdb.storage.failures import translate
+from swdb.storage.files import DATA_FILE
+from swdb.storage.manifest import Manifest
+from swdb.storage.transactions import Reader
+from swdb_native import values
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    problems: list[str]
+    damaged: set[int]  # The numbers of collections.
+    strays: list[bytes]  # Keys outside any collection, whose values are of no use.
+    has_sound_pages: bool = True
+
+
+def check(reader: Reader) -> Findings:
+    try:
+        if problems := pages.problems(os.path.join(reader.lease.path, DATA_FILE)):
+            return Findings(problems, set(), [], has_sound_pages=False)
+    except OSError as error:
+        raise translate(error, reader.lease.path) from None
+    found = Findings([], set(), [])
+    stored = _check_values(reader, found)
+    for described in manifest.every_sound(reader):
+        stored.discard(described.number)
+        if described.number not in found.damaged and (flaws := _flaws(reader, described)):
+            found.damaged.add(described.number)
+            found.problems.extend(flaws)
+    if stored and not found.problems:
+        found.problems.append("there are values of a collection that has no manifest")
+    found.damaged.update(stored)
+    found.problems[:] = dict.fromkeys(found.problems)
+    return found
+
+
+def _check_values(reader: Reader, found: Findings) -> set[int]:
+    """Returns the numbers of the collections that have values."""
+    prefixes = set()
+    for key, value in reader.unverified(b""):
+        is_owned = key.startswith(keys.COLLECTIONS) and len(key) > keys.COLLECTION_BYTES
+        if is_owned:
+            prefixes.add(key[: keys.COLLECTION_BYTES])
+        is_known = is_owned or key.startswith(keys.MANIFESTS) or key in keys.FORMATS
+        if not (is_known and values.is_sound(key, value)):
+            found.problems.append(damage.describe(reader.raw, key))
+            if is_owned:
+                found.damaged.add(_number(key))
+            else:
+                found.strays.append(key)
+    for key in keys.FORMATS:
+        if reader.raw.get(key) is None:
+            found.problems.append(damage.describe(reader.raw, key))
+    return set(map(_number, prefixes))
+
+
+def _number(key: bytes) -> int:
+    return int.from_bytes(key[1 : keys.COLLECTION_BYTES])
+
+
+def _flaws(reader: Reader, described: Manifest) -> list[str]:
+    flaws: list[str] = []
+    try:
+        flaws += (f"collection {brief(described.name)}: {x}" for x in _each(reader, described))
+    except CorruptionError as error:
+        flaws.append(damage.problem_of(error))
+    return flaws
+
+
+def _each(reader: Reader, described: Manifest) -> Iterator[str]:
+    source = Source(described)  # Afresh, since a handle's own has verified only once.
+    view = source.view(reader)
+    flaws = [x for member in view.members for x in flaws_of_segment(member, described.vocabulary)]
+    yield from flaws or flaws_of_records(reader, source, view)

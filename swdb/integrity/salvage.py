@@ -1,0 +1,83 @@
+"""Finds the whole records of a damaged collection, trusting no value whose checksum is wrong.
+
+The table of ids names each record's row by serial and signature, and a row is recognised by its
+signature wherever it lies. So either a record's entry or its segment is enough to find it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from swdb.errors import CorruptionError
+from swdb.integrity.records import listing_of
+from swdb.results import Record
+from swdb.segments import bitmaps
+from swdb.segments.segment import may_hold_rows, open_segment
+from swdb.storage import keys
+from swdb.storage.records import Listing, RecordTable
+from swdb.storage.terms import MOST_TERMS, Terms
+from swdb.storage.transactions import Reader
+from swdb_native import audit, layout, memory, rows
+
+
+class Salvage:
+    """Make it before writing anything: it keeps the addresses of committed values."""
+
+    def __init__(self, reader: Reader, collection: int) -> None:
+        self._reader = reader
+        self._table = RecordTable(collection)
+        by_term, by_number = Terms(collection).halves(reader)
+        self._terms = by_term | by_number
+        prefix = keys.collection(collection) + keys.SEGMENTS
+        self._rows = dict(_whole_rows(reader, prefix))
+        listings = list(self._table.listings(reader))
+        wanted = {x.id: x for x in _live_rows(reader, prefix)}
+        wanted |= {x.id: x for x in listings if x.serial is not None or x.id not in wanted}
+        self._wanted = sorted(wanted.values(), key=lambda listing: listing.serial or 0)
+        self.lost: list[int | str | None] = []
+
+    def records(self) -> Iterator[Record]:
+        """In the order of their serials. The ids of the others go to `lost`."""
+        for listing in self._wanted:
+            try:
+                yield self._record(self._rows[listing])
+            except (KeyError, CorruptionError):
+                if listing.id is not None:
+                    self.lost.append(listing.id)
+
+    def _record(self, row: int) -> Record:
+        numbers, weights = rows.entries_of(row)
+        vector = dict(zip(map(self._terms.__getitem__, numbers), weights, strict=True))
+        if not rows.flags_of(row) & layout.ROW_PAYLOAD:
+            return Record(rows.id_of(row), vector, None, None)
+        return Record(
+            rows.id_of(row), vector, *self._table.payload(self._reader, rows.serial_of(row))
+        )
+
+
+def _whole_rows(reader: Reader, prefix: bytes) -> Iterator[tuple[Listing, int]]:
+    for key, value in reader.unverified(prefix):
+        if value and may_hold_rows(key):
+            start = memory.address_of(value)
+            for row in rows.find_whole(start, start + len(value)):
+                with suppress(UnicodeError):
+                    yield listing_of(row), row
+
+
+def _live_rows(reader: Reader, prefix: bytes) -> Iterator[Listing]:
+    """The live rows of the segments whose heads, rows and bitmaps are sound."""
+    for key in reader.keys(prefix):
+        if key[keys.SEGMENT_BYTES :] != keys.HEAD:
+            continue
+        own = key[: keys.SEGMENT_BYTES]
+        with suppress(CorruptionError):
+            segment, stored = open_segment(reader, own, copy=False), reader.get(own + keys.LIVE)
+            count = segment.head.rows
+            live = bitmaps.full(count) if stored is None else np.frombuffer(stored, np.uint64)
+            size, listed = segment.arrays["row_data"].size, bitmaps.members(live)
+            if audit.rows_are_sound(segment.address, 0, count, size, MOST_TERMS):
+                for row in listed[listed < count].tolist():
+                    yield listing_of(rows.row_at(segment.address, row))

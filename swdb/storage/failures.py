@@ -1,0 +1,38 @@
+"""swdb's error for each of LMDB's and the system's."""
+
+import errno
+import os
+from typing import Final
+
+import lmdb
+
+from swdb.errors import BusyError, CorruptionError, Error, StorageError, VersionError
+from swdb.storage.maps import READERS
+
+_DAMAGE: Final = (lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
+# LMDB reports a write that the disk cut short as an I/O error.
+_SIGNS_OF_NO_ROOM: Final = (errno.EIO, errno.EFBIG, errno.EDQUOT)
+
+
+class MapFullError(StorageError):
+    """A write did not fit the map. It may in a larger one."""
+
+
+def translate(error: BaseException, path: str) -> Error:
+    if isinstance(error, _DAMAGE):
+        return CorruptionError(f"{path} is damaged, or is no swdb database: {error}")
+    if isinstance(error, lmdb.VersionMismatchError):
+        return VersionError(f"{path} was written by a version of LMDB that swdb cannot read")
+    if isinstance(error, lmdb.ReadersFullError):
+        return BusyError(f"{path} has {READERS:,} reads open at once, which is the limit")
+    if isinstance(error, lmdb.MapFullError | lmdb.MapResizedError):
+        return MapFullError(
+            f"{path} has outgrown its memory map; nothing was written. The map grows between "
+            "transactions and snapshots, as far as the process has address space"
+        )
+    if isinstance(error, lmdb.DiskError) or getattr(error, "errno", None) == errno.ENOSPC:
+        return StorageError(f"the disk that holds {path} is full; nothing was written")
+    cause = str(getattr(error, "strerror", None) or error)
+    if any(os.strerror(code) in cause for code in _SIGNS_OF_NO_ROOM):
+        cause += "; the disk may be full"
+    return StorageError(f"cannot use {path}: {cause}")

@@ -1,0 +1,112 @@
+"""A database's directory: making one, and telling one from anything else."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from typing import Final
+
+import lmdb
+
+from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError, VersionError
+from swdb.storage import keys, pages
+from swdb.storage.locks import FileLock
+from swdb_native import values
+
+DATA_FILE: Final = "data.mdb"
+LOCK_FILE: Final = "lock.mdb"
+_NEW_FILE: Final = "data.new"
+_BEFORE_DATA: Final = {_NEW_FILE, "write.lock", "write.queue"}
+_AFTER_DATA: Final = {LOCK_FILE, "merge.lock", "merge.queue"}
+_CREATION_SECONDS: Final = 30.0
+
+_FORMAT_NAME: Final = b"swdb "
+FORMAT: Final = _FORMAT_NAME + b"1"
+
+
+def prepare(path: str, *, create: bool, durable: bool) -> None:
+    """Makes sure that the directory has a data file that is safe to map."""
+    if not os.path.lexists(path):
+        if not create:
+            raise NotFoundError(f"there is no database at {path}")
+        os.makedirs(path, exist_ok=True)
+    if not os.path.isdir(path):
+        raise InputError(f"{path} is a file, but a database is a directory")
+    names = {name for name in os.listdir(path) if not name.startswith(".")} - {"lost+found"}
+    data = os.path.join(path, DATA_FILE)
+    if not os.path.lexists(data):
+        if names - _BEFORE_DATA - _AFTER_DATA:
+            raise InputError(
+                f"{path} holds other files and no database; give a new or empty folder"
+            )
+        if names & _AFTER_DATA:
+            raise CorruptionError(
+                f"{data} is missing; restore a backup, or delete the folder to start afresh"
+            )
+        if not create:
+            raise NotFoundError(f"there is no database at {path}")
+        _create(path, durable, time.monotonic() + _CREATION_SECONDS)
+    if flaw := pages.flaw_of_length(data):
+        raise CorruptionError(f"{data} {flaw}; restore a backup")
+
+
+def _create(path: str, durable: bool, deadline: float) -> None:
+    """The data file appears whole, so one that is empty can only be damaged."""
+    new, data = os.path.join(path, _NEW_FILE), os.path.join(path, DATA_FILE)
+    lock = FileLock(path, "write")
+    try:
+        is_locked = lock.acquire(lambda: time.monotonic() < deadline and not os.path.exists(data))
+        if os.path.exists(data):
+            return
+        if not is_locked:
+            raise BusyError(f"another process has not finished making {path}")
+        with suppress(FileNotFoundError):
+            os.remove(new)
+        with (
+            lmdb.open(new, subdir=False, lock=False, sync=durable, mode=0o666, lib_version=0) as db,
+            db.begin(write=True) as txn,
+        ):
+            for key in keys.FORMATS:
+                txn.put(key, values.seal(key, FORMAT))
+        os.rename(new, data)
+        if durable:
+            sync(path)
+            with suppress(PermissionError):
+                sync(os.path.dirname(path))
+    finally:
+        lock.release()
+
+
+def check_unopened(path: str) -> None:
+    """Refuses another program's data file before LMDB puts a lock file beside it."""
+    lock = os.path.join(path, LOCK_FILE)
+    try:
+        if not os.path.exists(lock):
+            with lmdb.open(path, readonly=True, lock=False, lib_version=0) as files:
+                check_format(files, path)
+    except Exception:
+        if not os.path.exists(lock):  # Otherwise, a writer may have come between.
+            raise
+
+
+def check_format(files: lmdb.Environment, path: str) -> None:
+    with files.begin(buffers=True) as txn:
+        stored = {key: txn.get(key) for key in keys.FORMATS}
+        if all(value is None for value in stored.values()):
+            raise InputError(f"{path} is an LMDB database, but not one of swdb's")
+        found = {values.body_of(key, value) or b"" for key, value in stored.items()} - {b""}
+    if not found:
+        raise CorruptionError(f"{path} is damaged, or is no swdb database: it states no format")
+    if others := found - {FORMAT}:
+        version = max(others).removeprefix(_FORMAT_NAME)[:20].decode(errors="replace")
+        raise VersionError(f"{path} has format {version}; upgrade swdb to read it")
+
+
+def sync(path: str) -> None:
+    """Makes a file's contents, or a directory's names, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

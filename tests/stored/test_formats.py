@@ -1,0 +1,45 @@
+"""A database that a release wrote must open, whole, in every later one."""
+
+import lzma
+from pathlib import Path
+
+import pytest
+from model import THOROUGH, assert_exact, assert_sound, kinds_of, scores
+from stored.records import SETTINGS, record, records
+
+import swdb
+from swdb.storage import keys
+
+
+@pytest.fixture
+def stored(tmp_path):
+    packed = Path(__file__).with_name("format-1.mdb.xz").read_bytes()
+    (tmp_path / "data.mdb").write_bytes(lzma.decompress(packed))
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        yield db
+        assert db.check() == []
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_format_1_has_its_records_and_takes_writes(stored, name):
+    docs, expected = stored[name], records(name)
+    assert kinds_of(docs) == ["buffer", "flat", "wave"]
+    assert SETTINGS[name].items() <= docs.stats()["settings"].items()
+    assert list(docs.scan()) == docs.get_many([x.id for x in expected]) == expected
+    assert docs.count({"group": 3}) == sum((x.metadata or {}).get("group") == 3 for x in expected)
+    assert docs.search(expected[1].vector, where={"$id": expected[1].id})[0].id == expected[1].id
+    docs.add(*record(name, 9001)[:2])
+    docs.optimize()
+    assert list(docs.scan()) == [*expected, record(name, 9001)]
+
+
+def test_format_1_is_searched_by_every_method(stored, kernels):
+    docs, expected = stored["numbers"], records("numbers")
+    with stored._store.read() as reader:
+        assert any(key[keys.SEGMENT_BYTES :].startswith(b"asketches") for key in reader.keys(b"C"))
+    queries = [record("numbers", i).vector for i in range(3000, 3020)]
+    for query in queries:
+        assert_exact(docs.search(query, recall=1.0), scores(expected, query), 10)
+        assert_sound(docs.search(query), scores(expected, query), 10)
+    for params in (THOROUGH, swdb.SearchParams(), swdb.SearchParams(accumulate=True)):
+        assert docs.measure_recall(queries, params=params).recall > 0.8

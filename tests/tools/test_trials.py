@@ -1,0 +1,41 @@
+"""Short runs of the trials, each of which raises if swdb fails it."""
+
+import random
+
+import pytest
+
+from tools.trials import damage, faults, kills, soak
+
+
+@pytest.fixture(scope="module")
+def specimen(tmp_path_factory):
+    return damage.make_specimen(tmp_path_factory.mktemp("damage"))
+
+
+def test_a_killed_writer_loses_no_acknowledged_write(tmp_path):
+    counts = kills.run(tmp_path, 12, seed=1)
+    assert counts["kills"] == 12
+    assert counts["writes acknowledged"] > 0
+
+
+@pytest.mark.parametrize("write", faults.WRITES)
+def test_a_failed_storage_call_leaves_the_state_from_before_or_after(tmp_path, write):
+    stride = 17 if write in ("optimize", "a background merge", "tune", "a transaction") else 2
+    assert faults.fail_each(tmp_path, write, stride, seed=0) > 2
+
+
+def test_a_flipped_byte_in_any_kind_of_value_is_caught_and_repaired(specimen):
+    kinds = damage.keys_by_kind(specimen.path)
+    assert {b"F", b"M", b"h", b"l", b"q", b"arow_data", b"alists", b"agraph"} <= kinds.keys()
+    assert (
+        damage.flip_values(specimen, len(kinds), random.Random(1))["flips in values: an error"] > 5
+    )
+
+
+def test_a_file_that_was_cut_off_is_refused(specimen):
+    assert damage.truncate(specimen, 30, random.Random(1))["truncations: an error"] > 20
+
+
+def test_processes_and_threads_see_consistent_snapshots(tmp_path):
+    counts = soak.run(tmp_path, 5, seed=1)
+    assert min(counts[name] for name in ("snapshots", "transfers", "writes")) > 0

@@ -1,0 +1,1 @@
+"""Long trials of safety. The tests run short ones."""

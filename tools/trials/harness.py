@@ -1,0 +1,32 @@
+"""What the trials share: their processes, their verdicts and their command line."""
+
+import argparse
+import multiprocessing
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+# A fresh process for each task, without the cost of importing NumPy each time.
+processes = multiprocessing.get_context("forkserver")
+processes.set_forkserver_preload(["numpy", "lmdb", "msgpack", "zstandard"])
+
+
+class FailedError(Exception):
+    pass
+
+
+def require(condition: object, problem: str) -> None:
+    if not condition:
+        raise FailedError(problem)
+
+
+def main(trial: Callable[[Path, int, int], Counter[str]], about: str | None, size: int) -> None:
+    """Runs `trial(folder, size, seed)`, which raises if it fails, and prints what it counted."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("size", nargs="?", type=int, default=size, help=f"by default, {size}")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        for what, count in sorted(trial(Path(folder), args.size, args.seed).items()):
+            print(f"{count:>12,}  {what}")

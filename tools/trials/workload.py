@@ -1,0 +1,116 @@
+"""Seeded writes of every kind, each applied to a database and to a model of it."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import swdb
+
+# By collection and id.
+State: TypeAlias = dict[str, dict[Any, swdb.Record]]
+
+NAMES = ("numbers", "words")
+# Small enough that every kind of segment occurs, and merges never stop.
+BUILD = swdb.BuildParams(buffer_rows=16, wave_rows=400)
+
+
+def state_of(db: swdb.Database) -> State:
+    with db.snapshot():
+        return {name: {record.id: record for record in db[name].scan()} for name in db}
+
+
+@dataclass(frozen=True)
+class Records:
+    """Makes records whose weights float16 holds exactly."""
+
+    random: random.Random
+    terms: int = 40
+    vocabulary: int = 600
+
+    def vector(self, name: str) -> dict[Any, float]:
+        chosen = self.random.sample(range(self.vocabulary), self.terms)
+        names = [f"t{term}" for term in chosen] if name == "words" else chosen
+        return {term: self.random.randint(1, 999) / 64 for term in names}
+
+    def record(self, name: str, number: int) -> swdb.Record:
+        id = f"r{number}" if name == "words" else number
+        if number % 5 == 0:
+            return swdb.Record(id, self.vector(name), None, None)
+        text = "text " * self.random.choice([1, 1, 9, 300])
+        return swdb.Record(id, self.vector(name), {"group": self.random.randrange(50)}, text)
+
+    def many(self, name: str, numbers: range | list[int]) -> list[swdb.Record]:
+        return [self.record(name, number) for number in numbers]
+
+
+def upsert(collection: swdb.Collection, records: list[swdb.Record]) -> None:
+    ids, vectors, metadata, texts = zip(*records, strict=True)
+    collection.upsert(ids, vectors, metadata=metadata, texts=texts)
+
+
+@dataclass(frozen=True)
+class Step:
+    run: Callable[[swdb.Database], object]
+    model: Callable[[State], object]
+
+    def after(self, state: State) -> State:
+        copy = {name: dict(records) for name, records in state.items()}
+        self.model(copy)
+        return copy
+
+
+def step(seed: int, number: int, ids: int = 2500) -> Step:
+    """The same seed and number always give the same step. The first makes the collections."""
+    chance = random.Random(f"{seed} {number}")
+    if number == 0:
+        return _together([_create(name) for name in NAMES])
+    if chance.random() < 0.02:
+        name = chance.choice(NAMES)
+        return Step(lambda db: db[name].optimize(), lambda state: None)
+    if chance.random() < 0.3:
+        return _together([_write(chance, ids) for _ in range(chance.randint(2, 4))])
+    return _write(chance, ids)
+
+
+def _create(name: str) -> Step:
+    def run(db: swdb.Database) -> None:
+        db.collection(name, build=BUILD, precision="float16" if name == "words" else "float32")
+
+    return Step(run, lambda state: state.update({name: {}}))
+
+
+def _together(steps: list[Step]) -> Step:
+    def run(db: swdb.Database) -> None:
+        with db.transaction():
+            for part in steps:
+                part.run(db)
+
+    return Step(run, lambda state: [part.model(state) for part in steps])
+
+
+def _write(chance: random.Random, ids: int) -> Step:
+    name, kind = chance.choice(NAMES), chance.random()
+    if kind < 0.05:
+        where = {"group": chance.randrange(50)}
+        return Step(
+            lambda db: db[name].delete(where=where),
+            lambda state: _remove(state[name], lambda record: record.metadata == where),
+        )
+    size = chance.choice([1, 1, 1, 5, 20, 100])
+    records = Records(chance).many(name, chance.sample(range(ids), size))
+    if kind < 0.25:
+        gone = {record.id for record in records}
+        return Step(
+            lambda db: db[name].delete(gone),
+            lambda state: _remove(state[name], lambda record: record.id in gone),
+        )
+    return Step(
+        lambda db: upsert(db[name], records),
+        lambda state: state[name].update({record.id: record for record in records}),
+    )
+
+
+def _remove(records: dict[Any, swdb.Record], goes: Callable[[swdb.Record], bool]) -> None:
+    for record in list(filter(goes, records.values())):
+        del records[record.id]
