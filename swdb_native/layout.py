@@ -133,6 +133,11 @@ TABLES_HIGH_BITS: Final = 784  # u8[16]: their bits 7 to 13, as a set.
 TABLES_WEIGHTS: Final = 800  # The address of an f64 for every term.
 TABLES_MULTIPLIER: Final = 808  # The cuckoo table's second hash, or 0 if the codes do not fit.
 TABLES_FACTOR: Final = 816  # f64: from a sketch's integer sum to an estimate.
-TABLES_MEMBERS: Final = 896  # u8[65536]: whether some term has these low 16 bits.
+TABLES_LAYERS: Final = 824  # How many layers of `TABLES_SHUFFLES` are in use, or 0 for none.
+TABLES_LOADS: Final = 832  # u8[16]: how many codes end in each four bits.
+# u8[MOST_LAYERS][4][16]: by a code's low four bits, its two bytes, and then those of its weight.
+TABLES_SHUFFLES: Final = 896
+MOST_LAYERS: Final = 14
+TABLES_MEMBERS: Final = 1792  # u8[65536]: whether some term has these low 16 bits.
 TABLES_CODE_WEIGHTS: Final = TABLES_MEMBERS + 65536  # i16[65536]
 TABLES_BYTES: Final = TABLES_CODE_WEIGHTS + 2 * 65536 + 64

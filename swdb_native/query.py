@@ -19,6 +19,8 @@ _MOST_IN_REGISTERS: Final = 56
 # To stay within that, sketches are scored without terms under this share of the heaviest.
 _NEGLIGIBLE_SHARE: Final = 0.08
 _CUCKOO_ATTEMPTS: Final = 6
+_PORTABLE: Final = 0
+_AVX512: Final = 2
 
 
 @final
@@ -119,10 +121,29 @@ class Query:
         factor = c.ratio(1.0, _TOP_LEVEL * 255 * self.largest)
         c.put_f64(self.tables + layout.TABLES_FACTOR, 0, factor)
         c.put_s64(self.tables + layout.TABLES_MULTIPLIER, 0, 0)
-        if count <= _MOST_IN_REGISTERS:
+        c.put_s64(self.tables + layout.TABLES_LAYERS, 0, 0)
+        if c.current_set() == _AVX512 and count <= _MOST_IN_REGISTERS:
             for attempt in range(i64(_CUCKOO_ATTEMPTS)):
                 if self.fill_cuckoo(codes, count, 40503 + 9026 * attempt & 0xFFFF):
                     return
+        if c.current_set() != _PORTABLE:
+            c.put_s64(self.tables + layout.TABLES_LAYERS, 0, self.fill_shuffles(codes, count))
+
+    def fill_shuffles(self, codes: i64, count: i64) -> i64:
+        """Returns how many layers the codes take, or 0 if there are too few."""
+        loads, shuffles = self.tables + layout.TABLES_LOADS, self.tables + layout.TABLES_SHUFFLES
+        c.fill(loads, 0, layout.TABLES_MEMBERS - layout.TABLES_LOADS)
+        layers: i64 = 0
+        for i in range(count):
+            code = c.u16(codes, i)
+            layer, weight = c.u8(loads, code & 15), c.s16(self.tables + layout.TABLES_CODE_WEIGHTS, code)
+            if layer == layout.MOST_LAYERS:
+                return 0
+            c.put_u8(loads, code & 15, layer + 1)
+            layers = c.most(layers, layer + 1)
+            for j in range(i64(4)):
+                c.put_u8(shuffles + 64 * layer + 16 * j, code & 15, (weight << 16 | code) >> 8 * j)
+        return layers
 
     def fill_cuckoo(self, codes: i64, count: i64, multiplier: i64) -> bool:
         keys, weights = self.tables + layout.TABLES_KEYS, self.tables + layout.TABLES_KEY_WEIGHTS

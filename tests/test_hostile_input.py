@@ -37,7 +37,7 @@ hashable = st.one_of(
     st.sampled_from(WORDS), st.integers(-2, 5), st.floats(), st.none(), st.booleans(), st.binary()
 )
 # By index, as hypothesis cannot show some of them.
-odd = st.integers(0, len(ODD) - 1).map(ODD.__getitem__)
+odd = st.integers(0, len(ODD) - 1).map(lambda i: ODD[i])
 anything = st.recursive(
     hashable | odd,
     lambda inner: st.one_of(

@@ -5,6 +5,11 @@ AVX2 ALWAYS_INLINE __m256i load256(int64_t address) {
     return _mm256_loadu_si256(POINTER(__m256i, address));
 }
 
+/* A 16-byte table in both halves of a register. */
+AVX2 ALWAYS_INLINE __m256i load_twice(const void *table) {
+    return _mm256_broadcastsi128_si256(_mm_loadu_si128(table));
+}
+
 /* Appends first + i for each set bit i. The first eight are written blind, to save branches. */
 AVX2 ALWAYS_INLINE int list_bits(uint64_t mask, int first, uint8_t *out) {
     int count = __builtin_popcountll(mask);
@@ -15,7 +20,7 @@ AVX2 ALWAYS_INLINE int list_bits(uint64_t mask, int first, uint8_t *out) {
 
 /* Zero in each byte whose low seven bits are not in the 128-bit set. */
 AVX2 ALWAYS_INLINE __m256i in_set(const uint8_t *set, __m256i bytes) {
-    __m256i table = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)set));
+    __m256i table = load_twice(set);
     __m256i bit = _mm256_set1_epi64x(0x8040201008040201), nibble = _mm256_set1_epi8(15);
     return _mm256_and_si256(
         _mm256_shuffle_epi8(table, _mm256_and_si256(bytes, nibble)),
@@ -48,10 +53,47 @@ AVX2 static double avx2_score_row(int64_t query, int64_t row) {
     return sum * row_scale(row);
 }
 
-/* Gathers are no faster than plain loads on most AVX2 processors, so sketches use the table. */
+/* The weights of 32 codes times their levels, as eight sums. A shuffle looks 32 codes up in one
+   layer, which is three times as fast as loads or gathers from the whole table. */
+AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t codes, __m256i levels) {
+    __m256i a = load256(codes), b = load256(codes + 32), byte = _mm256_set1_epi16(255);
+    __m256i low = _mm256_packus_epi16(a & byte, b & byte);
+    __m256i high = _mm256_packus_epi16(_mm256_srli_epi16(a, 8), _mm256_srli_epi16(b, 8));
+    __m256i slot = low & _mm256_set1_epi8(15), weight_low = {0}, weight_high = {0};
+    for (int i = 0; i < tables->layers; i++) {
+#define PICK(table) _mm256_shuffle_epi8(load_twice(tables->shuffle[i][table]), slot)
+        __m256i found = _mm256_cmpeq_epi8(PICK(0), low) & _mm256_cmpeq_epi8(PICK(1), high);
+        weight_low |= found & PICK(2);
+        weight_high |= found & PICK(3);
+    }
+    /* Spreads each of four bytes over four 16-bit lanes. */
+    const int64_t zero = 0x8000800080008000, one = 0x0001000100010001;
+    __m256i spread = _mm256_setr_epi64x(zero, zero + one, zero + 2 * one, zero + 3 * one);
+    __m256i first = _mm256_shuffle_epi8(levels, spread);
+    __m256i second = _mm256_shuffle_epi8(_mm256_srli_epi64(levels, 32), spread);
+    return _mm256_add_epi32(
+        _mm256_madd_epi16(_mm256_unpacklo_epi8(weight_low, weight_high), first),
+        _mm256_madd_epi16(_mm256_unpackhi_epi8(weight_low, weight_high), second));
+}
+
+AVX2 ALWAYS_INLINE int32_t sum_by_shuffles(const Tables *tables, int64_t sketch) {
+    /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
+    __m256i head = _mm256_set1_epi64x(k_s64(sketch, 14));
+    __m256i tail = _mm256_set1_epi64x(k_s64(sketch, 15) & 0xffffffffffff);
+    __m256i sums =
+        _mm256_add_epi32(sum_of_32(tables, sketch, head), sum_of_32(tables, sketch + 64, tail));
+    __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
+    half = _mm_add_epi32(half, _mm_shuffle_epi32(half, 0x4e));
+    return _mm_cvtsi128_si32(_mm_add_epi32(half, _mm_shuffle_epi32(half, 0xb1)));
+}
+
 AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
-    SCORE_SKETCHES(sum_by_table)
+    if (tables->layers) {
+        SCORE_SKETCHES(sum_by_shuffles)
+    } else {
+        SCORE_SKETCHES(sum_by_table)
+    }
 }
 
 VECTORISED(avx2, AVX2)

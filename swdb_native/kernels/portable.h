@@ -8,7 +8,8 @@ typedef struct {
     uint8_t low_bits[16], high_bits[16];
     int64_t weights, multiplier;
     double factor;
-    char padding[72];
+    int64_t layers;
+    uint8_t loads[64], shuffle[14][4][16];
     uint8_t member[65536];
     int16_t code_weight[65536 + 2];
 } Tables;
@@ -60,18 +61,28 @@ ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
     int32_t sum = 0;
 #pragma GCC unroll 14
     for (int group = 0; group < 14; group++) {
-        uint64_t codes = k_s64(sketch, group);
-        sum += (int32_t)k_u8(sketch, 112 + group) *
-               (weight[codes & 0xffff] + weight[codes >> 16 & 0xffff] +
-                weight[codes >> 32 & 0xffff] + weight[codes >> 48]);
+        int32_t four = 0;
+        for (int i = 0; i < 4; i++) four += weight[k_u16(sketch, 4 * group + i)];
+        sum += (int32_t)k_u8(sketch, 112 + group) * four;
     }
     return sum;
 }
 
+/* Some processors drop most of a burst of prefetches, so sketches are asked for again, this far
+   ahead of their turn. */
+enum { SKETCHES_AHEAD = 12 };
+
+ALWAYS_INLINE void fetch_sketch(int64_t sketch) {
+    __builtin_prefetch(POINTER(char, sketch));
+    __builtin_prefetch(POINTER(char, sketch) + 64);
+}
+
 /* The body of `score_sketches`, given a set's way to sum one sketch. */
 #define SCORE_SKETCHES(sum)                                                                       \
+    for (int64_t i = 0; i < count && i < SKETCHES_AHEAD; i++) fetch_sketch(k_s64(sketches, i));   \
     for (int64_t i = 0; i < count; i++) {                                                         \
         int64_t sketch = k_s64(sketches, i);                                                      \
+        if (i + SKETCHES_AHEAD < count) fetch_sketch(k_s64(sketches, i + SKETCHES_AHEAD));        \
         POINTER(float, out)[i] = sketch_estimate(tables, sketch, sum(tables, sketch));            \
     }
 
