@@ -70,8 +70,6 @@ class Scorer:
                 c.put_s64(batch, i, c.at(data, span & SPAN_OFFSET))
                 prefetch_range(c.s64(batch, i), c.least(span >> SPAN_SHIFT, _BYTES_AHEAD))
                 self.lines += (span >> SPAN_SHIFT + 6) + 2
-            if 0 <= i - _ROWS_AHEAD + 2 < count:
-                prefetch_range(c.s64(batch, i - _ROWS_AHEAD + 2), 512)
             if i >= _ROWS_AHEAD:
                 self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
 

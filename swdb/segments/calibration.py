@@ -47,7 +47,7 @@ _STEEPEST: Final = 0.4
 # Measuring stops once a rung loses this little.
 _SMALL_LOSS: Final = 0.004
 # Rough nanoseconds for a cache line of each structure, with the work on it.
-_LINE_COSTS: Final = {"summaries": 14, "sketches": 13, "impacts": 28, "sums": 2, "rows": 12}
+_LINE_COSTS: Final = {"summaries": 28, "sketches": 24, "impacts": 33, "sums": 1, "rows": 18}
 # The k-th score is guessed a little under its median, as too high a guess costs a second pass.
 _GUESS: Final = 0.85
 
