@@ -8,6 +8,7 @@ from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
 
+from swdb import encoders
 from swdb.errors import InputError, NotFoundError, brief
 from swdb.params import SearchParams, count
 from swdb.results import Contribution, Hit, Measurement, Record
@@ -21,7 +22,7 @@ from swdb.segments.incoming import check_id, check_ids, check_records
 from swdb.segments.views import Source
 from swdb.segments.work import cores
 from swdb.storage import payloads
-from swdb.vectors import Batch, to_batch
+from swdb.vectors import Batch, as_listed, to_batch
 
 if TYPE_CHECKING:
     from swdb.database import Database
@@ -72,6 +73,7 @@ class Collection:
         """Stores new records, all or none. Raises `DuplicateIdError` if an id exists.
 
         `vectors`, `metadata` and `texts` have an item for each id, or are the item for one id.
+        If the collection has an encoder, a record whose vector is None gets that of its text.
         """
         self._put(ids, vectors, metadata, texts, overwrite=False)
 
@@ -97,7 +99,11 @@ class Collection:
         """Changes the given parts of a record, or raises `NotFoundError`.
 
         Metadata keys merge, and a key set to None is removed. A part given as None is cleared.
+        If the collection has an encoder, a new text with no vector brings its own.
         """
+        if vector is _KEEP and isinstance(text, str) and self._source.settings.encoder:
+            self._store.check_writable()
+            (vector,) = self._encode([text], queries=False)
 
         def rewrite(writer: object) -> None:
             old = self[id]
@@ -109,7 +115,7 @@ class Collection:
                     raise InputError(f"record {brief(id)}: {error}; nothing was written") from None
             self.upsert(
                 old.id,
-                old.vector if vector is _KEEP else vector,
+                old.vector if vector is _KEEP else {} if vector is None else vector,
                 metadata=merged,
                 texts=old.text if text is _KEEP else text,
             )
@@ -133,7 +139,8 @@ class Collection:
         self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
     ) -> None:
         self._store.check_writable()
-        records = check_records(ids, vectors, metadata, texts)
+        encode = partial(self._encode, queries=False) if self._source.settings.encoder else None
+        records = check_records(ids, vectors, metadata, texts, encode)
 
         def edit(change: Change) -> None:
             maintenance = self._maintenance
@@ -217,12 +224,15 @@ class Collection:
         """The k records with the largest inner product, among those that share a term, best first.
 
         Args:
+            query: a vector, or a text if the collection has an encoder.
             where: a filter that hits must pass.
             recall: the mean share of the true top k to find. 1.0 is exact.
             params: the paper's knobs, in place of `recall`.
             payload: whether hits have their metadata and text.
         """
         source = self._source
+        if isinstance(query, str):
+            (query,) = self._encode([query], queries=True)
         with self._store.read() as reader:
             view = source.view(reader)
             plan = plan_for(view, k, where, recall, params)
@@ -241,7 +251,7 @@ class Collection:
     ) -> list[list[Hit]]:
         """`search` for each query, in order, on `threads` threads: by default, one a core."""
         threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
-        batch = _check_queries(queries)
+        batch = self._check_queries(queries)
         with self._store.read() as reader:
             view = self._source.view(reader)
             plan = plan_for(view, k, where, recall, params)
@@ -257,6 +267,8 @@ class Collection:
 
     def explain(self, query: Any, id: Id) -> list[Contribution]:
         """A record's score split by the terms that it shares with the query, largest first."""
+        if isinstance(query, str):
+            (query,) = self._encode([query], queries=True)
         with self._store.snapshot(), self._store.read() as reader:
             vector = running.as_dict(query, self._source.view(reader))
             return explaining.explain(reader, self._source, vector, self[id])
@@ -268,7 +280,7 @@ class Collection:
         gains, and this one is measured directly.
         """
         self._store.check_writable()
-        k, batch = count("k", k, 1), _check_queries(queries)
+        k, batch = count("k", k, 1), self._check_queries(queries)
         with self._store.read() as reader:
             running.check_term_kind(batch, self._source.view(reader))
         given = [query for query in batch.dicts() if query]
@@ -289,7 +301,7 @@ class Collection:
         params: SearchParams | None = None,
     ) -> Measurement:
         """Runs `search` for each query on this thread, and compares it with exact search."""
-        vectors = _check_queries(queries).dicts()
+        vectors = self._check_queries(queries).dicts()
         if not vectors:
             raise InputError("measuring recall takes at least one query")
         options: dict[str, Any] = {"where": where, "recall": recall, "params": params}
@@ -313,13 +325,22 @@ class Collection:
             view = self._source.view(reader)
         return statistics.describe(view) | {"maintenance": self._maintenance.status(view.manifest)}
 
+    def _encode(self, texts: list[str], *, queries: bool) -> list[dict[Any, float]]:
+        with self._store.read() as reader:
+            kind = self._source.view(reader).manifest.term_kind
+        return encoders.encode(self._source.settings.encoder, texts, kind, queries=queries)
+
+    def _check_queries(self, queries: Any) -> Batch:
+        listed = as_listed(queries)
+        if listed and (rows := [row for row, x in enumerate(listed) if isinstance(x, str)]):
+            encoded = self._encode([listed[row] for row in rows], queries=True)
+            for row, vector in zip(rows, encoded, strict=True):
+                listed[row] = vector
+        return to_batch(queries if listed is None else listed, lambda row: f"query {row}")
+
 
 def _merge(old: dict[str, Any] | None, changes: dict[str, Any] | None) -> dict[str, Any] | None:
     if changes is None:
         return None
     merged = (old or {}) | changes
     return {name: value for name, value in merged.items() if changes.get(name, True) is not None}
-
-
-def _check_queries(queries: object) -> Batch:
-    return to_batch(queries, lambda row: f"query {row}")

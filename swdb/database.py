@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Literal, Self
 
+from swdb import encoders
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
@@ -26,6 +27,7 @@ from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
 
 _LONGEST_NAME: Final = 1024
+_BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
 
 
 def open(
@@ -111,6 +113,7 @@ class Database:
         budget: float | None = None,
         build: BuildParams | None = None,
         idf: bool | None = None,
+        encoder: str | os.PathLike[str] | None = None,
         **unknown: None,
     ) -> Collection:
         """Opens or creates a collection. A setting that contradicts the stored one is an error.
@@ -122,17 +125,22 @@ class Database:
                 vectors. By default, 3.
             build: how segments are built. By default, that follows their size.
             idf: whether query weights are multiplied by BM25's IDF over the live records.
+            encoder: "bm25", or the name or folder of a sparse model of sentence-transformers. It
+                gives a vector to each record that has only a text, and to a query that is a str.
+                With "bm25", `index` is "flat" and `idf` is True unless they are given.
         """
         if unknown:
             raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
         given = _check_settings(
-            precision=precision, index=index, budget=budget, build=build, idf=idf
+            precision=precision, index=index, budget=budget, build=build, idf=idf, encoder=encoder
         )
         described = self._find(name)
         if described is None and self._store.readonly:
             raise self._missing(name)
         if described is None:
-            described = self._store.write(partial(_create, str.__str__(name), Settings(**given)))
+            implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
+            settings = Settings(**implied | given)
+            described = self._store.write(partial(_create, str.__str__(name), settings))
         for setting, value in given.items():
             if value != (stored := getattr(described.settings, setting)):
                 raise InputError(
@@ -197,14 +205,16 @@ class Database:
         """Rebuilds each damaged collection from its whole records. Look it up again afterwards.
 
         Returns, by the name of each, the ids of the records that could not be saved, which are now
-        gone. None stands for a record whose id could not be read either.
+        gone. None stands for a record whose id could not be read either. If this fails, call
+        it again: it then returns those too.
         """
         self._store.check_writable()
-        lost = repairing.repair(self._store)
-        for name in lost:
+
+        def index(name: str) -> None:
             with suppress(InputError):  # Its budget cannot be met, and flat segments serve.
                 self[name].optimize()
-        return lost
+
+        return repairing.repair(self._store, index)
 
     def _find(self, name: Any) -> Manifest | None:
         if not _is_name(name):
@@ -240,6 +250,8 @@ def _check_settings(**settings: Any) -> dict[str, Any]:
             raise InputError("budget must be above 0: it is a multiple of the vectors' size")
     if "idf" in given:
         given["idf"] = flag("idf", given["idf"])
+    if "encoder" in given:
+        given["encoder"] = encoders.check_name(given["encoder"])
     if not isinstance(given.get("build", BuildParams()), BuildParams):
         raise InputError(f"build must be a swdb.BuildParams, not {brief(given['build'])}")
     return given

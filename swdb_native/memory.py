@@ -20,7 +20,12 @@ class Scratch:
 
     def reserve(self, size: i64) -> i64:
         """The address of at least `size` bytes. Growing gives zeros in place of the contents."""
-        if size + 512 > self.size:
+        if size + 512 > self.size and c.is_sanitized():
+            # Only on the heap is an overrun noticed.
+            self.owner = bytearray(int(size + 512 + 64))
+            self.size = size + 512
+            self.address = c.address(self.owner) + 63 & -64
+        elif size + 512 > self.size:
             wanted = c.most(size + 4096, 2 * self.size)
             # A shared mapping, the default, would stay shared with a forked child.
             try:

@@ -136,7 +136,10 @@ class Query:
         layers: i64 = 0
         for i in range(count):
             code = c.u16(codes, i)
-            layer, weight = c.u8(loads, code & 15), c.s16(self.tables + layout.TABLES_CODE_WEIGHTS, code)
+            layer, weight = (
+                c.u8(loads, code & 15),
+                c.s16(self.tables + layout.TABLES_CODE_WEIGHTS, code),
+            )
             if layer == layout.MOST_LAYERS:
                 return 0
             c.put_u8(loads, code & 15, layer + 1)

@@ -4,6 +4,7 @@ import inspect
 from pathlib import Path
 
 import swdb
+from swdb import formats
 from swdb.cli.app import app
 
 
@@ -33,6 +34,8 @@ def describe(name, thing):
 def surface():
     for name in swdb.__all__:
         yield from describe(name, getattr(swdb, name))
+    for name in formats.__all__:
+        yield from describe(f"formats.{name}", getattr(formats, name))
     for name, command in sorted(app.commands.items()):
         yield f"swdb {name} {' '.join('|'.join(x.opts) for x in command.params)}".strip()
 

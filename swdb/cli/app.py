@@ -14,7 +14,9 @@ from swdb.cli.backup import backup
 from swdb.cli.check import check
 from swdb.cli.demo import demo
 from swdb.cli.importing import import_files
+from swdb.cli.optimize import optimize
 from swdb.cli.output import say
+from swdb.cli.records import delete, export, get
 from swdb.cli.search import search
 from swdb.cli.stats import stats
 from swdb.cli.tune import tune
@@ -36,7 +38,19 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
 
 
 @click.group(
-    commands=[backup, check, demo, import_files, search, stats, tune],
+    commands=[
+        backup,
+        check,
+        delete,
+        demo,
+        export,
+        get,
+        import_files,
+        optimize,
+        search,
+        stats,
+        tune,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import repeat
 from typing import Any, Final
 
 import click
 
 import swdb
 from swdb.errors import brief
+from swdb.formats import Chunk
+from swdb.formats.jsonl import without_repeats
+from swdb.formats.reading import Reading
+
+_INT_ID: Final = re.compile("0|-?[1-9][0-9]{0,4000}")
 
 database_argument: Final = click.argument("path", metavar="DB", type=click.Path(readable=False))
 collection_option: Final = click.option(
@@ -21,23 +28,49 @@ collection_option: Final = click.option(
     default="default",
     help="The collection, if not the one named 'default'.",
 )
+where_option: Final = click.option(
+    "--where", metavar="JSON", help='A filter, such as {"year": {"$gte": 2020}}.'
+)
+id_option: Final = click.option(
+    "--ids",
+    "kind",
+    type=click.Choice(["int", "str"]),
+    help="Which an id such as 7 is, where records have both.",
+)
 
 
 @contextmanager
 def read_collection(path: str, name: str) -> Iterator[swdb.Collection]:
     """An existing collection, opened read-only."""
     with swdb.open(path, readonly=True) as db:
-        if name not in db:
-            others = ", ".join(map(brief, db.collections()))
-            advice = f"use -c with one of: {others}" if others else "the database is empty"
-            raise swdb.NotFoundError(f"{path} has no collection {brief(name)}; {advice}")
+        yield collection_in(db, path, name)
+
+
+def collection_in(db: swdb.Database, path: str, name: str) -> swdb.Collection:
+    if name not in db:
+        others = ", ".join(map(brief, db.collections()))
+        advice = f"use -c with one of: {others}" if others else "the database is empty"
+        raise swdb.NotFoundError(f"{path} has no collection {brief(name)}; {advice}")
+    return db[name]
+
+
+@contextmanager
+def write_collection(path: str, name: str) -> Iterator[swdb.Collection]:
+    """An existing collection. A mistyped path makes no database."""
+    with read_collection(path, name):
+        pass
+    with swdb.open(path, maintenance="manual") as db:
         yield db[name]
+
+
+def parse_where(text: str | None) -> Any:
+    return None if text is None else parse_json(text, "--where", '{"year": 2024}')
 
 
 def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any]:
     """A JSON object or array. `label` names the argument in an error."""
     try:
-        value = json.loads(text, object_pairs_hook=_without_repeats)
+        value = json.loads(text, object_pairs_hook=without_repeats)
     except RecursionError:
         raise swdb.InputError(f"{label} is nested too deeply") from None
     except ValueError as error:
@@ -49,11 +82,23 @@ def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any
     raise swdb.InputError(f"{label} {problem}; write it like '{example}'")
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """`json` would keep the last of a repeated key, and so drop a term or a condition unseen."""
-    fields: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in fields:
-            raise ValueError(f"the key {brief(key)} is listed twice")
-        fields[key] = value
-    return fields
+def read_queries(path: str, collection: swdb.Collection) -> list[Chunk]:
+    """All of them, so that a bad file gives no results at all."""
+    reading = Reading([path])
+    reading.prose, reading.term_kind = "queries", collection.stats()["terms"]["kind"]
+    return list(reading.chunks())
+
+
+def queries_of(chunk: Chunk) -> Iterator[Any]:
+    """Each record's vector, or else its text."""
+    vectors = repeat(None) if chunk.vectors is None else chunk.vectors
+    for _, vector, text in zip(chunk.ids, vectors, chunk.texts or repeat(None), strict=False):
+        yield text if vector is None else vector
+
+
+def stored_ids(collection: swdb.Collection, text: str, kind: str | None) -> list[int | str]:
+    """The records that an argument may mean: "7" is the str, the int, or both."""
+    ids: list[int | str] = [] if kind == "int" else [text]
+    if kind != "str" and _INT_ID.fullmatch(text):
+        ids.append(int(text))
+    return [id for id in ids if id in collection]

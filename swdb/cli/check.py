@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import json
-import multiprocessing
 import signal
 from collections.abc import Callable
-from multiprocessing.connection import Connection
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -15,6 +13,10 @@ import swdb
 from swdb.cli.arguments import database_argument
 from swdb.cli.output import counted, printable, say
 from swdb.errors import brief
+from swdb.formats import literals
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
 
 _Result = TypeVar("_Result")
 
@@ -48,7 +50,7 @@ def _report(lost: dict[str, list[int | str | None]]) -> None:
     for name, ids in lost.items():
         say(f"Rebuilt collection {brief(name)}.")
         for id in ids:
-            print(json.dumps({"collection": name, "lost": id}))
+            print(json.dumps({"collection": name, "lost": literals.encode(id)}))
     if total := sum(map(len, lost.values())):
         raise swdb.CorruptionError(
             f"the database is sound again, but {counted(total, 'record')} could not be saved"
@@ -68,6 +70,8 @@ def _repair(path: str) -> dict[str, list[int | str | None]]:
 
 def _apart(task: Callable[[str], _Result], path: str) -> _Result:
     """Runs a task in another process, since damage to LMDB's own pages can crash its reader."""
+    import multiprocessing
+
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(task, path, sender), daemon=True)

@@ -8,7 +8,7 @@ import click
 import swdb
 from swdb.cli.output import Column, counted, print_table, say
 from swdb.cli.progress import progress
-from swdb.formats.csr import SLICE_ROWS
+from swdb.formats.chunks import CHUNK_ROWS
 
 # Each target costs an exact search for every query.
 _QUERIES: Final = 200
@@ -43,21 +43,21 @@ def demo(rows: int) -> None:
         # However few the rows, they are to make a wave segment.
         collection = db.collection(build=swdb.BuildParams(wave_rows=rows))
         started = time.monotonic()
-        with progress("Storing", rows, "rows") as report:
-            for start in range(0, rows, SLICE_ROWS):
-                stop = min(start + SLICE_ROWS, rows)
+        with progress("Storing", "rows") as report:
+            for start in range(0, rows, CHUNK_ROWS):
+                stop = min(start + CHUNK_ROWS, rows)
                 collection.add(range(start, stop), docs[start:stop])
-                report(stop)
+                report(stop / rows, stop)
         with progress("Indexing") as report:
             collection.optimize(progress=report)
         seconds = time.monotonic() - started
         size = sum(collection.stats()["bytes"].values())
 
         measured = {}
-        with progress("Measuring", len(_TARGETS) + 1) as report:
+        with progress("Measuring") as report:
             for target in (*_TARGETS, _EXACT):
                 measured[target] = collection.measure_recall(queries, k=_K, recall=target)
-                report(len(measured))
+                report(len(measured) / (len(_TARGETS) + 1))
 
     print(f"{rows:,} generated vectors, shaped like SPLADE's but not from real text.")
     print(f"They have {docs.nnz / rows:.0f} of {TERMS:,} terms each, on average.")

@@ -7,13 +7,13 @@ neighbours exist, as in real text, but no clustering separates them cleanly.
 """
 
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from swdb.formats.csr import Matrix
+Matrix: TypeAlias = "csr_array[np.float32, tuple[int, int]]"
 
 TERMS: Final = 30_522
 

@@ -1,20 +1,22 @@
-"""Stores numbered rows so that an import can be run again, and keeps count of what it did."""
+"""Stores records so that an import can be run again, and keeps count of what it did."""
 
 from __future__ import annotations
 
+import json
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import repeat
-from operator import sub
-from typing import TYPE_CHECKING, Final
+from typing import Any, Final
+
+import numpy as np
 
 import swdb
 from swdb.cli.output import counted
-
-if TYPE_CHECKING:
-    from swdb.formats.csr import Matrix
+from swdb.errors import brief
+from swdb.formats import Chunk, literals
+from swdb.vectors import Batch
 
 # What float16 may change a weight by, as a share of its vector's largest.
 _FLOAT16_ERROR: Final = 0.0005
@@ -23,83 +25,129 @@ _COMPARED_AT_ONCE: Final = 500
 
 
 class Importer:
-    """Gives rows consecutive ids. Those from `first_id` up to `next_id` are stored."""
-
-    def __init__(self, collection: swdb.Collection, first_id: int, *, replace: bool) -> None:
+    def __init__(self, collection: swdb.Collection, *, replace: bool) -> None:
         self._collection = collection
         self._replace = replace
-        is_rounded = collection.stats()["settings"]["precision"] == "float16"
-        self._tolerance = _FLOAT16_ERROR if is_rounded else 0.0
-        self.first_id = self.next_id = first_id
+        settings = collection.stats()["settings"]
+        self._tolerance = _FLOAT16_ERROR if settings["precision"] == "float16" else 0.0
+        self._has_encoder = settings["encoder"] is not None
+        self.records = 0
         self._unchanged = self._replaced = 0
+        self._numbered: range | None = None  # The ids so far, if all are a matrix's rows.
+        self._last_place = ""
 
-    @property
-    def rows(self) -> int:
-        return self.next_id - self.first_id
-
-    def store(self, matrix: Matrix, path: str, first_row: int) -> None:
-        """Store all of these rows or none. `path` and `first_row` place them for an error."""
-        ids = range(self.next_id, self.next_id + matrix.shape[0])
-        try:
-            with _interrupt_deferred():
-                self._collection.add(ids, matrix)
-                self.next_id = ids.stop
-            return
-        except swdb.DuplicateIdError:
-            pass
-
-        new: list[int] = []
-        changed: list[int] = []
-        for row, record in enumerate(self._stored(ids)):
-            if record is None:
-                new.append(row)
-            elif not self._is_unchanged(record, matrix, row):
-                if not self._replace:
-                    raise swdb.DuplicateIdError(
-                        f"{path}: row {first_row + row} differs from the stored record {ids[row]}; "
-                        "use --replace to overwrite it, or --first-id to number the rows otherwise"
+    def store(self, chunk: Chunk) -> None:
+        """Stores all of these records or none."""
+        # Looking first spares a second run the encoding of every text.
+        if chunk.ids[0] not in self._collection:
+            try:
+                with _interrupt_deferred(), _placed(chunk):
+                    self._collection.add(
+                        chunk.ids, chunk.vectors, metadata=chunk.metadata, texts=chunk.texts
                     )
-                changed.append(row)
-        with _interrupt_deferred():
-            if rows := sorted(new + changed):
+                    self._count(chunk, 0, 0)
+                return
+            except swdb.DuplicateIdError:
+                pass
+        wanted, replaced, unchanged = self._compare(chunk)
+        with _interrupt_deferred(), _placed(chunk):
+            if wanted:
+                rows, records = zip(*wanted.values(), strict=True)
+                ids, vectors, metadata, texts = zip(*records, strict=True)
+                # Unlike its dicts, a batch knows which weights were rounded.
+                given = (
+                    chunk.vectors.take(np.array(rows)) if type(chunk.vectors) is Batch else vectors
+                )
                 write = self._collection.upsert if self._replace else self._collection.add
-                write([ids[row] for row in rows], matrix[rows])
-            self._replaced += len(changed)
-            self._unchanged += len(ids) - len(rows)
-            self.next_id = ids.stop
+                write(ids, given, metadata=metadata, texts=texts)
+            self._count(chunk, replaced, unchanged)
 
     def summary(self) -> str:
         """What is stored so far, as a sentence without its full stop."""
-        if not self.rows:
-            return "No rows were stored"
-        ids = (
-            f"ids {self.first_id} to {self.next_id - 1}" if self.rows > 1 else f"id {self.first_id}"
-        )
+        if not self.records:
+            return "No records were stored"
         counts = {
-            "added": self.rows - self._replaced - self._unchanged,
+            "added": self.records - self._replaced - self._unchanged,
             "replaced": self._replaced,
             "unchanged": self._unchanged,
         }
         outcomes = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-        return f"Stored {counted(self.rows, 'row')} as {ids} ({outcomes})"
+        if (ids := self._numbered) is None:
+            which = f"up to {self._last_place.replace(': ', ', ')}"
+        else:
+            which = f"as ids {ids[0]} to {ids[-1]}" if len(ids) > 1 else f"as id {ids[0]}"
+        return f"Stored {counted(self.records, 'record')} {which} ({outcomes})"
 
-    def _stored(self, ids: range) -> Iterator[swdb.Record | None]:
-        for start in range(0, len(ids), _COMPARED_AT_ONCE):
-            yield from self._collection.get_many(ids[start : start + _COMPARED_AT_ONCE])
+    def _count(self, chunk: Chunk, replaced: int, unchanged: int) -> None:
+        before, self._numbered = self._numbered if self.records else chunk.ids, None
+        if isinstance(chunk.ids, range) and isinstance(before, range):
+            self._numbered = range(before.start, chunk.ids.stop)
+        self._last_place = chunk._place(len(chunk.ids) - 1)
+        self.records += len(chunk.ids)
+        self._replaced += replaced
+        self._unchanged += unchanged
 
-    def _is_unchanged(self, record: swdb.Record, matrix: Matrix, row: int) -> bool:
-        if record.metadata or record.text is not None:
+    def _compare(self, chunk: Chunk) -> tuple[dict[int | str, Any], int, int]:
+        """The rows and records to write, and how many replace another and how many equal one."""
+        wanted: dict[int | str, Any] = {}
+        replaced = unchanged = 0
+        columns = (
+            repeat(None) if x is None else x for x in (chunk.vectors, chunk.metadata, chunk.texts)
+        )
+        given = zip(chunk.ids, *columns, strict=False)
+        for row, (record, stored) in enumerate(zip(given, self._stored(chunk), strict=True)):
+            id = record[0]
+            if (old := wanted[id][1] if id in wanted else stored) is None:
+                wanted[id] = row, record
+            elif self._is_same(old, record):
+                unchanged += 1
+            elif self._replace:
+                wanted[id], replaced = (row, record), replaced + 1
+            else:
+                other = "an earlier record" if id in wanted else "the stored record"
+                advice = ", or --first-id to number the rows otherwise"
+                raise swdb.DuplicateIdError(
+                    f"{chunk._place(row)} differs from {other} {brief(id)}; use --replace to "
+                    f"overwrite it{advice if isinstance(chunk.ids, range) else ''}"
+                )
+        return wanted, replaced, unchanged
+
+    def _stored(self, chunk: Chunk) -> Iterator[swdb.Record | None]:
+        for start in range(0, len(chunk.ids), _COMPARED_AT_ONCE):
+            yield from self._collection.get_many(chunk.ids[start : start + _COMPARED_AT_ONCE])
+
+    def _is_same(self, old: Any, new: Any) -> bool:
+        (_, stored, old_metadata, old_text), (_, vector, metadata, text) = old, new
+        if text != old_text or _spelled(metadata) != _spelled(old_metadata):
             return False
-        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        terms, weights = matrix.indices[entries].tolist(), matrix.data[entries].tolist()
-        # A term that one side lacks is a zero, which the file may list and float16 may round to.
-        stored = dict(record.vector or {})
-        differences = [*map(sub, weights, map(stored.pop, terms, repeat(0.0))), *stored.values()]
-        return _largest(differences) <= self._tolerance * _largest(weights)
+        if vector is None and text is not None and self._has_encoder:
+            return True
+        stored, vector = stored or {}, vector or {}
+        if stored.keys() != vector.keys():
+            return False
+        weights = np.array([list(vector.values()), list(map(stored.get, vector))], np.float32)
+        difference = np.abs(weights[0].astype(np.float64) - weights[1]).max(initial=0)
+        return bool(difference <= self._tolerance * np.abs(weights[0]).max(initial=0))
 
 
-def _largest(weights: list[float]) -> float:
-    return max(map(abs, weights), default=0.0)
+def _spelled(metadata: dict[str, Any] | None) -> str:
+    """As JSON, NaN equals itself, and 1 differs from True."""
+    return json.dumps(literals.encode(metadata), sort_keys=True) if metadata else ""
+
+
+@contextmanager
+def _placed(chunk: Chunk) -> Iterator[None]:
+    """Puts the file and the line before an error that names a record."""
+    try:
+        yield
+    except swdb.DuplicateIdError:
+        raise
+    except swdb.InputError as error:
+        cause = str(error).removesuffix("; nothing was written")
+        for row, id in enumerate(chunk.ids):
+            if cause.startswith((f"record {brief(id)}:", f"the id {brief(id)} ")):
+                raise swdb.InputError(f"{chunk._place(row)}: {cause}") from None
+        raise swdb.InputError(cause) from None
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """`swdb import`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
 from typing import Any, Final
 
 import click
@@ -11,15 +13,22 @@ from swdb.cli.arguments import collection_option, database_argument
 from swdb.cli.importer import Importer
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
-from swdb.formats.csr import CsrFile
+from swdb.formats import Chunk
+from swdb.formats.reading import Reading
 
-_INT64: Final = range(-(2**63), 2**63)
+# A model takes long enough over so many texts that they are worth a commit.
+_MODEL_ROWS: Final = 256
+_LISTED_SKIPS: Final = 3
 
 
 @click.command("import")
 @database_argument
 @click.argument(
-    "paths", metavar="FILE...", nargs=-1, required=True, type=click.Path(readable=False)
+    "paths",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(readable=False, allow_dash=True),
 )
 @collection_option
 @click.option(
@@ -38,62 +47,119 @@ _INT64: Final = range(-(2**63), 2**63)
     type=float,
     help="The most that a new collection's index may take, in multiples of its vectors' size.",
 )
-@click.option("--first-id", metavar="N", default=0, help="The first row's id, if not 0.")
+@click.option(
+    "--encoder",
+    metavar="E",
+    help="How a new collection turns text into vectors: bm25, or a sparse model's name or folder.",
+)
+@click.option("--first-id", metavar="N", default=0, help="The first id for rows that have none.")
 @click.option("--replace", is_flag=True, help="Overwrite stored records that differ.")
 def import_files(
     path: str, paths: tuple[str, ...], name: str, first_id: int, replace: bool, **settings: Any
 ) -> None:
-    """Store the vectors of BigANN .csr files, and index them.
+    """Store the records of files or folders, and index them.
 
-    DB is made if it is missing. Rows are numbered on through the files. A record that is already
-    stored unchanged is skipped, so running an interrupted import again finishes it.
+    A FILE is JSON Lines, a BigANN .csr, a SciPy .npz, Seismic's binary format, Parquet, or with an
+    encoder, text. It may be compressed, and - is standard input. DB is made if it is missing.
+
+    A record that is already stored unchanged is skipped, so running an interrupted import again
+    finishes it.
 
     \b
-    Example:
-      swdb import corpus.swdb docs.csr --precision float16
+    Examples:
+      swdb import corpus.swdb vectors.jsonl.gz --precision float16
+      swdb import notes.swdb some-folder --encoder bm25
     """
     started = time.monotonic()
     given = {setting: value for setting, value in settings.items() if value is not None}
     importer = None
     try:
-        files = [CsrFile(file) for file in paths]
-        rows = sum(file.rows for file in files)
-        if first_id not in _INT64 or first_id + rows > _INT64.stop:
-            raise swdb.InputError(f"--first-id {first_id} gives ids that do not fit in 64 bits")
-        _check(files, rows)
+        reading = Reading(paths, first_id)
+        _adapt(reading, path, name, given)
+        with progress("Checking", "rows") as report:
+            rows = 0
+            for count in reading.check():
+                report(reading.share, rows := rows + count)
+        chunks = _begun(reading)
         with swdb.open(path, maintenance="manual") as db:
             collection = db.collection(name, **given)
-            importer = Importer(collection, first_id, replace=replace)
-            _store(files, rows, importer)
+            importer = Importer(collection, replace=replace)
+            with progress("Storing", "records") as report:
+                for chunk in chunks:
+                    importer.store(chunk)
+                    report(reading.share, importer.records)
+            if replace:
+                _delete_old_passages(db, collection, reading.passages)
             with progress("Indexing") as report:
                 collection.optimize(progress=report)
             records = len(collection)
     except BaseException as error:
-        if importer is not None and importer.rows:
+        if importer is not None and importer.records:
             advice = "" if isinstance(error, swdb.InputError) else "; run it again to finish"
             error.add_note(f"{importer.summary()} before the import stopped{advice}")
         elif "nothing was written" not in str(error):
-            error.add_note("No rows were stored")
+            error.add_note("No records were stored")
         raise
+    if reading.skipped:
+        say(_skipped(reading))
     seconds = time.monotonic() - started
     say(
         f"{importer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}."
     )
 
 
-def _check(files: Sequence[CsrFile], rows: int) -> None:
-    done = 0
-    with progress("Checking", rows, "rows") as report:
-        for file in files:
-            for count in file.check():
-                done += count
-                report(done)
+def _adapt(reading: Reading, path: str, name: str, given: dict[str, Any]) -> None:
+    """What a file means depends on the collection. A temporary one tries new settings."""
+    encoder, is_new = given.get("encoder"), True
+    with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
+        figures, is_new = db[name].stats(), False
+        reading.term_kind, encoder = (
+            figures["terms"]["kind"],
+            encoder or figures["settings"]["encoder"],
+        )
+    if is_new:
+        with swdb.open(maintenance="manual") as db:
+            trial = db.collection(name, **given)
+            if encoder:
+                trial.search("")
+    if encoder is None:
+        reading.prose = "refused"
+    elif encoder.lower() != "bm25":
+        reading.most_rows = _MODEL_ROWS
 
 
-def _store(files: Sequence[CsrFile], rows: int, importer: Importer) -> None:
-    with progress("Storing", rows, "rows") as report:
-        for file in files:
-            before = importer.rows
-            for matrix in file.matrices():
-                importer.store(matrix, file.path, importer.rows - before)
-                report(importer.rows)
+def _begun(reading: Reading) -> Iterator[Chunk]:
+    """Reads the first chunk now, so that most bad files are found before a database is made."""
+    chunks = reading.chunks()
+    first = list(islice(chunks, 1))
+    if not first and reading.skipped:
+        raise swdb.InputError(f"there is nothing to import. {_skipped(reading).removesuffix('.')}")
+    if first and first[0].vectors is None and reading.prose == "refused":
+        raise swdb.InputError(
+            f"{first[0]._place(0)}: the records have no vectors; to index their text, import "
+            "them into a new collection with --encoder bm25"
+        )
+    return chain(_drained(first), chunks)
+
+
+def _drained(chunks: list[Chunk]) -> Iterator[Chunk]:
+    while chunks:
+        yield chunks.pop()
+
+
+def _delete_old_passages(
+    db: swdb.Database, collection: swdb.Collection, counts: dict[str, int]
+) -> None:
+    """Those past the end of a text that has become shorter."""
+    with db.transaction():
+        for label, count in counts.items():
+            if f"{label}#{count + 1}" in collection:
+                collection.delete(where={"source": label, "passage": {"$gt": count}})
+
+
+def _skipped(reading: Reading) -> str:
+    names = ", ".join(reading.skipped[:_LISTED_SKIPS]) + ", ..." * (
+        len(reading.skipped) > _LISTED_SKIPS
+    )
+    advice = "; text needs --encoder bm25" if reading.prose == "refused" else ""
+    return f"Skipped {counted(len(reading.skipped), 'file')} of other kinds ({names}){advice}."

@@ -2,10 +2,10 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Final
+from typing import Final, Protocol
 
 from swdb.cli.output import say
 
@@ -13,24 +13,30 @@ from swdb.cli.output import say
 SECONDS_A_LINE: Final = 10.0
 
 
+class Report(Protocol):
+    def __call__(self, share: float | None, count: int = 0) -> None:
+        """The share that is done, if that is known, and how many things."""
+
+
 @contextmanager
-def progress(label: str, total: int = 1, unit: str = "") -> Iterator[Callable[[float], None]]:
-    """Gives a function to call with how much of `total` is done. With a unit, a rate is shown."""
+def progress(label: str, unit: str = "") -> Iterator[Report]:
+    """With a unit, a rate is shown too."""
     started = last_line = time.monotonic()
 
-    def status(done: float) -> str:
-        parts = [f"{done / max(total, 1):.0%}"]
-        if done > 0 and (seconds := time.monotonic() - started) > 0:
-            if unit:
-                parts.append(f"{done / seconds:,.0f} {unit}/s")
-            parts.append(f"{timedelta(seconds=round(seconds * (total - done) / done))} left")
+    def status(share: float | None, count: int) -> str:
+        parts = [f"{count:,} {unit}" if share is None else f"{share:.0%}"]
+        if (seconds := time.monotonic() - started) > 0:
+            if count:
+                parts.append(f"{count / seconds:,.0f} {unit}/s")
+            if share:
+                parts.append(f"{timedelta(seconds=round(seconds * (1 - share) / share))} left")
         return ", ".join(parts)
 
-    def log(done: float) -> None:
+    def log(share: float | None, count: int = 0) -> None:
         nonlocal last_line
         if time.monotonic() - last_line >= SECONDS_A_LINE:
             last_line = time.monotonic()
-            say(f"{label}: {status(done)}")
+            say(f"{label}: {status(share, count)}")
 
     if sys.stderr is None or not sys.stderr.isatty():
         yield log
@@ -49,5 +55,5 @@ def progress(label: str, total: int = 1, unit: str = "") -> Iterator[Callable[[f
         transient=True,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task(label, total=total, status=status(0))
-        yield lambda done: bar.update(task, completed=done, status=status(done))
+        task = bar.add_task(label, total=1, status="")
+        yield lambda share, count=0: bar.update(task, completed=share, status=status(share, count))

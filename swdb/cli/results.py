@@ -7,14 +7,19 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from itertools import chain, islice
-from typing import Final, TypeAlias
+from typing import Any, Final, NamedTuple
 
 import swdb
 from swdb.cli.output import Column, print_table, printable, say
 from swdb.errors import brief
+from swdb.formats import literals
 
-# A query's id, and its hits.
-Answer: TypeAlias = "tuple[int | str, Sequence[swdb.Hit]]"
+
+class Answer(NamedTuple):
+    query: int | str
+    hits: Sequence[swdb.Hit]
+    reasons: Sequence[Sequence[swdb.Contribution]] | None  # For each hit, if they were asked for.
+
 
 _COLUMNS: Final = (
     Column("query", numeric=True),
@@ -23,6 +28,7 @@ _COLUMNS: Final = (
     Column("score", numeric=True),
     Column("text"),
     Column("metadata"),
+    Column("why"),
 )
 # On a terminal, a cell is cut to this many characters, so that ten hits fit on a screen.
 _CELL_WIDTH: Final = 160
@@ -31,31 +37,44 @@ _CELL_WIDTH: Final = 160
 def _print_table(answers: Iterable[Answer]) -> None:
     if not sys.stdout.isatty():
         # A program that reads the table gets the same columns every time.
-        lines = chain.from_iterable(map(_rows, answers))
-        first = list(islice(lines, 1))  # A search that is refused prints no heading.
-        print_table(_COLUMNS, chain(first, lines))
+        rest = iter(answers)
+        first = list(islice(rest, 1))  # A search that is refused prints no heading.
+        columns = _COLUMNS if first and first[0].reasons is not None else _COLUMNS[:-1]
+        print_table(columns, chain.from_iterable(map(_rows, chain(first, rest))))
         return
     for number, answer in enumerate(answers):
         if number:
             print()
         rows = [row[:4] + [_cut(cell) for cell in row[4:]] for row in _rows(answer)]
         if not rows:
-            say(f"Query {answer[0]} has no hits.")
+            say(f"Query {answer.query} has no hits.")
             continue
-        used = [place for place in range(len(_COLUMNS)) if any(row[place] for row in rows)]
+        used = [place for place in range(len(rows[0])) if any(row[place] for row in rows)]
         print_table([_COLUMNS[i] for i in used], [[row[i] for i in used] for row in rows])
 
 
 def _rows(answer: Answer) -> list[list[str]]:
-    query, hits = answer
-    return [
-        [str(query), str(rank), str(hit.id), f"{hit.score:#.6g}", hit.text or "", _metadata(hit)]
+    query, hits, reasons = answer
+    rows = [
+        [str(query), str(rank), _id(hit.id), f"{hit.score:#.6g}", hit.text or "", _metadata(hit)]
         for rank, hit in enumerate(hits, 1)
     ]
+    for row, parts in zip(rows, reasons or (), strict=False):
+        row.append(", ".join(f"{part.term} {part.product:.3g}" for part in parts))
+    return rows
+
+
+def _id(id: int | str) -> str:
+    return str(literals.encode(id))
 
 
 def _metadata(hit: swdb.Hit) -> str:
-    return json.dumps(hit.metadata, ensure_ascii=False, default=_spelled) if hit.metadata else ""
+    if not hit.metadata:
+        return ""
+    try:
+        return json.dumps(hit.metadata, ensure_ascii=False, default=_spelled)
+    except ValueError:  # An int with too many digits to write.
+        return json.dumps(literals.encode(hit.metadata), ensure_ascii=False)
 
 
 def _spelled(value: bytes | datetime) -> str:
@@ -67,23 +86,29 @@ def _cut(text: str) -> str:
 
 
 def _print_jsonl(answers: Iterable[Answer]) -> None:
-    for query, hits in answers:
-        print(json.dumps({"query": query, "hits": [{"id": h.id, "score": h.score} for h in hits]}))
+    for query, hits, reasons in answers:
+        listed: list[dict[str, Any]] = [
+            {"id": literals.encode(x.id), "score": x.score} for x in hits
+        ]
+        for hit, parts in zip(listed, reasons or (), strict=False):
+            hit["explain"] = [part._asdict() for part in parts]
+        print(json.dumps({"query": query, "hits": listed}))
 
 
 def _print_trec(answers: Iterable[Answer]) -> None:
-    for query, hits in answers:
+    for query, hits, _ in answers:
         for rank, hit in enumerate(hits, 1):
             print(f"{_trec_id(query)} Q0 {_trec_id(hit.id)} {rank} {hit.score} swdb")
 
 
-def _trec_id(id: int | str) -> int | str:
-    if isinstance(id, str) and (id.split() != [id] or printable(id) != id):
+def _trec_id(id: int | str) -> str:
+    text = _id(id)
+    if text.split() != [text] or printable(text) != text:
         raise swdb.InputError(
             f"the id {brief(id)} is empty or has a space or a control character, "
             "which would break a TREC line; use --format jsonl"
         )
-    return id
+    return text
 
 
 PRINTERS: Final[dict[str, Callable[[Iterable[Answer]], None]]] = {

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
+from itertools import islice
 from typing import Any, Final
 
 import click
 
 import swdb
-from swdb.cli.arguments import collection_option, database_argument, parse_json, read_collection
-from swdb.cli.progress import progress
+from swdb.cli import arguments
+from swdb.cli.arguments import collection_option, database_argument, parse_json, where_option
+from swdb.cli.progress import Report, progress
 from swdb.cli.results import PRINTERS, Answer
 from swdb.errors import brief
-from swdb.formats.csr import CsrFile
+from swdb.formats import Chunk
 
 # Bounds the memory for a batch's hits, and the wait before the first are printed.
 _HITS_A_BATCH: Final = 10_000
 # Even so, a batch must keep many cores busy.
 _MIN_BATCH: Final = 64
+_JSON_VECTOR: Final = re.compile(r'\s*(\{\s*["}]|\[\s*\[\s*["0-9])')
 _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
 
 
@@ -30,12 +33,12 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
 @click.option(
     "--queries",
     metavar="FILE",
-    type=click.Path(readable=False),
-    help="A BigANN .csr file of queries, which are numbered from 0.",
+    type=click.Path(readable=False, allow_dash=True),
+    help="Queries in any format that import reads, or as lines of id<TAB>text.",
 )
 @collection_option
 @click.option("-k", metavar="N", default=10, help="Hits for each query, if not 10.")
-@click.option("--where", metavar="JSON", help='A filter, such as {"year": {"$gte": 2020}}.')
+@where_option
 @click.option(
     "--recall",
     metavar="R",
@@ -43,6 +46,7 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     help="The share of the true top k to aim for, if not 0.95.",
 )
 @click.option("--exact", is_flag=True, help="Find the true top k.")
+@click.option("--explain", is_flag=True, help="Show what each term adds to each hit's score.")
 @click.option(
     "--format",
     "style",
@@ -59,14 +63,17 @@ def search(
     where: str | None,
     recall: float | None,
     exact: bool,
+    explain: bool,
     style: str,
 ) -> None:
     """Find the records that best match a query.
 
-    QUERY is a vector in JSON. Give either that or --queries.
+    QUERY is a vector in JSON, or text if the collection has an encoder. Give either that or
+    --queries.
 
     \b
     Examples:
+      swdb search notes.swdb "what moves the tide" --explain
       swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}' -k 5
       swdb search corpus.swdb --queries queries.csr --format trec > run.txt
     """
@@ -78,22 +85,38 @@ def search(
         raise click.UsageError(f"-k must be at least 1, not {k}.")
     if recall is not None and not 0 < recall <= 1:
         raise click.UsageError(f"--recall must be above 0 and at most 1, not {recall:g}.")
-    options: dict[str, Any] = {"payload": style == "table"}
+    if explain and style == "trec":
+        raise click.UsageError("A TREC run has no place for --explain.")
+    options: dict[str, Any] = {"payload": style == "table", "where": arguments.parse_where(where)}
     if exact or recall is not None:
         options["recall"] = 1.0 if exact else recall
-    if where is not None:
-        options["where"] = parse_json(where, "--where", '{"year": 2024}')
 
-    with read_collection(path, name) as collection:
+    with swdb.open(path, readonly=True) as db:
+        collection = arguments.collection_in(db, path, name)
         if query is not None:
-            PRINTERS[style]([(0, collection.search(_vector(query, collection), k, **options))])
+            vector = _query(query, collection)
+            with db.snapshot():
+                hits = collection.search(vector, k, **options)
+                answer = _answer(collection, 0, vector, hits, explain)
+            PRINTERS[style]([answer])
         elif queries is not None:
-            file = CsrFile(queries)
-            sum(file.check())
+            chunks = arguments.read_queries(queries, collection)
             # A bar would be torn by results on the same terminal.
-            bar = progress("Searching", file.rows, "queries")
+            bar = progress("Searching", "queries")
             with nullcontext(None) if sys.stdout.isatty() else bar as report:
-                PRINTERS[style](_answers(collection, file, k, options, report))
+                options |= {"k": k}
+                PRINTERS[style](_answers(db, collection, chunks, options, explain, report))
+
+
+def _query(query: str, collection: swdb.Collection) -> Any:
+    if collection.stats()["settings"]["encoder"] is None:
+        if query.lstrip()[:1] not in ("{", "["):
+            raise swdb.InputError(
+                "the collection has no encoder, so QUERY must be a vector in JSON, "
+                """such as '{"2054": 1.2}'"""
+            )
+        return _vector(query, collection)
+    return _vector(query, collection) if _JSON_VECTOR.match(query) else query
 
 
 def _vector(query: str, collection: swdb.Collection) -> Any:
@@ -113,15 +136,31 @@ def _vector(query: str, collection: swdb.Collection) -> Any:
 
 
 def _answers(
+    db: swdb.Database,
     collection: swdb.Collection,
-    file: CsrFile,
-    k: int,
+    chunks: list[Chunk],
     options: dict[str, Any],
-    report: Callable[[float], None] | None,
+    explain: bool,
+    report: Report | None,
 ) -> Iterator[Answer]:
-    done = 0
-    for matrix in file.matrices(rows=max(_MIN_BATCH, _HITS_A_BATCH // k)):
-        yield from enumerate(collection.search_batch(matrix, k, **options), done)
-        done += matrix.shape[0]
+    total, done = sum(len(chunk.ids) for chunk in chunks), 0
+    waiting = (x for c in chunks for x in zip(c.ids, arguments.queries_of(c), strict=True))
+    while batch := list(islice(waiting, max(_MIN_BATCH, _HITS_A_BATCH // options["k"]))):
+        with db.snapshot():
+            found = collection.search_batch([query for _, query in batch], **options)
+            answers = [
+                _answer(collection, id, query, hits, explain)
+                for (id, query), hits in zip(batch, found, strict=True)
+            ]
+        yield from answers
+        done += len(batch)
         if report:
-            report(done)
+            report(done / total, done)
+
+
+def _answer(
+    collection: swdb.Collection, id: int | str, query: Any, hits: list[swdb.Hit], explain: bool
+) -> Answer:
+    return Answer(
+        id, hits, [collection.explain(query, hit.id) for hit in hits] if explain else None
+    )

@@ -1,13 +1,14 @@
 """`swdb tune`."""
 
+from itertools import chain, islice
 from typing import Any, Final
 
 import click
 
 import swdb
-from swdb.cli.arguments import collection_option, database_argument, read_collection
+from swdb.cli import arguments
+from swdb.cli.arguments import collection_option, database_argument
 from swdb.cli.output import Column, print_table, say
-from swdb.formats.csr import CsrFile
 
 _TARGETS: Final = (0.9, 0.95, 0.99)
 # Tuning keeps no more than these.
@@ -20,8 +21,8 @@ _MOST_QUERIES: Final = 2_000
     "--queries",
     metavar="FILE",
     required=True,
-    type=click.Path(readable=False),
-    help="A BigANN .csr file of at least 50 real queries.",
+    type=click.Path(readable=False, allow_dash=True),
+    help="At least 50 real queries, in any format that search reads.",
 )
 @collection_option
 @click.option("-k", metavar="N", type=click.IntRange(1), default=10, help="Hits, if not 10.")
@@ -34,18 +35,16 @@ def tune(path: str, queries: str, name: str, k: int) -> None:
     Example:
       swdb tune corpus.swdb --queries queries.csr
     """
-    file = CsrFile(queries)
-    sum(file.check())
-    # Evenly spread, as a file may be sorted by kind of query.
-    step = -(-file.rows // _MOST_QUERIES)
-    given = [matrix[[row]] for matrix in file.matrices() for row in range(0, matrix.shape[0], step)]
-    if not given:
-        raise swdb.InputError(f"{queries} has no queries")
-    with read_collection(path, name) as collection:
+    with arguments.write_collection(path, name) as collection:
+        chunks = arguments.read_queries(queries, collection)
+        if not chunks:
+            raise swdb.InputError(f"{queries} has no queries")
+        # Evenly spread, as a file may be sorted by kind of query.
+        step = -(-sum(len(chunk.ids) for chunk in chunks) // _MOST_QUERIES)
+        given = list(islice(chain.from_iterable(map(arguments.queries_of, chunks)), 0, None, step))
         before = _measure(collection, given, k)
-    with swdb.open(path, maintenance="manual") as db:
-        db[name].tune(given, k)
-        after = _measure(db[name], given, k)
+        collection.tune(given, k)
+        after = _measure(collection, given, k)
     say(f"Tuned on {len(given):,} queries.")
     titles = ("recall before", "latency before", "recall after", "latency after")
     print_table(

@@ -11,49 +11,23 @@ The layout, all little-endian:
 from __future__ import annotations
 
 import os
-import stat
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from io import BufferedReader
-from typing import TYPE_CHECKING, Any, Final, TypeAlias
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from swdb.errors import InputError
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-Matrix: TypeAlias = "csr_array[np.float32, tuple[int, int]]"
-
-# Larger slices mean fewer commits in an import, and more memory: 8 bytes a non-zero here.
-SLICE_ROWS: Final = 20_000
-SLICE_NON_ZEROS: Final = 4_000_000
+from swdb.formats.chunks import CHUNK_ENTRIES, rows_from
+from swdb.vectors import Batch, from_entries
+from swdb.vectors.entries import Entries
 
 _HEADER: Final = struct.Struct("<3q")
 # No real file counts this high, while any eight bytes of text do.
 _IMPLAUSIBLE: Final = 1 << 48
-_SIGNATURES: Final = {
-    b"\x1f\x8b\x08": "it is compressed with gzip; decompress it first",
-    b"\x28\xb5\x2f\xfd": "it is compressed with zstandard; decompress it first",
-    b"PK\x03\x04": "it is a zip archive, such as SciPy's .npz",
-}
-
-
-@dataclass(frozen=True, slots=True)
-class _Slice:
-    """Consecutive rows, whose `offsets` count from the slice's own first entry."""
-
-    first_row: int
-    offsets: NDArray[np.int64]
-    indices: NDArray[np.int32]
-    weights: NDArray[np.float32]
-
-    def row_of(self, entry: int) -> int:
-        return self.first_row + int(self.offsets.searchsorted(entry, "right")) - 1
 
 
 class CsrFile:
@@ -62,8 +36,9 @@ class CsrFile:
     Every problem is an `InputError` that names the file. Rows count from 0.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.fspath(path)
+    def __init__(self, path: str, name: str) -> None:
+        self.path = path
+        self.name = name
         with self._open() as file:
             self.rows, self.columns, self.non_zeros = self._header(file.read(_HEADER.size))
             size = os.fstat(file.fileno()).st_size
@@ -76,40 +51,21 @@ class CsrFile:
                 f"bytes, but {self.rows:,} rows with {self.non_zeros:,} non-zeros take {expected:,}"
             )
 
-    def check(self) -> Iterator[int]:
-        """Read the whole file for its errors, yielding the number of rows in each step."""
-        for piece in self._slices(SLICE_ROWS, SLICE_NON_ZEROS):
-            yield len(piece.offsets) - 1
-
-    def matrices(
-        self, rows: int = SLICE_ROWS, non_zeros: int = SLICE_NON_ZEROS
-    ) -> Iterator[Matrix]:
-        """The rows in order, in checked slices within both limits, or of one longer row."""
-        from scipy.sparse import csr_array  # Slow to import.
-
-        for piece in self._slices(rows, non_zeros):
-            # With int64 offsets, SciPy would copy the indices to int64 too.
-            offsets = (
-                piece.offsets.astype(np.int32) if len(piece.indices) < 2**31 else piece.offsets
-            )
-            shape = (len(offsets) - 1, max(self.columns, 1))
-            yield csr_array((piece.weights, piece.indices, offsets), shape)
-
     def _header(self, header: bytes) -> tuple[int, int, int]:
         if not header:
             raise self._error("the file is empty")
         rows, columns, non_zeros = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
         if not (0 <= rows < _IMPLAUSIBLE and 0 <= non_zeros < _IMPLAUSIBLE and columns >= 0):
-            cause = next(
-                (cause for start, cause in _SIGNATURES.items() if header.startswith(start)),
-                "it does not start with its counts of rows, columns and non-zeros as int64",
+            raise self._error(
+                "not a BigANN .csr file: it does not start with its counts of rows, columns and "
+                "non-zeros as int64"
             )
-            raise self._error(f"not a BigANN .csr file: {cause}")
         if len(header) < _HEADER.size:
             raise self._error(f"the file is cut off inside its {_HEADER.size}-byte header")
         return rows, columns, non_zeros
 
-    def _slices(self, rows: int, non_zeros: int) -> Iterator[_Slice]:
+    def batches(self, rows: int, non_zeros: int = CHUNK_ENTRIES) -> Iterator[tuple[Batch, float]]:
+        """Slices within both limits, or of one longer row, each with the share that is read."""
         with self._open() as file:
             self._check_ends(file)
             row = 0
@@ -121,15 +77,14 @@ class CsrFile:
                 offsets -= first
                 count = max(1, int(offsets.searchsorted(non_zeros, "right")) - 1)
                 size = int(offsets[count])
-                piece = _Slice(
-                    row,
+                entries = Entries(
                     offsets[: count + 1],
                     self._read(file, self._indices_at + 4 * first, "<i4", size),
                     self._read(file, self._weights_at + 4 * first, "<f4", size),
+                    distinct=False,
                 )
-                self._check_indices(piece)
-                self._check_weights(piece)
-                yield piece
+                self._check_indices(row, entries)
+                yield from_entries(entries, rows_from(self.name, row)), (row + count) / self.rows
                 row += count
 
     def _check_ends(self, file: BufferedReader) -> None:
@@ -150,44 +105,20 @@ class CsrFile:
                 f"do not rise within the file's {self.non_zeros:,} non-zeros"
             )
         # Found here, a damaged offset cannot make one row of most of the file, to be read at once.
-        if (wrong := ends - starts > max(self.columns, SLICE_NON_ZEROS)).any():
+        if (wrong := ends - starts > max(self.columns, CHUNK_ENTRIES)).any():
             row = int(wrong.argmax())
             raise self._error(
                 f"row {first_row + row}: it has {ends[row] - starts[row]:,} entries, "
                 f"but the file has {self.columns:,} columns"
             )
 
-    def _check_indices(self, piece: _Slice) -> None:
-        indices = piece.indices
-        if not len(indices):
-            return
-        if indices.min() < 0 or int(indices.max()) >= self.columns:
+    def _check_indices(self, first_row: int, entries: Entries) -> None:
+        indices = np.asarray(entries.terms)
+        if len(indices) and (indices.min() < 0 or int(indices.max()) >= self.columns):
             entry = int(((indices < 0) | (indices >= self.columns)).argmax())
-            index = int(indices[entry])
+            index, row = int(indices[entry]), int(entries.starts.searchsorted(entry, "right")) - 1
             cause = "negative" if index < 0 else f"past the header's {self.columns:,} columns"
-            raise self._error(f"row {piece.row_of(entry)}: the index {index} is {cause}")
-
-        # Most files list each row in rising order, which rules out repeats without a sort.
-        rising = np.ones(len(indices) + 1, np.bool_)
-        np.greater(indices[1:], indices[:-1], out=rising[1:-1])
-        rising[piece.offsets] = True
-        if rising.all():
-            return
-        lengths = np.diff(piece.offsets)
-        keys = np.repeat(np.arange(len(lengths), dtype=np.int64) << 32, lengths)
-        keys |= indices
-        keys.sort()
-        if (repeated := keys[1:] == keys[:-1]).any():
-            row, index = divmod(int(keys[repeated.argmax()]), 1 << 32)
-            raise self._error(f"row {piece.first_row + row}: the index {index} is listed twice")
-
-    def _check_weights(self, piece: _Slice) -> None:
-        if not (finite := np.isfinite(piece.weights)).all():
-            entry = int(finite.argmin())
-            cause = "NaN" if np.isnan(piece.weights[entry]) else "infinite"
-            raise self._error(
-                f"row {piece.row_of(entry)}: the weight of index {piece.indices[entry]} is {cause}"
-            )
+            raise self._error(f"row {first_row + row}: the index {index} is {cause}")
 
     def _read(self, file: BufferedReader, position: int, dtype: str, count: int) -> NDArray[Any]:
         file.seek(position)
@@ -199,15 +130,10 @@ class CsrFile:
     @contextmanager
     def _open(self) -> Iterator[BufferedReader]:
         try:
-            # Before opening, which waits for ever on a named pipe that has no writer.
-            mode = os.stat(self.path).st_mode
-            if not stat.S_ISREG(mode):
-                kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
-                raise self._error(f"this is {kind}, but a .csr must be a regular file")
             with open(self.path, "rb") as file:
                 yield file
         except OSError as error:
             raise self._error(error.strerror or str(error)) from error
 
     def _error(self, cause: str) -> InputError:
-        return InputError(f"{self.path}: {cause}")
+        return InputError(f"{self.name}: {cause}")

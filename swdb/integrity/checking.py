@@ -39,6 +39,8 @@ def check(reader: Reader) -> Findings:
         if described.number not in found.damaged and (flaws := _flaws(reader, described)):
             found.damaged.add(described.number)
             found.problems.extend(flaws)
+        elif reader.get_if_sound(keys.collection(described.number) + keys.LOST):
+            found.problems.append(f"collection {brief(described.name)}: a repair has not finished")
     if stored and not found.problems:
         found.problems.append("there are values of a collection that has no manifest")
     found.damaged.update(stored)

@@ -19,7 +19,7 @@ from swdb_native import fields, layout, rows
 def flaws_of_records(reader: Reader, source: Source, view: View) -> Iterator[str]:
     listings, payloads = set(source.table.listings(reader)), 0
     serials = {listing.serial for listing in listings}
-    if len(serials) < len(listings) or any((x or 0) >= view.manifest.next_serial for x in serials):
+    if len(serials) < len(listings) or any(x >= view.manifest.next_serial for x in serials):
         yield "some records do not have serials of their own"
     for member in view.members:
         indexed = _digests_of_fields(member)

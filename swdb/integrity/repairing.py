@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Final, TypeAlias
+
+import msgpack
 
 from swdb.errors import CorruptionError, InputError
 from swdb.integrity.checking import Findings, check
@@ -18,40 +21,63 @@ from swdb.segments.views import Source
 from swdb.storage import files, keys, manifest, queries
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
-from swdb.storage.transactions import Writer
+from swdb.storage.transactions import Reader, Writer
 
 Lost: TypeAlias = list[int | str | None]
 
 _BATCH_RECORDS: Final = 10_000
 
 
-def repair(store: Store) -> dict[str, Lost]:
-    if store.writer:
-        raise InputError("a repair makes its own transactions, so it cannot run inside one")
-    with store.read(latest=True) as reader:
+def repair(store: Store, index: Callable[[str], None]) -> dict[str, Lost]:
+    """The lost ids are stored with each new collection, so that no later failure can hide them."""
+    if store.is_in_scope:
+        raise InputError("a repair cannot run inside a transaction or a snapshot")
+    with store.read() as reader:
         found = check(reader)
     if not found.has_sound_pages:
         raise CorruptionError(f"{found.problems[0]}; no repair is safe, so restore a backup")
     if not found.problems:
         return {}
+    for number in sorted(found.damaged):
+        store.write(partial(_rewrite, number))
     store.write(partial(_mend_the_rest, found))
-    rewritten = [store.write(partial(_rewrite, number)) for number in sorted(found.damaged)]
-    return dict(filter(None, rewritten))
+    with store.read() as reader:
+        lost = {
+            x.name: ids
+            for x in manifest.every(reader)
+            if (ids := _lost(reader, x.number)) is not None
+        }
+    for name in lost:
+        index(name)
+    store.write(partial(_forget_lost, list(lost)))
+    return lost
+
+
+def _lost(reader: Reader, number: int) -> Lost | None:
+    stored = reader.get_if_sound(keys.collection(number) + keys.LOST)
+    return None if stored is None else list(map(keys.name_in, msgpack.unpackb(stored)))
+
+
+def _forget_lost(names: list[str], writer: Writer) -> None:
+    for described in filter(None, map(partial(manifest.get, writer), names)):
+        writer.delete(keys.collection(described.number) + keys.LOST)
 
 
 def _mend_the_rest(found: Findings, writer: Writer) -> None:
     for key in found.strays:
-        writer.delete(key)
+        # A manifest may have been written anew since the check.
+        if not (key.startswith(keys.MANIFESTS) and writer.get_if_sound(key)):
+            writer.delete(key)
     for key in keys.FORMATS:
         writer.put(key, files.FORMAT)
 
 
-def _rewrite(number: int, writer: Writer) -> tuple[str, Lost] | None:
+def _rewrite(number: int, writer: Writer) -> None:
     """The collection gets a new number, so that nothing cached from the old one applies."""
     if next(writer.unverified(keys.collection(number)), None) is None:
-        return None  # It has been dropped since the check.
+        return  # It has been dropped or repaired since the check.
     old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
-    salvage = Salvage(writer, number)
+    salvage = Salvage(writer, number, old)
     new = _successor(writer, number, old)
     source, records = Source(new), salvage.records()
     change = Change(writer, source)
@@ -61,18 +87,19 @@ def _rewrite(number: int, writer: Writer) -> tuple[str, Lost] | None:
     with suppress(CorruptionError):
         if tuned_on := queries.get(writer, number):
             queries.put(writer, new.number, tuned_on)
+    saved = sum(entry.live for entry in change.manifest.segments)
+    unknown = sum(entry.live for entry in old.segments) - saved - len(salvage.lost) if old else 0
+    lost = [*(_lost(writer, number) or ()), *salvage.lost, *[None] * unknown]
+    names = [b"" if id is None else keys.to_bytes(id) for id in lost]
+    writer.put(keys.collection(new.number) + keys.LOST, msgpack.packb(names))
     writer.delete_all(keys.collection(number))
-    if old is None:
-        return new.name, salvage.lost
-    missing = sum(x.live for x in old.segments) - sum(x.live for x in change.manifest.segments)
-    return new.name, salvage.lost + [None] * (missing - len(salvage.lost))
 
 
 def _successor(writer: Writer, number: int, old: Manifest | None) -> Manifest:
     if old is not None:
         return manifest.create(writer, old.name, old.settings)
     name, settings = manifest.recover(writer, number)
-    if name is None or manifest.get(writer, name) is not None:
+    if name is None or any(x.name == name for x in manifest.every_sound(writer)):
         name = f"recovered-{number:016x}"
     return manifest.create(writer, name, settings)
 

@@ -17,16 +17,17 @@ from swdb.results import Record
 from swdb.segments import bitmaps
 from swdb.segments.segment import may_hold_rows, open_segment
 from swdb.storage import keys
+from swdb.storage.manifest import Manifest
 from swdb.storage.records import Listing, RecordTable
 from swdb.storage.terms import MOST_TERMS, Terms
 from swdb.storage.transactions import Reader
-from swdb_native import audit, layout, memory, rows
+from swdb_native import audit, layout, memory, rows, values
 
 
 class Salvage:
     """Make it before writing anything: it keeps the addresses of committed values."""
 
-    def __init__(self, reader: Reader, collection: int) -> None:
+    def __init__(self, reader: Reader, collection: int, described: Manifest | None) -> None:
         self._reader = reader
         self._table = RecordTable(collection)
         by_term, by_number = Terms(collection).halves(reader)
@@ -34,9 +35,13 @@ class Salvage:
         prefix = keys.collection(collection) + keys.SEGMENTS
         self._rows = dict(_whole_rows(reader, prefix))
         listings = list(self._table.listings(reader))
-        wanted = {x.id: x for x in _live_rows(reader, prefix)}
-        wanted |= {x.id: x for x in listings if x.serial is not None or x.id not in wanted}
-        self._wanted = sorted(wanted.values(), key=lambda listing: listing.serial or 0)
+        wanted = {x.id: x for x in _live_rows(reader, prefix, described)}
+        sound = {x.id: x for x in listings if x.signature is not None}
+        # A damaged entry's id or its serial is still right, unless both were hit.
+        unlisted = {x.serial for id, x in wanted.items() if id not in sound}
+        damaged = (x for x in listings if x.signature is None and x.serial not in unlisted)
+        wanted = {x.id: x for x in damaged} | wanted | sound
+        self._wanted = sorted(wanted.values(), key=lambda listing: listing.serial)
         self.lost: list[int | str | None] = []
 
     def records(self) -> Iterator[Record]:
@@ -67,8 +72,9 @@ def _whole_rows(reader: Reader, prefix: bytes) -> Iterator[tuple[Listing, int]]:
                     yield listing_of(row), row
 
 
-def _live_rows(reader: Reader, prefix: bytes) -> Iterator[Listing]:
+def _live_rows(reader: Reader, prefix: bytes, described: Manifest | None) -> Iterator[Listing]:
     """The live rows of the segments whose heads, rows and bitmaps are sound."""
+    counts = {x.number: x.live for x in described.segments} if described else {}
     for key in reader.keys(prefix):
         if key[keys.SEGMENT_BYTES :] != keys.HEAD:
             continue
@@ -78,6 +84,11 @@ def _live_rows(reader: Reader, prefix: bytes) -> Iterator[Listing]:
             count = segment.head.rows
             live = bitmaps.full(count) if stored is None else np.frombuffer(stored, np.uint64)
             size, listed = segment.arrays["row_data"].size, bitmaps.members(live)
-            if audit.rows_are_sound(segment.address, 0, count, size, MOST_TERMS):
+            # A bitmap whose key is damaged looks like none, and would bring deleted rows back.
+            if described:
+                is_trusted = counts.get(int.from_bytes(own[len(prefix) :])) == len(listed)
+            else:
+                is_trusted = all(values.is_sound(*item) for item in reader.unverified(own))
+            if is_trusted and audit.rows_are_sound(segment.address, 0, count, size, MOST_TERMS):
                 for row in listed[listed < count].tolist():
                     yield listing_of(rows.row_at(segment.address, row))

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.segments.field_keys import record_keys
 from swdb.storage import payloads
-from swdb.vectors import Batch, one_vector, to_batch
+from swdb.vectors import Batch, as_listed, one_vector, to_batch
 
 # Of an id, and of a term.
 MAX_NAME_BYTES: Final = (1 << 16) - 1
 MAX_RECORDS: Final = 1 << 24  # In one call.
+
+Encode: TypeAlias = Callable[[list[str]], list[dict[Any, float]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,44 +92,69 @@ def _too_many() -> InputError:
     return InputError(f"one call takes at most {MAX_RECORDS:,} ids; split them")
 
 
-def check_records(ids: object, vectors: object, metadata: object, texts: object) -> Incoming:
+def check_records(
+    ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None = None
+) -> Incoming:
+    """`encode` gives the vectors of the records that have only a text."""
     try:
-        return _check_records(ids, vectors, metadata, texts)
+        return _check_records(ids, vectors, metadata, texts, encode)
     except InputError as error:
         raise InputError(f"{error}; nothing was written") from error.__cause__
 
 
-def _check_records(ids: object, vectors: object, metadata: object, texts: object) -> Incoming:
+def _check_records(
+    ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None
+) -> Incoming:
     if isinstance(ids, Set) and not (vectors is metadata is texts is None):
         raise InputError("ids must be in order, to be matched with their records, so not a set")
-    listed = check_ids(ids)
+    listed, is_one = check_ids(ids), is_one_id(ids)
+    packed = keys = None
+    if metadata is not None or texts is not None:
+        text_list = _column("texts", [texts] if is_one else texts, len(listed))
+        fields = _column("metadata", [metadata] if is_one else metadata, len(listed))
+        packed, keys = _check_payloads(listed, fields, text_list)
+        if encode and is_one and vectors is None:
+            (vectors,) = _with_encoded([None], text_list, encode)
+        elif encode and not is_one:
+            vectors = _with_encoded(vectors, text_list, encode)
 
     def describe(row: int) -> str:
         return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
 
     if vectors is None:
         batch = to_batch([None] * len(listed), describe)
-    elif is_one_id(ids):
+    elif is_one:
         batch = one_vector(vectors, describe(0))
     else:
         batch = to_batch(vectors, describe)
     _check_length("vectors", len(batch), len(listed))
     _check_terms(batch, describe)
-    if metadata is None and texts is None:
-        return Incoming(listed, batch, None, None)
+    return Incoming(listed, batch, packed, keys)
 
-    if is_one_id(ids):
-        metadata, texts = [metadata], [texts]
+
+def _check_payloads(
+    ids: list[int | str], metadata: list[Any], texts: list[Any]
+) -> tuple[list[bytes], list[list[bytes]]]:
     packed, keys = [], []
-    columns = _column("metadata", metadata, len(listed)), _column("texts", texts, len(listed))
-    for id, fields, text in zip(listed, *columns, strict=True):
+    for id, fields, text in zip(ids, metadata, texts, strict=True):
         try:
             fields = payloads.plain(fields)
             packed.append(payloads.pack(fields, text))
         except InputError as error:
             raise InputError(f"record {brief(id)}: {error}") from None
         keys.append(record_keys(id, fields))
-    return Incoming(listed, batch, packed, keys)
+    return packed, keys
+
+
+def _with_encoded(vectors: object, texts: list[Any], encode: Encode) -> Any:
+    listed = [None] * len(texts) if vectors is None else as_listed(vectors)
+    if listed is None:
+        return vectors
+    pairs = enumerate(zip(listed, texts, strict=False))
+    if rows := [row for row, (vector, text) in pairs if vector is None and text is not None]:
+        for row, vector in zip(rows, encode([texts[row] for row in rows]), strict=True):
+            listed[row] = vector
+    return listed
 
 
 def _check_terms(batch: Batch, describe: Callable[[int], str]) -> None:

@@ -11,16 +11,23 @@ from swdb.storage.store import Store
 
 
 def write_backup(store: Store, path: str) -> None:
-    partial = f"{path}.{secrets.token_hex(4)}.partial"
+    target = os.path.realpath(path)
+    # A directory that exists may be a mount point, which nothing can be renamed over.
+    exists = os.path.lexists(target)
+    partial = f"{os.path.join(target, '') if exists else target}.{secrets.token_hex(4)}.partial"
     try:
-        if os.path.lexists(path) and (not os.path.isdir(path) or os.listdir(path)):
+        if exists and (not os.path.isdir(target) or set(os.listdir(target)) - {"lost+found"}):
             raise InputError(f"{path} exists; a backup needs a new or empty directory")
         os.makedirs(partial)
         store.copy_to(partial)
-        for name in (*os.listdir(partial), "."):
-            files.sync(os.path.join(partial, name))
-        os.rename(partial, os.path.realpath(path))
-        files.sync(os.path.dirname(os.path.realpath(path)))
+        files.sync(os.path.join(partial, files.DATA_FILE))
+        if exists:
+            os.rename(os.path.join(partial, files.DATA_FILE), os.path.join(target, files.DATA_FILE))
+        else:
+            os.rename(partial, target)
+        files.sync(target)
+        if not exists:
+            files.sync(os.path.dirname(target))
     except OSError as error:
         raise translate(error, path) from None
     finally:

@@ -17,6 +17,7 @@ _STRUCTURES: Final = {
     keys.NUMBERS: "the dictionary of terms",
     keys.TERMS: "the dictionary of terms",
     keys.PAYLOADS: "a record's metadata and text",
+    keys.LOST: "the list of records that a repair lost",
     keys.QUERIES: "the tuning queries",
 }
 _OF_SEGMENTS: Final = {

@@ -13,7 +13,7 @@ from swdb.errors import StorageError
 from swdb.storage import files
 from swdb.storage.failures import translate
 from swdb.storage.files import DATA_FILE, LOCK_FILE
-from swdb.storage.maps import Mapper
+from swdb.storage.maps import READERS, Mapper
 
 _lock = threading.RLock()
 _open: Final[dict[tuple[int, ...], Environment]] = {}
@@ -25,6 +25,8 @@ class Environment:
             os.access(file, os.W_OK) or not os.path.exists(file)
             for file in (os.path.join(path, name) for name in (DATA_FILE, LOCK_FILE))
         )
+        if self.writable:
+            files.reserve_lock_file(path, READERS)
         self.mapper = Mapper(path, durability, writable=self.writable)
         self._identity = identity
         self._users = 0

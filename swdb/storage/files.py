@@ -19,6 +19,7 @@ LOCK_FILE: Final = "lock.mdb"
 _NEW_FILE: Final = "data.new"
 _BEFORE_DATA: Final = {_NEW_FILE, "write.lock", "write.queue"}
 _AFTER_DATA: Final = {LOCK_FILE, "merge.lock", "merge.queue"}
+_READER_BYTES: Final = 64
 _CREATION_SECONDS: Final = 30.0
 
 _FORMAT_NAME: Final = b"swdb "
@@ -79,8 +80,8 @@ def _create(path: str, durable: bool, deadline: float) -> None:
 
 
 def check_unopened(path: str) -> None:
-    """Refuses another program's data file before LMDB puts a lock file beside it."""
-    lock = os.path.join(path, LOCK_FILE)
+    """Refuses another program's data file before LMDB touches the lock file beside it."""
+    lock = os.path.join(path, "write.lock")
     try:
         if not os.path.exists(lock):
             with lmdb.open(path, readonly=True, lock=False, lib_version=0) as files:
@@ -88,6 +89,19 @@ def check_unopened(path: str) -> None:
     except Exception:
         if not os.path.exists(lock):  # Otherwise, a writer may have come between.
             raise
+
+
+def reserve_lock_file(path: str, readers: int) -> None:
+    """LMDB writes it through a map, which on a full disk would end the process.
+
+    This process must not have the database open, since closing the file drops LMDB's locks.
+    """
+    descriptor = os.open(os.path.join(path, LOCK_FILE), os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(descriptor, 0, _READER_BYTES * (readers + 2))
+    finally:
+        os.close(descriptor)
 
 
 def check_format(files: lmdb.Environment, path: str) -> None:

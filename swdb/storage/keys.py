@@ -21,6 +21,7 @@ PAYLOADS: Final = b"p"
 QUERIES: Final = b"q"
 SEGMENTS: Final = b"s"
 TERMS: Final = b"t"
+LOST: Final = b"x"
 
 # After a segment's prefix.
 CHUNKS: Final = b"a"

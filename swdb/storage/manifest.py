@@ -22,6 +22,7 @@ class Settings:
     index: str = "wave"
     budget: float | None = None
     idf: bool = False
+    encoder: str | None = None
     build: BuildParams = field(default_factory=BuildParams)
 
     def as_dict(self) -> dict[str, Any]:

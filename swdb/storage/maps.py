@@ -13,6 +13,7 @@ from typing import Any, Final
 
 import lmdb
 
+from swdb.errors import StorageError
 from swdb.storage.files import DATA_FILE, LOCK_FILE
 
 DURABILITIES: Final = ("full", "normal", "off")
@@ -48,6 +49,7 @@ class Mapper:
         self.map: Map | None = None
         self.is_full = False  # Whether a write has failed for lack of room in the map.
         self._path = path
+        self._inode = os.stat(os.path.join(path, DATA_FILE)).st_ino
         self._durability = durability
         self._writable = writable
         self.can_register = writable or os.access(os.path.join(path, LOCK_FILE), os.W_OK)
@@ -129,7 +131,10 @@ class Mapper:
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
         # Under a limit on address space, most of it is left for the app.
         first = FIRST_MAP_BYTES if limit < 0 else min(FIRST_MAP_BYTES, limit >> 4)
-        least = os.path.getsize(os.path.join(self._path, DATA_FILE))
+        data = os.stat(os.path.join(self._path, DATA_FILE))
+        if data.st_ino != self._inode:
+            raise StorageError(f"{self._path} has been replaced under this handle; open it again")
+        least = data.st_size
         size = max(first, _GROWTH * least, self._wanted)
         while True:
             try:

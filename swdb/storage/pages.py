@@ -50,18 +50,24 @@ def flaw_of_length(path: str) -> str | None:
 
 def problems(path: str) -> list[str]:
     """Walks every page. The caller must hold a transaction, so that none is reused meanwhile."""
-    found: list[str] = []
-    for _ in range(_TRIES):
+    for attempt in range(_TRIES * _TRIES):
         if flaw := flaw_of_length(path):
             return [f"the data file {flaw}"]
-        before = os.stat(path)
+        before = _state(path)
         try:
-            found = verify.verify(path)  # type: ignore[no-untyped-call]
+            found: list[str] = verify.verify(path)  # type: ignore[no-untyped-call]
         except (verify.VerifyError, struct.error, IndexError, RecursionError) as error:
             found = [str(error)]
-        if not found or os.stat(path).st_mtime_ns == before.st_mtime_ns:
+        # It takes the file's size before the last commit, which may have made the file longer.
+        may_be_false = attempt == 0 or any("EOF" in problem for problem in found)
+        if not found or not may_be_false or _state(path) == before:
             break
     return [f"damage to LMDB's own pages: {problem}" for problem in found]
+
+
+def _state(path: str) -> tuple[int, _Meta | None]:
+    with open(path, "rb") as file:
+        return os.fstat(file.fileno()).st_size, _latest_meta(file.fileno())
 
 
 def _latest_meta(descriptor: int) -> _Meta | None:

@@ -21,10 +21,10 @@ _PLACE: Final = np.dtype([("serial", ">i8"), ("signature", ">u4")])
 
 
 class Listing(NamedTuple):
-    """An id's entry. If it is damaged, only the id may be known, from its key."""
+    """An id's entry. If it is damaged, it has no signature, and the rest may be wrong."""
 
     id: int | str | None
-    serial: int | None
+    serial: int
     signature: int | None  # That of its row.
 
 
@@ -47,7 +47,7 @@ class RecordTable:
         for key, value in reader.unverified(self._ids):
             body, id = values.body_of(key, value), keys.name_in(key[len(self._ids) :])
             if body is None:
-                yield Listing(id, None, None)
+                yield Listing(id, int.from_bytes(value[values.CHECKSUM_BYTES :][:8]), None)
             else:
                 id = keys.name_in(body[_PLACE.itemsize :]) if id is None else id
                 yield Listing(id, int.from_bytes(body[:8]), int.from_bytes(body[8:12]))

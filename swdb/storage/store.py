@@ -59,6 +59,11 @@ class Store:
         scopes = self._local.scopes
         return scopes[-1] if scopes and isinstance(scopes[-1], Writer) else None
 
+    @property
+    def is_in_scope(self) -> bool:
+        """Whether this thread is in a write or a snapshot."""
+        return bool(self._local.scopes)
+
     def read(self, latest: bool = False) -> Reader:
         """What this thread sees, to be used in a `with`. `latest` looks past its snapshot."""
         scopes = self._local.scopes

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+_DICTS_AT_ONCE: Final = 256
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.starts) - 1
+
+    def __iter__(self) -> Iterator[dict[Any, float]]:
+        for start in range(0, len(self), _DICTS_AT_ONCE):
+            yield from self.slice(start, start + _DICTS_AT_ONCE).dicts()
 
     @property
     def kind(self) -> Literal["int", "str"] | None:

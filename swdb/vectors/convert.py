@@ -24,8 +24,32 @@ def to_batch(vectors: object, describe: Callable[[int], str]) -> Batch:
 
     `describe(row)` names a row, such as "record 'doc-17'", and is called only for an error.
     """
+    return vectors if type(vectors) is Batch else _checked(lambda: _read_batch(vectors), describe)
+
+
+def from_entries(entries: Entries, describe: Callable[[int], str]) -> Batch:
+    return _checked(lambda: entries, describe)
+
+
+def as_listed(vectors: Any) -> list[Any] | None:
+    """A new list of a batch's items, unless it is a matrix, a checked batch, or no batch at all."""
+    is_column = type(vectors) is np.ndarray and vectors.ndim == 1 and vectors.dtype.kind in "OU"
     try:
-        entries = _read_batch(vectors)
+        if not is_column and (
+            library_of(vectors)
+            or isinstance(vectors, (*TEXT, Mapping, set, frozenset, Batch))
+            or not isinstance(vectors, Iterable)
+            or has_columns(vectors)
+        ):
+            return None
+        return list(vectors)
+    except Exception as error:
+        raise InputError(problem_of(error)) from error
+
+
+def _checked(read: Callable[[], Entries], describe: Callable[[int], str]) -> Batch:
+    try:
+        entries = read()
         # Overflow is found in the result, and must not also warn.
         with np.errstate(all="ignore"):
             return check(entries)

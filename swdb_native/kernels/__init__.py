@@ -83,6 +83,11 @@ def prefetch(address: i64) -> None:
     """Starts to load a cache line. Any address is safe."""
 
 
+def is_sanitized() -> bool:
+    """Whether AddressSanitizer is compiled in."""
+    return False
+
+
 def copy(to: i64, source: i64, size: i64) -> None:
     ctypes.memmove(to, source, size)
 

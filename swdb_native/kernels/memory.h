@@ -40,6 +40,14 @@ static inline char k_prefetch(int64_t address) {
     return 1;
 }
 
+static inline char k_is_sanitized(void) {
+#ifdef __SANITIZE_ADDRESS__
+    return 1;
+#else
+    return 0;
+#endif
+}
+
 static inline char k_copy(int64_t to, int64_t source, int64_t size) {
     memmove(POINTER(void, to), POINTER(void, source), size);
     return 1;

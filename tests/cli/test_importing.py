@@ -1,17 +1,23 @@
+import gzip
+import json
+import math
+import re
 import signal
+import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
-from csr_files import raw_csr
+from csr_files import csr_bytes, raw_csr
 from scipy import sparse
 
 import swdb
 from swdb.cli import progress
 from swdb.cli.generated import generate
-from swdb.formats.csr import SLICE_ROWS
+from swdb.formats import reading
+from swdb.formats.chunks import CHUNK_ROWS
 
 DOCS, _ = generate(30, 0, seed=0)
 
@@ -40,22 +46,22 @@ def test_rows_are_numbered_on_through_the_files(cli, write_csr):
     result = cli.ok("import", "db.swdb", *files, "-c", "docs", "--first-id", 100)
     assert stored(range(100, 130), "docs") == vectors(DOCS, 100)
     assert result.out == ""
-    assert "Stored 30 rows as ids 100 to 129 (30 added)" in result.err
+    assert "Stored 30 records as ids 100 to 129 (30 added)" in result.err
 
 
 def test_a_file_of_several_slices_is_stored_whole_and_optimized(cli):
-    rows = SLICE_ROWS + 2
+    rows = CHUNK_ROWS + 2
     numbers = np.arange(rows)
     Path("a.csr").write_bytes(raw_csr(50, np.arange(rows + 1), numbers % 50, numbers + 1))
     cli.ok("import", "db.swdb", "a.csr", "--index", "flat")
     with swdb.open("db.swdb", readonly=True) as db:
         assert [segment["rows"] for segment in db["default"].stats()["segments"]] == [rows]
-        for id in (0, SLICE_ROWS - 1, SLICE_ROWS, rows - 1):
+        for id in (0, CHUNK_ROWS - 1, CHUNK_ROWS, rows - 1):
             assert db["default"][id].vector == {id % 50: id + 1}
 
 
 def test_a_file_without_rows_makes_an_empty_collection(cli, write_csr):
-    assert "No rows were stored" in cli.ok("import", "db.swdb", write_csr("a.csr", DOCS[:0])).err
+    assert "No records were stored" in cli.ok("import", "db.swdb", write_csr("a.csr", DOCS[:0])).err
     assert stored([]) == {}
 
 
@@ -84,7 +90,7 @@ def test_a_record_that_differs_is_refused(cli, write_csr, precision, factor):
     files = write_csr("a.csr", changed[:10]), write_csr("b.csr", changed[10:])
     line = cli.refused("import", "db.swdb", *files)
     assert "b.csr: row 7 differs from the stored record 17; use --replace" in line
-    assert "Stored 10 rows as ids 0 to 9 (10 unchanged) before" in line
+    assert "Stored 10 records as ids 0 to 9 (10 unchanged) before" in line
     assert stored(range(20)) == before
 
 
@@ -162,7 +168,7 @@ def test_an_interrupted_import_says_what_was_stored(cli, write_csr, method, even
         result = cli.run(*command)
     assert result.status == 130
     assert result.err == (
-        f"swdb: interrupted. Stored {rows} rows as ids 0 to {rows - 1} ({rows} added) "
+        f"swdb: interrupted. Stored {rows} records as ids 0 to {rows - 1} ({rows} added) "
         "before the import stopped; run it again to finish\n"
     )
     assert stored(range(rows)) == vectors(DOCS[:rows])
@@ -172,7 +178,7 @@ def test_an_interrupted_import_says_what_was_stored(cli, write_csr, method, even
 
 def test_a_terminal_shows_a_bar_with_the_rate_and_time_left(cli, write_csr):
     shown = cli.on_terminal("import", "db.swdb", write_csr("a.csr", DOCS))
-    assert all(part in shown for part in ("Storing", "Indexing", "━", "rows/s", "0:00:00 left"))
+    assert all(part in shown for part in ("Storing", "Indexing", "━", "records/s", "0:00:00 left"))
 
 
 def test_a_log_gets_progress_as_plain_lines(cli, write_csr, monkeypatch):
@@ -180,3 +186,96 @@ def test_a_log_gets_progress_as_plain_lines(cli, write_csr, monkeypatch):
     log = cli.ok("import", "db.swdb", write_csr("a.csr", DOCS)).err
     assert "\nStoring: 100%, " in log
     assert "\x1b" not in log
+
+
+def lines(*records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+def record(id, weight=1.2, **fields):
+    return {"id": id, "vector": {"tide": weight}, **fields}
+
+
+def test_a_broken_line_stops_an_import_that_a_second_run_finishes(cli, monkeypatch):
+    monkeypatch.setattr(reading, "CHUNK_ROWS", 4)
+    records = [record(f"r{i}", nan=math.nan) for i in range(10)]
+    Path("a.jsonl").write_text(lines(*records[:9]) + "{oops\n")
+    line = cli.refused("import", "db.swdb", "a.jsonl")
+    assert "a.jsonl: line 10: not valid JSON" in line
+    assert "Stored 8 records up to a.jsonl, line 8 (8 added) before" in line
+    Path("a.jsonl").write_text(lines(*records))
+    assert "(2 added, 8 unchanged)" in cli.ok("import", "db.swdb", "a.jsonl").err
+    assert stored([x["id"] for x in records])["r9"] == {"tide": 1.2}
+
+
+def test_an_id_that_a_file_repeats_must_have_the_same_record(cli):
+    Path("a.jsonl").write_text(lines(record("a"), record("a"), record("b"), record("a", 2)))
+    assert "line 4 differs from an earlier record 'a'" in cli.refused(
+        "import", "db.swdb", "a.jsonl"
+    )
+    assert (
+        "(2 added, 1 replaced, 1 unchanged)"
+        in cli.ok("import", "db.swdb", "a.jsonl", "--replace").err
+    )
+    assert stored("ab") == {"a": {"tide": 2}, "b": {"tide": 1.2}}
+
+
+def test_a_record_that_the_database_refuses_is_named_by_its_line(cli):
+    Path("a.jsonl").write_text(lines(record("a"), record("b", huge="x" * 2**20)))
+    assert "a.jsonl: line 2: record 'b': the metadata" in cli.refused(
+        "import", "db.swdb", "a.jsonl"
+    )
+
+
+def test_keys_follow_the_kind_of_the_stored_terms(cli):
+    Path("words.jsonl").write_text(lines(record("a")))
+    Path("digits.jsonl").write_text(lines({"id": "b", "vector": {"1968": 1}}))
+    for file in ("words.jsonl", "digits.jsonl"):
+        cli.ok("import", "db.swdb", file)
+    assert stored("ab")["b"] == {"1968": 1}
+    cli.ok("import", "db.swdb", "digits.jsonl", "-c", "ints")
+    assert stored("b", "ints")["b"] == {1968: 1}
+    assert "line 1: the term 'tide'" in cli.refused(
+        "import", "db.swdb", "words.jsonl", "-c", "ints"
+    )
+
+
+def test_standard_input_may_be_a_compressed_matrix(cli):
+    with cli.start("import", "db.swdb", "-", stdin=subprocess.PIPE) as process:
+        process.communicate(gzip.compress(csr_bytes(DOCS)))
+    assert (process.returncode, stored(range(30))) == (0, vectors(DOCS))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"), [("a.md", "The tide."), ("a.jsonl", '{"id": 1, "text": "The tide."}')]
+)
+def test_text_without_an_encoder_is_refused_before_a_database_is_made(cli, name, content):
+    Path("notes").mkdir()
+    Path("notes", name).write_text(content)
+    for given in ("notes", f"notes/{name}"):
+        assert "--encoder bm25" in cli.refused("import", "db.swdb", given)
+    assert "name" in cli.refused("import", "db.swdb", "notes", "--encoder", "bm25", "-c", "")
+    assert not Path("db.swdb").exists()
+
+
+def test_a_folder_of_notes_is_searched_by_text_and_kept_up_to_date(cli):
+    Path("notes/sea").mkdir(parents=True)
+    Path("notes/sea/tide.md").write_text("# Tides\n\nThe moon pulls them.\n\n# Waves\n\nWind.")
+    Path("notes/photo.png").write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(99))
+    command = "import", "notes/db.swdb", "notes"
+    assert (
+        "Skipped 1 file of other kinds (notes/photo.png)" in cli.ok(*command, "--encoder=bm25").err
+    )
+    _, hit = cli.ok(
+        "search", "notes/db.swdb", "What is pulling a tide?", "--explain"
+    ).out.splitlines()
+    assert "notes/sea/tide.md#1" in hit
+    assert "The moon pulls them." in hit
+    assert re.search(r"\tpull [\d.]+, tide [\d.]+$", hit)
+    assert "(2 unchanged)" in cli.ok(*command).err
+    Path("notes/sea/tide.md").write_text("Only the sun.")
+    assert "--replace" in cli.refused(*command)
+    assert "has 1 record." in cli.ok(*command, "--replace").err
+    Path("queries.txt").write_text("qid\tquery\nq1\tsuns\nq2\tmoon\n")
+    run = cli.ok("search", "notes/db.swdb", "--queries", "queries.txt", "--format", "trec").out
+    assert re.fullmatch(r"q1 Q0 notes/sea/tide.md#1 1 [\d.]+ swdb\n", run)

@@ -172,6 +172,7 @@ def test_a_structure_that_disagrees_with_the_rows_is_rebuilt(path, sound, array,
         (b"n", lambda body: None, "the dictionary of terms disagrees"),
         (b"d", lambda body: None, "its settings is wrong"),
         (b"l", flip(1), "its count of deleted rows"),
+        (b"l", lambda body: None, "bitmap of live rows"),
         (b"M", lambda body: None, "has no manifest"),
         (b"F", lambda body: None, "the format's version"),
     ],
@@ -207,6 +208,13 @@ def test_a_repair_never_takes_an_old_row_for_a_lost_one(path):
     assert repaired(path)[0] == {"docs": ["r1"]}
 
 
+def test_an_id_whose_key_is_damaged_is_not_reported_lost(path, sound):
+    with lmdb.open(str(path), 1 << 30) as files, files.begin(write=True) as txn:
+        key = next(key for key, _ in txn.cursor() if key.endswith(b"isr7"))
+        txn.put(key[:-1] + b"?", txn.pop(key))
+    assert repaired(path) == ({"docs": []}, sound[1])
+
+
 def test_long_ids_and_terms_are_recovered_from_either_copy(tmp_path, kind):
     id, term = "i" * 600, "t" * 600
     with swdb.open(tmp_path) as db:
@@ -223,8 +231,9 @@ def test_a_repair_leaves_sound_collections_and_their_handles_alone(path):
     with swdb.open(path) as db:
         other = db.collection("other")
         other.add(1)
-        with db.transaction(), pytest.raises(swdb.InputError):
-            db.repair()
+        for scope in (db.transaction, db.snapshot):
+            with scope(), pytest.raises(swdb.InputError):
+                db.repair()
         assert (db.repair(), db.repair(), list(other)) == ({"docs": []}, {}, [1])
 
 

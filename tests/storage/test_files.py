@@ -38,7 +38,7 @@ def python(script, *args):
     ],
 )
 def test_another_programs_or_a_newer_database_is_refused_untouched(tmp_path, stored, error):
-    with lmdb.open(str(tmp_path), lock=False, lib_version=0) as files:
+    with lmdb.open(str(tmp_path), lib_version=0) as files:
         for key, value in stored.items():
             with files.begin(write=True) as txn:
                 txn.put(key, value)
@@ -172,6 +172,15 @@ with swdb.open(sys.argv[1], durability="off") as db:
     print(len(docs), db.check())
 """
     assert python(script, tmp_path) == "150 []\n"
+
+
+def test_a_handle_does_not_follow_its_path_to_another_file(small_map, tmp_path):
+    with swdb.open(tmp_path / "db") as db:
+        docs = db.collection()
+        db.backup(tmp_path / "copy")
+        os.rename(tmp_path / "copy" / "data.mdb", tmp_path / "db" / "data.mdb")
+        with pytest.raises(swdb.StorageError, match="replaced"):
+            docs.add(1, texts=os.urandom(1 << 20).hex())
 
 
 def test_a_handle_that_asks_for_more_durability_gets_it(db):

@@ -24,6 +24,10 @@ def test_a_failed_storage_call_leaves_the_state_from_before_or_after(tmp_path, w
     assert faults.fail_each(tmp_path, write, stride, seed=0) > 2
 
 
+def test_a_repair_that_fails_at_any_call_still_names_what_it_lost(tmp_path):
+    assert faults.fail_repairs(tmp_path, 9) > 5
+
+
 def test_a_flipped_byte_in_any_kind_of_value_is_caught_and_repaired(specimen):
     kinds = damage.keys_by_kind(specimen.path)
     assert {b"F", b"M", b"h", b"l", b"q", b"arow_data", b"alists", b"agraph"} <= kinds.keys()

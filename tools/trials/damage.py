@@ -12,6 +12,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle, islice
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -127,12 +128,13 @@ def repair(specimen: Specimen, path: Path) -> int:
 
 
 def flip_values(specimen: Specimen, count: int, chance: random.Random) -> Counter[str]:
-    counts, kinds = Counter[str](), list(keys_by_kind(specimen.path).values())
-    for i in range(count):
-        path, key = specimen.copy(), chance.choice(kinds[i % len(kinds)])
+    counts = Counter[str]()
+    for kind, choices in islice(cycle(keys_by_kind(specimen.path).items()), count):
+        path, key = specimen.copy(), chance.choice(choices)
         flip_value(path, key, chance)
         require((outcome := specimen.outcome(path)) != "a wrong answer", f"{key!r}: {outcome}")
-        require((lost := repair(specimen, path)) <= 1, f"{key!r}: one byte lost {lost} records")
+        lost, most = repair(specimen, path), int(kind in (b"arow_data", keys.HEAD, keys.PAYLOADS))
+        require(lost <= most, f"{key!r}: one byte lost {lost} records")
         counts.update(
             [f"flips in values: {outcome}", f"flips in values: repaired, with {lost} lost"]
         )

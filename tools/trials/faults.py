@@ -18,6 +18,8 @@ from unittest.mock import patch
 import lmdb
 
 import swdb
+from swdb.storage import keys
+from tools.trials.damage import flip_value, keys_by_kind
 from tools.trials.harness import main, require
 from tools.trials.workload import Records, State, state_of, upsert
 
@@ -31,6 +33,10 @@ class Faults:
     def __init__(self) -> None:
         self.calls = 0
         self.failing = range(0)
+
+    @property
+    def is_lasting(self) -> bool:
+        return len(self.failing) > 1 and self.calls == self.failing.start
 
     def is_due(self) -> bool:
         self.calls += 1
@@ -65,7 +71,11 @@ class _Faulty:
         return found if name in _HARMLESS else _Faulty(found, self._faults)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        if self._faults.is_due():
+        is_due = self._faults.is_due()
+        # A commit may fail after it has reached the disk. Those that fail for good do.
+        if is_due and getattr(self._real, "__name__", "") == "commit" and self._faults.is_lasting:
+            self._real()
+        if is_due:
             raise lmdb.DiskError("no space left on device")
         result = self._real(*[x._real if isinstance(x, _Faulty) else x for x in args], **options)
         is_lmdb = isinstance(result, lmdb.Environment | lmdb.Transaction | lmdb.Cursor)
@@ -94,10 +104,20 @@ def _transaction(db: swdb.Database) -> None:
 
 
 def _merge_in_background(db: swdb.Database) -> None:
+    _Log.failed = False
     with swdb.open(db.path, durability="off") as other:
         maintenance = other._maintenance
-        while maintenance._thread and not maintenance._failures and not _Log.failed:
+        while maintenance._thread and not _Log.failed:
             time.sleep(0.002)
+        if _Log.failed:
+            raise swdb.StorageError(f"the merge in {db.path} has logged a failure")
+    require(len(db["large"].stats()["segments"]) == 1, "the merge has not happened")
+
+
+def _back_up(db: swdb.Database) -> None:
+    db.backup(path := Path(db.path).with_name("copy"))
+    with swdb.open(path, readonly=True) as copy:
+        require(state_of(copy) == state_of(db), "a backup differs")
 
 
 class _Log(logging.Handler):
@@ -125,7 +145,7 @@ WRITES: dict[str, Callable[[swdb.Database], object]] = {
     "optimize": lambda db: db["large"].optimize(),
     "a background merge": _merge_in_background,
     "tune": lambda db: db["large"].tune([{"t1": 1.0, "t2": 2.0}] * 50),
-    "backup": lambda db: db.backup(Path(db.path).with_name("copy")),
+    "backup": _back_up,
 }
 
 
@@ -133,6 +153,7 @@ def run(folder: Path, stride: int, seed: int) -> Counter[str]:
     counts = Counter[str]()
     for name in WRITES:
         counts[f"failed calls in {name}"] = fail_each(folder, name, stride, seed)
+    counts["failed calls in a repair"] = fail_repairs(folder, stride)
     return counts
 
 
@@ -148,7 +169,7 @@ def fail_each(folder: Path, name: str, stride: int, seed: int) -> int:
         for n in itertools.count(1 + seed % stride, stride):
             for failing in (range(n, n + 1), range(n, 1 << 60)):
                 with _copy(template, work) as db:
-                    faults.calls, faults.failing, _Log.failed = 0, failing, False
+                    faults.calls, faults.failing = 0, failing
                     has_failed = _fails(WRITES[name], db)
                     calls, faults.failing = faults.calls, range(0)
                     _judge(
@@ -157,6 +178,30 @@ def fail_each(folder: Path, name: str, stride: int, seed: int) -> int:
                 if calls < n:
                     return tried
                 tried += 1
+    raise AssertionError
+
+
+def fail_repairs(folder: Path, stride: int) -> int:
+    """Of a damaged manifest, and one record's damaged text."""
+    template, work, faults = folder / "before repair", folder / "work", Faults()
+    expected = _fill(template, large=False)
+    del expected["small"]["r1"]
+    kinds = keys_by_kind(template)
+    for kind in (keys.MANIFESTS, keys.PAYLOADS):
+        flip_value(template, kinds[kind][0], random.Random(0))
+    with faults.installed():
+        for tried, n in enumerate(itertools.count(1, stride)):
+            with _copy(template, work) as db:
+                faults.calls, faults.failing = 0, range(n, n + 1)
+                try:
+                    lost = db.repair()
+                except swdb.StorageError:
+                    lost = db.repair()
+                calls, faults.failing = faults.calls, range(0)
+                require(lost == {"small": ["r1"]}, f"a repair, call {n}: it reports {lost}")
+                require((state_of(db), db.check()) == (expected, []), f"a repair, call {n}")
+            if calls < n:
+                return tried
     raise AssertionError
 
 

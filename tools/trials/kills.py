@@ -4,7 +4,7 @@ import itertools
 import random
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from tools.trials.workload import State, state_of, step
 
 # A new database is begun this often, so that some kills land in its making.
 KILLS_A_DATABASE = 50
-LONGEST_LIFE = 0.3
+LONGEST_LIFE = 0.25
 
 
 def run(folder: Path, kills: int, seed: int) -> Counter[str]:
@@ -24,11 +24,14 @@ def run(folder: Path, kills: int, seed: int) -> Counter[str]:
         path, done, state = folder / f"{first}.swdb", 0, State()
         for kill in range(first, min(first + KILLS_A_DATABASE, kills)):
             life = chance.random() * (LONGEST_LIFE if done else 0.02 * (1 + kill - first))
-            acknowledged = _kill(path, seed + first, done, life)
+            # With no other process, LMDB would simply start its locks afresh.
+            with swdb.open(path, maintenance="manual") if done and kill % 4 else nullcontext():
+                acknowledged = _kill(path, seed + first, done, life)
+                found = _inspect(path, counts)
             for number in range(done, acknowledged):
                 step(seed + first, number).model(state)
             counts["writes acknowledged"] += acknowledged - done
-            found, done = _inspect(path, counts), acknowledged
+            done = acknowledged
             if found != state:
                 state, done = step(seed + first, done).after(state), done + 1
                 counts["kills between a commit and its acknowledgement"] += 1
@@ -65,6 +68,8 @@ def _write(path: Path, seed: int, first: int, sender: Connection) -> None:
 
 def _inspect(path: Path, counts: Counter[str]) -> State:
     with swdb.open(path, maintenance="manual") as db:
+        with db.transaction():  # A dead writer's locks must be free.
+            pass
         require(not (problems := db.check()), f"check found {problems}")
         counts["kills in a merge"] += _is_merging(db)
         return state_of(db)

@@ -16,7 +16,7 @@ PROCESSES, THREADS = 4, 2
 RECORDS = 6000
 ACCOUNTS, BALANCE = 20, 100
 # The peak of the last third of the run may be this many times that of the middle third.
-LEVEL = 1.25
+LEVEL = 1.1
 SHORTEST_JUDGED = 120
 
 
@@ -58,9 +58,15 @@ def _process(path: Path, end: float, seed: int) -> Counter[str]:
 
 def _thread(db: swdb.Database, end: float, seed: str) -> Counter[str]:
     chance, counts = random.Random(seed), Counter[str]()
-    actions = {"transfers": _transfer, "writes": _write, "snapshots": _read, "optimizes": _optimize}
+    actions = {
+        "transfers": _transfer,
+        "writes": _write,
+        "snapshots": _read,
+        "optimizes": _optimize,
+        "checks": _check,
+    }
     while time.time() < end:
-        (name,) = chance.choices(list(actions), [100, 100, 200, 0.3])
+        (name,) = chance.choices(list(actions), [100, 100, 200, 0.3, 0.3])
         actions[name](db, chance)
         counts[name] += 1
     return counts
@@ -99,6 +105,10 @@ def _read(db: swdb.Database, chance: random.Random) -> None:
 
 def _optimize(db: swdb.Database, chance: random.Random) -> None:
     db["words"].optimize()
+
+
+def _check(db: swdb.Database, chance: random.Random) -> None:
+    require(not (problems := db.check()), f"check found {problems}")
 
 
 def _balance(record: swdb.Record) -> int:

@@ -1,0 +1,130 @@
+"""`swdb get`, `swdb delete` and `swdb export`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import IO, Any, Final
+
+import click
+import zstandard
+
+import swdb
+from swdb import formats
+from swdb.cli import arguments
+from swdb.cli.arguments import collection_option, database_argument, id_option, where_option
+from swdb.cli.output import counted, say
+from swdb.cli.progress import Report, progress
+from swdb.errors import brief
+
+_RECORDS_A_REPORT: Final = 500
+
+
+@click.command()
+@database_argument
+@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+@collection_option
+@id_option
+def get(path: str, ids: tuple[str, ...], name: str, kind: str | None) -> None:
+    """Print records as JSON Lines.
+
+    \b
+    Example:
+      swdb get corpus.swdb doc-17 doc-18
+    """
+    with swdb.open(path, readonly=True) as db, db.snapshot():
+        collection = arguments.collection_in(db, path, name)
+        found = {text: arguments.stored_ids(collection, text, kind) for text in ids}
+        formats.write((collection[id] for text in ids for id in found[text]), sys.stdout)
+    if missing := [text for text in found if not found[text]]:
+        raise swdb.NotFoundError(f"there is no record {', '.join(map(brief, missing))}")
+
+
+@click.command()
+@database_argument
+@click.argument("ids", metavar="[ID...]", nargs=-1)
+@collection_option
+@where_option
+@id_option
+def delete(path: str, ids: tuple[str, ...], name: str, where: str | None, kind: str | None) -> None:
+    """Delete the records that have these ids, or pass a filter, or both.
+
+    \b
+    Examples:
+      swdb delete corpus.swdb doc-17
+      swdb delete corpus.swdb --where '{"year": {"$lt": 2000}}'
+    """
+    if not ids and where is None:
+        raise click.UsageError("Give ids or --where. To delete every record, give --where '{}'.")
+    chosen = arguments.parse_where(where)
+    with arguments.write_collection(path, name) as collection:
+        found = {text: arguments.stored_ids(collection, text, kind) for text in ids}
+        if twice := [text for text in found if len(found[text]) > 1]:
+            raise swdb.InputError(
+                f"{twice[0]} is an int id and a str id; give --ids int or --ids str"
+            )
+        listed = [id for each in found.values() for id in each] if ids else None
+        say(f"Deleted {counted(collection.delete(listed, where=chosen), 'record')}.")
+
+
+@click.command()
+@database_argument
+@click.argument("file", default="-", type=click.Path(readable=False, allow_dash=True))
+@collection_option
+@where_option
+def export(path: str, file: str, name: str, where: str | None) -> None:
+    """Write records as JSON Lines that import back to equal ones.
+
+    FILE appears whole or not at all, and is compressed if it ends in .gz or .zst. Without it, the
+    lines go to standard output.
+
+    \b
+    Example:
+      swdb export corpus.swdb records.jsonl.zst
+    """
+    chosen = arguments.parse_where(where)
+    with swdb.open(path, readonly=True) as db, db.snapshot():
+        collection = arguments.collection_in(db, path, name)
+        total, records = collection.count(chosen), collection.scan(chosen)
+        # A bar would be torn by records on the same terminal.
+        is_shown = file == "-" and sys.stdout.isatty()
+        bar = nullcontext(None) if is_shown else progress("Exporting", "records")
+        with _output(file) as output, bar as report:
+            count = formats.write(_reported(records, total, report) if report else records, output)
+    say(f"Exported {counted(count, 'record')}.")
+
+
+def _reported(records: Iterator[swdb.Record], total: int, report: Report) -> Iterator[swdb.Record]:
+    for count, record in enumerate(records, 1):
+        yield record
+        if count % _RECORDS_A_REPORT == 0:
+            report(count / total, count)
+
+
+@contextmanager
+def _output(file: str) -> Iterator[IO[str]]:
+    import gzip
+
+    if file == "-":
+        yield sys.stdout
+        return
+    openers: dict[str, Any] = {".gz": gzip.open, ".zst": zstandard.open}
+    opener = openers.get(os.path.splitext(file)[1].lower(), open)
+    # A pipe or a device must be written to, not replaced.
+    is_special = os.path.exists(file) and not os.path.isfile(file)
+    target = file if is_special else os.path.realpath(file)
+    partial = target if is_special else f"{target}.{os.getpid()}.partial"
+    try:
+        with opener(partial, "wt", encoding="ascii") as output:
+            yield output
+        if not is_special:
+            os.replace(partial, target)
+    except OSError as error:
+        error.filename = file
+        raise
+    finally:
+        if not is_special:
+            with suppress(OSError):
+                os.remove(partial)

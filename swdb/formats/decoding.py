@@ -1,0 +1,51 @@
+"""A stream as text, in whichever Unicode encoding it has, with every line ending as a newline."""
+
+from __future__ import annotations
+
+import codecs
+import io
+from collections.abc import Iterator
+from typing import Final
+
+from swdb.formats.detection import encoding_of
+from swdb.formats.sources import Source
+
+# Of one record or line. A text of 64 MiB fits, unless it is mostly escapes.
+MOST_CHARACTERS: Final = 256 << 20
+
+
+def blocks(source: Source) -> Iterator[str]:
+    encoding = encoding_of(source.head) or "utf-8"
+    decoder = codecs.getincrementaldecoder(encoding)()
+    newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
+    while True:
+        data = source.read(1 << 18)
+        try:
+            text = newlines.decode(decoder.decode(data, final=not data), final=not data)
+        except UnicodeDecodeError as error:
+            before = error.object[: error.start].decode(error.encoding, "ignore")
+            line += newlines.decode(before, final=True).count("\n")
+            raise source.error(
+                f"line {line}: the byte {error.object[error.start]:#04x} is not valid "
+                f"{encoding[:6].upper().rstrip('-')}; save the file as UTF-8"
+            ) from None
+        line += text.count("\n")
+        if text:
+            yield text
+        if not data:
+            return
+
+
+def lines(source: Source) -> Iterator[tuple[int, str]]:
+    """Each with its number, and without its end."""
+    number, pending, size = 1, list[str](), 0
+    for block in blocks(source):
+        *whole, rest = block.split("\n")
+        for line in whole:
+            yield number, "".join([*pending, line]).lstrip("\ufeff")
+            number, pending, size = number + 1, [], 0
+        pending.append(rest)
+        if (size := size + len(rest)) > MOST_CHARACTERS:
+            raise source.error(f"line {number}: it has over {MOST_CHARACTERS:,} characters")
+    if size:
+        yield number, "".join(pending).lstrip("\ufeff")

@@ -1,0 +1,40 @@
+"""Writes JSON Lines that `read` turns back into equal records."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import IO, Any
+
+from swdb.formats import literals
+from swdb.results import Record
+
+
+def write(records: Iterable[Record], file: IO[str]) -> int:
+    """Writes a line of ASCII for each record, such as `Collection.scan` gives. Returns how many."""
+    count = 0
+    for record in records:
+        file.write(json.dumps(_fields(record)) + "\n")
+        count += 1
+    return count
+
+
+def _fields(record: Record) -> dict[str, Any]:
+    id, vector, metadata = (
+        literals.encode(record.id),
+        record.vector,
+        literals.encode(record.metadata),
+    )
+    has_ints = isinstance(next(iter(vector), None), int)
+    fields = {
+        "id": id,
+        "vector": {"indices": list(vector), "values": list(vector.values())}
+        if has_ints
+        else vector,
+        "metadata": metadata,
+        "text": record.text,
+    }
+    would_be_ints = vector and not has_ints and all(map(str.isdigit, vector))
+    if would_be_ints or metadata == {} or (id, metadata) != (record.id, record.metadata):
+        fields[literals.MARK] = 1
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,133 @@
+"""Reads JSON objects one at a time: a line each, spread over lines, or as the items of an array."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, Final
+
+from swdb.errors import InputError, brief
+from swdb.formats.chunks import Row
+from swdb.formats.decoding import MOST_CHARACTERS, blocks
+from swdb.formats.fields import row_of
+from swdb.formats.sources import Source
+
+# Files that were joined may have a byte-order mark in the middle.
+_SPACE: Final = re.compile("[ \t\n\ufeff]*")
+# An error this near the end of what has been read may only mean that more is to come.
+_LONGEST_LITERAL: Final = 16
+
+
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """`json` would keep the last of a repeated key, and so drop a term or a field unseen."""
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"the key {brief(key)} is listed twice")
+        fields[key] = value
+    return fields
+
+
+_FAST: Final = json.JSONDecoder()
+_STRICT: Final = json.JSONDecoder(object_pairs_hook=without_repeats)
+
+
+def rows(source: Source) -> Iterator[Row]:
+    scanner = _Scanner(source)
+    while first := scanner.peek():
+        if first != "[":
+            yield scanner.row()
+            continue
+        scanner.skip()
+        while scanner.peek() != "]":
+            yield scanner.row()
+            if scanner.peek() == ",":
+                scanner.skip()
+            elif scanner.peek() != "]":
+                raise scanner.error("a ',' or the array's ']' must follow each record")
+        scanner.skip()
+
+
+class _Scanner:
+    def __init__(self, source: Source) -> None:
+        self._where = f"{source.name}: line"
+        self._blocks = blocks(source)
+        self._text = ""
+        self._place = 0
+        self._line = 1
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self._where} {line or self._line}: {cause}")
+
+    def peek(self) -> str:
+        """The next character that is not a space, or nothing at the end."""
+        while True:
+            self._move(_SPACE.match(self._text, self._place).end())  # type: ignore[union-attr]
+            if self._place < len(self._text) or not self._read_more():
+                return self._text[self._place : self._place + 1]
+
+    def skip(self) -> None:
+        self._place += 1
+
+    def _move(self, place: int) -> None:
+        self._line += self._text.count("\n", self._place, place)
+        self._place = place
+
+    def _read_more(self) -> bool:
+        """Doubles what is pending, so that a long record is not parsed many times."""
+        pieces = [self._text[self._place :]]
+        size = pending = len(pieces[0])
+        if pending > MOST_CHARACTERS:
+            raise self.error(f"the record has over {MOST_CHARACTERS:,} characters")
+        while size <= 2 * pending and (block := next(self._blocks, "")):
+            pieces.append(block)
+            size += len(block)
+        self._text, self._place = "".join(pieces), 0
+        return size > pending
+
+    def row(self) -> Row:
+        if (first := self.peek()) != "{":
+            found = brief(self._text[self._place :][:30].partition("\n")[0]) if first else "the end"
+            raise self.error(f"expected a record, which starts with '{{', but found {found}")
+        fields, end = self._parse(_FAST)
+        if self._text.count(":", self._place, end) != _colons(fields):
+            fields, end = self._parse(_STRICT)
+        row = row_of(fields, self._where, self._line, end - self._place)
+        self._move(end)
+        return row
+
+    def _parse(self, decoder: json.JSONDecoder) -> tuple[Any, int]:
+        while True:
+            try:
+                return decoder.raw_decode(self._text, self._place)
+            except json.JSONDecodeError as error:
+                is_open = error.msg.startswith("Unterminated")
+                is_cut = is_open or error.pos > len(self._text) - _LONGEST_LITERAL
+                refusal = self._syntax_error(error, is_cut)
+                if not (is_cut and self._read_more()):
+                    raise refusal from None
+            except RecursionError:
+                raise self.error("the record is nested too deeply") from None
+            except ValueError as error:
+                raise self.error(str(error).partition(";")[0]) from None
+
+    def _syntax_error(self, error: json.JSONDecodeError, is_cut: bool) -> InputError:
+        if is_cut and (error.msg.startswith("Unterminated") or not self._text[error.pos :].strip()):
+            return self.error("the file ends inside this record")
+        lines = self._text.count("\n", self._place, error.pos)
+        near = brief(self._text[max(self._place, error.pos - 15) : error.pos + 15])
+        start = f", in the record from line {self._line}" if lines else ""
+        cause = error.msg.removesuffix(" at").lower()
+        return self.error(f"not valid JSON{start}: {cause} near {near}", self._line + lines)
+
+
+def _colons(fields: dict[str, Any]) -> int:
+    """How many a usual record's JSON has, if no key is repeated. That spares the strict parser."""
+    count = len(fields)
+    for value in fields.values():
+        if type(value) is str:
+            count += value.count(":")
+        elif type(value) is dict:
+            count += len(value) + (":" in value)
+    return count

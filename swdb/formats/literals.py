@@ -1,0 +1,62 @@
+"""Values that JSON lacks, as objects of one key. They count only on a line that has `MARK`."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any, Final
+
+from swdb.errors import InputError, brief
+
+MARK: Final = "$swdb"
+# Python neither writes nor reads the decimal digits of a much larger int.
+_MOST_INT_BITS: Final = 2048
+
+_READERS: Final[dict[str, Callable[[Any], Any]]] = {
+    "$bytes": lambda text: base64.b64decode(text, validate=True),
+    "$datetime": datetime.fromisoformat,
+    "$float": float,
+    "$int": lambda text: int(text, 16),
+    "$dict": lambda pairs: {key: _decoded(value) for key, value in pairs},
+}
+
+
+def encode(value: Any) -> Any:
+    """What `json` can write. It is equal to the value unless something needed a tag."""
+    if isinstance(value, dict):
+        fields = {key: encode(item) for key, item in value.items()}
+        looks_tagged = len(fields) == 1 and next(iter(fields)) in _READERS
+        return {"$dict": list(fields.items())} if looks_tagged else fields
+    if isinstance(value, list):
+        return list(map(encode, value))
+    if isinstance(value, bytes):
+        return {"$bytes": base64.b64encode(value).decode()}
+    if isinstance(value, datetime):
+        return {"$datetime": value.isoformat()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if isinstance(value, int) and value.bit_length() > _MOST_INT_BITS:
+        return {"$int": hex(value)}
+    return value
+
+
+def decode(fields: dict[str, Any]) -> dict[str, Any]:
+    """A marked line's fields, without the mark."""
+    if (version := fields.pop(MARK)) != 1:
+        raise InputError(f"{MARK!r} is {brief(version)}; upgrade swdb to read this line")
+    try:
+        return {key: x if key == "vector" else _decoded(x) for key, x in fields.items()}
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise InputError(f"a tagged value is malformed: {brief(error, 120)}") from None
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decoded, value))
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and (tag := next(iter(value))) in _READERS:
+        return _READERS[tag](value[tag])
+    return {key: _decoded(item) for key, item in value.items()}

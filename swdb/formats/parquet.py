@@ -1,0 +1,59 @@
+"""Reads Parquet, whose columns are taken as the fields of JSON objects are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import date, datetime, time
+from decimal import Decimal
+from typing import Any, Final
+
+from swdb.errors import InputError
+from swdb.extras import require
+from swdb.formats.chunks import Row
+from swdb.formats.fields import row_of
+
+_ROWS_AT_ONCE: Final = 256
+_BUFFER_BYTES: Final = 1 << 20
+
+
+def rows(path: str, name: str) -> Iterator[tuple[Row, float]]:
+    """Each with the share of the rows that has been read."""
+    arrow = require("pyarrow", "parquet", f"{name} is Parquet, so it")
+    parquet = require("pyarrow.parquet", "parquet", f"{name} is Parquet, so it")
+    where, number = f"{name}: row", 0
+    try:
+        with parquet.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
+            # pandas stores a frame's unnamed index so.
+            columns = [x for x in file.schema_arrow.names if not x.startswith("__index_level_")]
+            total = max(1, file.metadata.num_rows)
+            for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns):
+                size = batch.nbytes // max(1, batch.num_rows)
+                for fields in batch.to_pylist(maps_as_pydicts="strict"):
+                    row = row_of(fields, where, number, size)
+                    number += 1
+                    yield _as_in_json(row), number / total
+    except InputError:
+        raise
+    except (arrow.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{name}: cannot read Parquet from row {number}: {cause}") from None
+
+
+def _as_in_json(row: Row) -> Row:
+    vector = row.vector
+    if type(vector) is dict and None in vector.values():
+        vector = {term: weight for term, weight in vector.items() if weight is not None}
+    return row._replace(vector=vector, metadata=_plain(row.metadata) or None)
+
+
+def _plain(value: Any) -> Any:
+    """A column has a null wherever a record lacks the field, so nulls are left out."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, Decimal):
+        return float(value)
+    if isinstance(value, date):
+        return value if isinstance(value, datetime) else datetime.combine(value, time())
+    return value if isinstance(value, str | bytes | int | float | None) else str(value)

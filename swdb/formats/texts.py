@@ -1,0 +1,93 @@
+"""Plain text: lines of `id<TAB>text`, and prose, which is split into passages."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, Final
+
+from swdb.formats.chunks import Row
+from swdb.formats.decoding import lines
+from swdb.formats.sources import Source
+
+# About 200 words, which any model reads whole.
+PASSAGE_CHARACTERS: Final = 1200
+
+_TITLES: Final = ("id", "_id", "qid", "pid", "docid", "doc_id", "query_id", "query-id")
+_HEADING: Final = re.compile(r" {0,3}#{1,6}[ \t]+(\S.*)")
+_FENCE: Final = re.compile(r" {0,3}(```|~~~)")
+# Where a long paragraph is best cut: after a sentence, or else after a line or a word.
+_BREAKS: Final = tuple(
+    re.compile(f".*{end}", re.DOTALL)
+    for end in (r"([.!?]\s|[\u3002\uff01\uff1f\u0964])", r"\n", r"\s")
+)
+
+
+def table_rows(source: Source) -> Iterator[Row]:
+    """A first line that has the columns' titles is left out."""
+    where, is_first = f"{source.name}: line", True
+    for number, line in lines(source):
+        if not line.strip():
+            continue
+        id, tab, text = line.partition("\t")
+        if not tab or not id.strip():
+            raise source.error(f"line {number}: expected an id, a tab and a text")
+        if not (is_first and id.strip().lower() in _TITLES):
+            yield Row(where, number, id.strip(), None, None, text.strip(), len(line))
+        is_first = False
+
+
+def passage_rows(source: Source) -> Iterator[Row]:
+    where = f"{source.name}: line"
+    for count, (number, heading, text) in enumerate(_passages(_paragraphs(lines(source))), 1):
+        metadata: dict[str, Any] = {"source": source.label, "passage": count}
+        if heading:
+            metadata["heading"] = heading
+        yield Row(where, number, f"{source.label}#{count}", None, metadata, text, len(text))
+
+
+def _paragraphs(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str | None, str]]:
+    """Each with its first line's number, and its title if it is a heading. None is too long."""
+    first, text, in_code = 0, "", False
+    for number, line in numbered:
+        in_code ^= bool(_FENCE.match(line))
+        heading = None if in_code or len(line) > PASSAGE_CHARACTERS else _HEADING.match(line)
+        if text and (heading or not line.strip()):
+            yield first, None, text
+            text = ""
+        if heading:
+            yield number, heading[1].rstrip("# \t"), line.strip()
+        elif line.strip():
+            first, text, start = (
+                first if text else number,
+                f"{text}\n{line.rstrip()}" if text else line.rstrip(),
+                0,
+            )
+            while len(text) - start > PASSAGE_CHARACTERS:
+                end = _cut(text, start)
+                if piece := text[start:end].strip():
+                    yield first, None, piece
+                first, start = first + text.count("\n", start, end), end
+            text = text[start:].lstrip() if start else text
+    if text:
+        yield first, None, text
+
+
+def _cut(text: str, start: int) -> int:
+    middle, end = start + PASSAGE_CHARACTERS // 2, start + PASSAGE_CHARACTERS
+    found = next(filter(None, (pattern.match(text, middle, end) for pattern in _BREAKS)), None)
+    return found.end() if found else end
+
+
+def _passages(paragraphs: Iterable[tuple[int, str | None, str]]) -> Iterator[tuple[int, str, str]]:
+    """Joins paragraphs while they fit. A heading starts a passage, and stays with what follows."""
+    first, heading, text, has_body = 0, "", "", False
+    for number, title, paragraph in paragraphs:
+        room = PASSAGE_CHARACTERS * (1 if has_body else 2)
+        if text and ((has_body and title is not None) or len(text) + len(paragraph) > room):
+            yield first, heading, text
+            text, has_body = "", False
+        first, text = (first, f"{text}\n\n{paragraph}") if text else (number, paragraph)
+        heading, has_body = (heading, True) if title is None else (title, False)
+    if text:
+        yield first, heading, text

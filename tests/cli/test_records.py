@@ -1,0 +1,66 @@
+import gzip
+import json
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+import swdb
+
+METADATA = {"at": datetime(2020, 1, 2, tzinfo=UTC), "raw": b"\0\xff"}
+
+
+@pytest.fixture
+def db(cli):
+    with swdb.open("db.swdb") as db:
+        ids, metadata = ["a", 7, "7", 8], [METADATA, {"n": 1}, None, {"n": 2}]
+        db.collection().add(
+            ids, [{1: 1.2}] * 4, metadata=metadata, texts=["\x1b[2J", None, "", None]
+        )
+    return "db.swdb"
+
+
+def records(path):
+    with swdb.open(path, readonly=True) as db:
+        return list(db["default"].scan())
+
+
+def test_get_prints_every_record_that_an_id_may_mean(cli, db):
+    assert [json.loads(x)["id"] for x in cli.ok("get", db, 8, 7).out.splitlines()] == [8, "7", 7]
+    result = cli.run("get", db, "a", "b")
+    assert (result.status, result.err) == (1, "swdb: there is no record 'b'\n")
+    assert r'"text": "\u001b[2J"' in result.out
+
+
+def test_delete_takes_ids_and_filters_and_refuses_to_guess(cli, db):
+    assert "ids or --where" in cli.refused("delete", db)
+    assert "--ids int" in cli.refused("delete", db, "a", 7)
+    assert "Deleted 2 records" in cli.ok("delete", db, "a", 7, "missing", "--ids", "str").err
+    assert "Deleted 0 records" in cli.ok("delete", db, "missing").err
+    assert "Deleted 1 record." in cli.ok("delete", db, "--where", '{"n": 2}').err
+    assert "Optimized 1 record" in cli.ok("optimize", db).err
+    assert [record.id for record in records(db)] == [7]
+
+
+@pytest.mark.parametrize("command", [["delete", "x"], ["optimize"], ["export"], ["get", "x"]])
+def test_a_mistyped_path_makes_no_database(cli, command):
+    assert "no database" in cli.refused(command[0], "typo.swdb", *command[1:])
+    assert os.listdir() == []
+
+
+@pytest.mark.parametrize("file", ["out.jsonl", "out.jsonl.gz", "out.zst"])
+def test_an_export_imports_back_to_equal_records(cli, db, file):
+    cli.ok("export", db, file)
+    cli.ok("import", "copy.swdb", file)
+    assert records("copy.swdb") == records(db)
+    assert "(4 unchanged)" in cli.ok("import", db, file).err
+    if file.endswith(".gz"):
+        assert gzip.decompress(Path(file).read_bytes()).decode() == cli.ok("export", db).out
+
+
+def test_a_failed_export_leaves_the_old_file(cli, db):
+    Path("out.jsonl").write_text("old")
+    cli.refused("export", db, "out.jsonl", "--where", '{"$nope": 1}')
+    assert "nowhere/out.jsonl: No such" in cli.refused("export", db, "nowhere/out.jsonl")
+    assert (Path("out.jsonl").read_text(), sorted(os.listdir())) == ("old", [db, "out.jsonl"])
