@@ -1,4 +1,4 @@
-"""A cache of terms' numbers for queries. Unlike a dict's, its reads can be prefetched."""
+"""A cache of terms' numbers. Unlike a dict's, its reads can be prefetched."""
 
 from collections.abc import Callable
 from typing import Any, Final, final

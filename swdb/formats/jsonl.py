@@ -37,7 +37,7 @@ def rows(source: Source) -> Iterator[Row]:
     scanner = _Scanner(source)
     while first := scanner.peek():
         if first != "[":
-            yield scanner.row()
+            yield scanner.row(may_fill_line=True)
             continue
         scanner.skip()
         while scanner.peek() != "]":
@@ -51,6 +51,9 @@ def rows(source: Source) -> Iterator[Row]:
 
 class _Scanner:
     def __init__(self, source: Source) -> None:
+        import msgspec.json  # Only now, so that other commands start sooner.
+
+        self._decode = msgspec.json.Decoder().decode
         self._where = f"{source.name}: line"
         self._blocks = blocks(source)
         self._text = ""
@@ -71,7 +74,9 @@ class _Scanner:
         self._place += 1
 
     def _move(self, place: int) -> None:
-        self._line += self._text.count("\n", self._place, place)
+        # Most records are on one line, and `find` is much the faster.
+        if (first := self._text.find("\n", self._place, place)) >= 0:
+            self._line += self._text.count("\n", first, place)
         self._place = place
 
     def _read_more(self) -> bool:
@@ -86,16 +91,26 @@ class _Scanner:
         self._text, self._place = "".join(pieces), 0
         return size > pending
 
-    def row(self) -> Row:
-        if (first := self.peek()) != "{":
-            found = brief(self._text[self._place :][:30].partition("\n")[0]) if first else "the end"
+    def row(self, *, may_fill_line: bool = False) -> Row:
+        """The record at what `peek` has found."""
+        if not self._text.startswith("{", self._place):
+            rest = self._text[self._place :][:30].partition("\n")[0]
+            found = brief(rest) if rest else "the end"
             raise self.error(f"expected a record, which starts with '{{', but found {found}")
-        fields, end = self._parse(_FAST)
+        fields, end = (may_fill_line and self._parse_line()) or self._parse(_FAST)
         if self._text.count(":", self._place, end) != _colons(fields):
             fields, end = self._parse(_STRICT)
         row = row_of(fields, self._where, self._line, end - self._place)
         self._move(end)
         return row
+
+    def _parse_line(self) -> tuple[Any, int] | None:
+        """Three times as fast as `json`, which takes whatever this refuses, and words the errors."""
+        end = self._text.find("\n", self._place)
+        try:
+            return None if end < 0 else (self._decode(self._text[self._place : end]), end)
+        except (ValueError, RecursionError):
+            return None
 
     def _parse(self, decoder: json.JSONDecoder) -> tuple[Any, int]:
         while True:
