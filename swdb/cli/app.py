@@ -1,10 +1,13 @@
 """The `swdb` command, and the one place where a failure becomes a line and an exit status."""
 
 import os
+import signal
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from io import TextIOWrapper
+from types import FrameType
 from typing import Final
 
 import click
@@ -75,7 +78,8 @@ def run(args: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _invoke(list(sys.argv[1:] if args is None else args))
+        with _termination_as_interrupt():
+            _invoke(list(sys.argv[1:] if args is None else args))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return _MISUSED
@@ -94,6 +98,24 @@ def run(args: Sequence[str] | None) -> int:
     except MemoryError as error:
         return _report(error, "out of memory", _FAILED)
     return 0
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """So that a command that is told to stop says how far it got, as after Ctrl-C."""
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(number, frame)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _invoke(args: list[str]) -> None:

@@ -32,8 +32,9 @@ class Importer:
         self._tolerance = _FLOAT16_ERROR if settings["precision"] == "float16" else 0.0
         self._has_encoder = settings["encoder"] is not None
         self.records = 0
+        self.with_vectors = 0
         self._unchanged = self._replaced = 0
-        self._numbered: range | None = None  # The ids so far, if all are a matrix's rows.
+        self._numbered: range | None = None  # The ids so far, if all were numbered.
         self._last_place = ""
 
     def store(self, chunk: Chunk) -> None:
@@ -84,6 +85,9 @@ class Importer:
             self._numbered = range(before.start, chunk.ids.stop)
         self._last_place = chunk._place(len(chunk.ids) - 1)
         self.records += len(chunk.ids)
+        if chunk.vectors is not None:
+            absent = chunk.vectors.count(None) if isinstance(chunk.vectors, list) else 0
+            self.with_vectors += len(chunk.ids) - absent
         self._replaced += replaced
         self._unchanged += unchanged
 

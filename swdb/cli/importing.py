@@ -102,6 +102,13 @@ def import_files(
         raise
     if reading.skipped:
         say(_skipped(reading))
+    if reading.prose == "refused" and (bare := importer.records - importer.with_vectors):
+        say(f"No search will find the {counted(bare, 'record')} without a vector.")
+    elif reading.prose != "refused" and importer.with_vectors:
+        say(
+            f"The encoder was not used for the {counted(importer.with_vectors, 'record')} with a "
+            "vector. A text query finds those only if the same encoder made their vectors."
+        )
     seconds = time.monotonic() - started
     say(
         f"{importer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}."

@@ -22,6 +22,10 @@ _USUAL_LENGTH: Final = 60
 _LONGEST_TOKEN: Final = 100
 
 _ASCII_WORD: Final = re.compile("[a-z0-9]+")
+# Marks of notes and brands, which would become letters and digits of the word before them.
+_SIGNS: Final = re.compile(
+    "[\u00b2\u00b3\u00b9\u00bc-\u00be\u2070\u2074-\u2079\u2116\u2120-\u2122]"
+)
 # Those on Latin and Greek letters, and what is invisible inside a word.
 _ACCENTS: Final = re.compile(
     "(?<=[a-z\u0370-\u03ff])[\u0300-\u036f]+|[\u00ad\u200c\u200d\u2060\ufe00-\ufe0f]"
@@ -55,6 +59,7 @@ def tokens(text: str) -> list[str]:
 
 
 def _words(text: str) -> list[str]:
+    text = _SIGNS.sub(" ", text)
     folded = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
     plain = unicodedata.normalize("NFC", _ACCENTS.sub("", folded))
     words: list[str] = []

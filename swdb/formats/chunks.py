@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -12,12 +13,14 @@ import numpy as np
 from swdb.errors import InputError, brief
 from swdb.vectors import Batch, from_entries, one_vector
 from swdb.vectors.entries import Entries
+from swdb.vectors.forms import split
 from swdb_native.gathering import Gatherer
 
 # Larger chunks mean fewer commits in an import, and more memory.
 CHUNK_ROWS: Final = 20_000
 CHUNK_ENTRIES: Final = 4_000_000
 _CHUNK_CHARACTERS: Final = 32 << 20
+_LARGEST: Final = float(np.finfo(np.float32).max)
 _INT_TERM: Final = re.compile("0|[1-9][0-9]{0,18}")
 
 
@@ -62,6 +65,7 @@ class Gathering:
         self._starts = [0]
         self._characters = 0
         self._is_literal = False
+        self._is_numbered = True
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -78,6 +82,7 @@ class Gathering:
         self._characters += size - 12 * (self._gatherer.size - self._starts[-1])
         self._starts.append(self._gatherer.size)
         self._is_literal |= is_literal
+        self._is_numbered &= row.id is None
 
     def _add_simple(self, vector: Any) -> bool:
         if type(vector) is not dict:
@@ -101,11 +106,22 @@ class Gathering:
         batch = self._batch(kind, place)
         vectors: Any = batch if any(has_vector) else None
         if vectors is not None and not all(has_vector):
-            pairs = zip(_as_written(batch), has_vector, strict=True)
+            pairs = zip(self._as_written(batch.kind), has_vector, strict=True)
             vectors = [vector if is_given else None for vector, is_given in pairs]
-        return Chunk(
-            list(ids), vectors, _column(metadata), _column(texts), place
-        ), kind or batch.kind
+        listed = range(ids[0], ids[-1] + 1) if self._is_numbered else list(ids)
+        made = Chunk(listed, vectors, _column(metadata), _column(texts), place)
+        return made, kind or batch.kind
+
+    def _as_written(self, kind: str | None) -> Iterator[dict[Any, float]]:
+        """Each row's vector, with weights that are not yet rounded."""
+        names: list[Any] = list(self._gatherer.numbers)
+        names = list(map(int, names)) if kind == "int" else names
+        terms = memoryview(self._gatherer.terms).cast("q")
+        weights = memoryview(self._gatherer.weights).cast("d")
+        for start, end in pairwise(self._starts):
+            yield dict(
+                zip(map(names.__getitem__, terms[start:end]), weights[start:end], strict=True)
+            )
 
     def _batch(self, kind: str | None, place: Callable[[int], str]) -> Batch:
         """JSON's keys are strings, so terms that are all written as ints are taken as ints."""
@@ -150,15 +166,10 @@ def _plain(vector: Any, place: str) -> dict[Any, Any]:
         vector = {term: _number(weight) for term, weight in vector.items()}
     elif type(vector) is list:
         vector = [(x[0], _number(x[1])) if type(x) is list and len(x) == 2 else x for x in vector]
-    return _as_written(one_vector(vector, place))[0]
-
-
-def _as_written(batch: Batch) -> list[dict[Any, float]]:
-    """With the shortest decimals for weights that were rounded, so that they are stored as such."""
-    return [
-        {term: float(str(np.float32(x))) for term, x in vector.items()} if is_rounded else vector
-        for vector, is_rounded in zip(batch, batch.rounded, strict=True)
-    ]
+    one_vector(vector, place)
+    terms, weights, _ = split(vector)
+    pairs = zip(terms, map(float, weights), strict=True)
+    return {term: max(-_LARGEST, min(weight, _LARGEST)) for term, weight in pairs}
 
 
 def _number(value: Any) -> Any:

@@ -23,6 +23,8 @@ _MARKS: Final = {
 _JSON: Final = re.compile(r'[\s\ufeff]*(\[\s*)?(\{\s*["}]|(?<=[\[\s])\]\s*$)')
 _JSON_SUFFIXES: Final = (".json", ".jsonl", ".ndjson")
 _PROSE_SUFFIXES: Final = (".md", ".markdown", ".rst")
+# The name of the first array that SciPy saves.
+_SCIPY: Final = re.compile(rb"(indices|row|coords)\.npy")
 _TSV_LINE: Final = re.compile(r"\S+ *\t")
 # No real file counts this high, while any eight bytes of text do.
 _IMPLAUSIBLE_COUNT: Final = 1 << 48
@@ -41,12 +43,15 @@ def wrapping_of(head: bytes) -> Literal["gzip", "zstandard", "tar"] | None:
     return None
 
 
-def format_of(head: bytes, suffix: str) -> Format | None:
-    """The suffix only settles what the content leaves open, so that its errors make sense."""
+def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
+    """The suffix only settles what the content leaves open, so that its errors make sense.
+
+    A file that the user has named gets the benefit of the doubt, unlike one in a folder.
+    """
     if head.startswith(b"PAR1") and b"\0" in head:
         return "parquet"
     if head.startswith(b"PK\x03\x04"):
-        return "npz" if b".npy" in head[:200] else None
+        return "npz" if (is_named and b".npy" in head[:200]) or _SCIPY.match(head, 30) else None
     if _is_csr(head):
         return "csr"
     if _is_seismic(head):
@@ -54,8 +59,8 @@ def format_of(head: bytes, suffix: str) -> Format | None:
     if suffix == ".csr":
         return "csr"
     if (encoding := encoding_of(head)) is not None:
-        return _kind_of_text(head.decode(encoding, "replace"), suffix)
-    return "seismic" if suffix == ".bin" else None
+        return _kind_of_text(head.decode(encoding, "replace"), suffix, is_named)
+    return "seismic" if suffix == ".bin" and is_named else None
 
 
 def encoding_of(head: bytes) -> str | None:
@@ -71,7 +76,7 @@ def encoding_of(head: bytes) -> str | None:
     return None
 
 
-def _kind_of_text(text: str, suffix: str) -> Format:
+def _kind_of_text(text: str, suffix: str, is_named: bool) -> Format:
     lines = [line for line in text.split("\n") if line.strip("\ufeff \t\r")]
     if not lines:
         return "empty"
@@ -80,8 +85,9 @@ def _kind_of_text(text: str, suffix: str) -> Format:
     if _JSON.match(text) or suffix in _JSON_SUFFIXES:
         return "json"
     # The last line may be cut short.
-    is_table = all(map(_TSV_LINE.match, lines[:-1] or lines)) and suffix != ".txt"
-    return "tsv" if is_table or suffix == ".tsv" else "text"
+    whole = lines[:-1] or lines
+    is_table = sum(map(bool, map(_TSV_LINE.match, whole))) >= 0.8 * len(whole)
+    return "tsv" if (is_table and is_named) or suffix == ".tsv" else "text"
 
 
 def _is_csr(head: bytes) -> bool:

@@ -21,9 +21,10 @@ class _Roles(NamedTuple):
     metadata: str | None
 
 
+ID_NAMES: Final = ("id", "_id", "qid", "query_id", "query-id", "docid", "doc_id", "pid")
 # For each role, its names in any letter case. Of several, the first has it.
 _NAMES: Final = (
-    ("id", "_id"),
+    ID_NAMES,
     ("vector",),
     ("indices",),
     ("values",),

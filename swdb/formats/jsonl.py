@@ -17,6 +17,8 @@ from swdb.formats.sources import Source
 _SPACE: Final = re.compile("[ \t\n\ufeff]*")
 # An error this near the end of what has been read may only mean that more is to come.
 _LONGEST_LITERAL: Final = 16
+# An object with more is likely to be a vector, whose values have no colons.
+_MOST_FIELDS: Final = 24
 
 
 def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -98,14 +100,18 @@ class _Scanner:
             found = brief(rest) if rest else "the end"
             raise self.error(f"expected a record, which starts with '{{', but found {found}")
         fields, end = (may_fill_line and self._parse_line()) or self._parse(_FAST)
-        if self._text.count(":", self._place, end) != _colons(fields):
+        try:
+            is_usual = self._text.count(":", self._place, end) == _colons(fields)
+        except RecursionError:
+            is_usual = False
+        if not is_usual:
             fields, end = self._parse(_STRICT)
         row = row_of(fields, self._where, self._line, end - self._place)
         self._move(end)
         return row
 
     def _parse_line(self) -> tuple[Any, int] | None:
-        """Three times as fast as `json`, which takes whatever this refuses, and words the errors."""
+        """Far faster than `json`, which takes whatever this refuses, and words the errors."""
         end = self._text.find("\n", self._place)
         try:
             return None if end < 0 else (self._decode(self._text[self._place : end]), end)
@@ -137,12 +143,12 @@ class _Scanner:
         return self.error(f"not valid JSON{start}: {cause} near {near}", self._line + lines)
 
 
-def _colons(fields: dict[str, Any]) -> int:
-    """How many a usual record's JSON has, if no key is repeated. That spares the strict parser."""
-    count = len(fields)
-    for value in fields.values():
-        if type(value) is str:
-            count += value.count(":")
-        elif type(value) is dict:
-            count += len(value) + (":" in value)
-    return count
+def _colons(value: Any) -> int:
+    """How many a usual value's JSON has, if no key is repeated. That spares the strict parser."""
+    if type(value) is str:
+        return value.count(":")
+    if type(value) is not dict:
+        return 0
+    if len(value) > _MOST_FIELDS:
+        return len(value) + (":" in value)
+    return len(value) + (":" in value) + sum(map(_colons, value.values()))

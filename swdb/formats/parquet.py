@@ -10,9 +10,11 @@ from typing import Any, Final
 from swdb.errors import InputError
 from swdb.extras import require
 from swdb.formats.chunks import Row
-from swdb.formats.fields import row_of
+from swdb.formats.fields import ID_NAMES, row_of
 
 _ROWS_AT_ONCE: Final = 256
+# pandas stores a frame's unnamed index so.
+_INDEX: Final = "__index_level_0__"
 _BUFFER_BYTES: Final = 1 << 20
 
 
@@ -23,12 +25,16 @@ def rows(path: str, name: str) -> Iterator[tuple[Row, float]]:
     where, number = f"{name}: row", 0
     try:
         with parquet.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
-            # pandas stores a frame's unnamed index so.
             columns = [x for x in file.schema_arrow.names if not x.startswith("__index_level_")]
+            has_ids = any(column.strip().lower() in ID_NAMES for column in columns)
+            if by_index := not has_ids and _INDEX in file.schema_arrow.names:
+                columns.append(_INDEX)
             total = max(1, file.metadata.num_rows)
             for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns):
                 size = batch.nbytes // max(1, batch.num_rows)
                 for fields in batch.to_pylist(maps_as_pydicts="strict"):
+                    if by_index:
+                        fields["id"] = fields.pop(_INDEX)
                     row = row_of(fields, where, number, size)
                     number += 1
                     yield _as_in_json(row), number / total

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, Final, Literal
 
 from swdb.errors import InputError, brief
@@ -49,6 +50,7 @@ class Reading:
         self.skipped: list[str] = []  # Files in folders that hold no records.
         self.passages: dict[str, int] = {}  # How many each text has had, by its label.
         self._files = [file for path in paths for file in files_of(path)]
+        self._named: dict[str, str] = {}
         self._next_id = first_id
         self._done = 0.0  # The bytes of the files that have been read.
         self._position: Any = lambda: 0
@@ -99,7 +101,7 @@ class Reading:
             self._position = lambda: 0
 
     def _format(self, source: Source) -> Format:
-        found = format_of(source.head, source.suffix)
+        found = format_of(source.head, source.suffix, is_named=source.is_named)
         is_text = found in ("text", "tsv")
         if source.is_named and found is None:
             raise source.error(
@@ -132,16 +134,32 @@ class Reading:
 
     def _rows(self, source: Source, found: Format, file: File) -> Iterator[Row]:
         if found == "json":
-            yield from _with_ids_or_without(jsonl.rows(source))
+            yield from _with_ids_or_without(self._json_rows(source))
         elif found == "parquet":
             yield from _with_ids_or_without(self._parquet_rows(source, file))
         elif found == "tsv":
             yield from texts.table_rows(source)
         elif found == "text" or (source.suffix in _TEXT_SUFFIXES and not source.head.strip()):
+            if (first := self._named.setdefault(source.label, source.name)) != source.name:
+                raise source.error(
+                    f"its passages would get the ids of those of {first}; "
+                    "import a folder that holds both"
+                )
             self.passages[source.label] = 0
             for row in texts.passage_rows(source):
                 self.passages[source.label] += 1
                 yield row
+
+    def _json_rows(self, source: Source) -> Iterator[Row]:
+        """In a folder, a JSON file that does not start with a record is something else."""
+        rows = jsonl.rows(source)
+        try:
+            yield from list(islice(rows, 1))
+        except InputError:
+            if source.is_named or source.suffix in (".jsonl", ".ndjson"):
+                raise
+            self.skipped.append(source.name)
+        yield from rows
 
     def _parquet_rows(self, source: Source, file: File) -> Iterator[Row]:
         from swdb.formats import parquet

@@ -135,18 +135,33 @@ def _unwrap(source: Source, depth: int) -> Iterator[Source]:
 def _members(source: Source, depth: int) -> Iterator[Source]:
     import tarfile
 
+    class Member(tarfile.TarInfo):
+        """`tarfile` takes any bad header after the first for the archive's end."""
+
+        @classmethod
+        def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
+            try:
+                return super().fromtarfile(archive)
+            except tarfile.HeaderError as error:
+                if type(error).__name__ == "EOFHeaderError":
+                    raise
+                raise tarfile.ReadError(str(error)) from None
+
     try:
-        with tarfile.open(fileobj=source.stream, mode="r|") as archive:
+        with tarfile.open(fileobj=source.stream, mode="r|", tarinfo=Member) as archive:
             for member in archive:
-                label = member.name.removeprefix("./")
-                if member.isfile() and "/." not in f"/{label}":
-                    name, stream = f"{source.name}/{label}", archive.extractfile(member)
+                own = member.name.removeprefix("./")
+                if member.isfile() and "/." not in f"/{own}":
+                    label = f"{source.label}/{own}"
+                    name, stream = f"{source.name}/{own}", archive.extractfile(member)
                     inner = Source(
                         name, label, stream or io.BytesIO(), b"", None, False, source.position
                     )
                     yield from _unwrap(inner, depth + 1)
     except tarfile.TarError as error:
         raise source.error(f"the archive is damaged or cut off: {error}") from None
+    while source.read():  # A compressed stream's checksum lies at its end.
+        pass
 
 
 def _decompressed(stream: IO[bytes], wrapping: str) -> Any:

@@ -8,13 +8,14 @@ from typing import Any, Final
 
 from swdb.formats.chunks import Row
 from swdb.formats.decoding import lines
+from swdb.formats.fields import ID_NAMES
 from swdb.formats.sources import Source
 
 # About 200 words, which any model reads whole.
 PASSAGE_CHARACTERS: Final = 1200
 
-_TITLES: Final = ("id", "_id", "qid", "pid", "docid", "doc_id", "query_id", "query-id")
 _HEADING: Final = re.compile(r" {0,3}#{1,6}[ \t]+(\S.*)")
+_CLOSING: Final = re.compile(r"[ \t]+#+$")
 _FENCE: Final = re.compile(r" {0,3}(```|~~~)")
 # Where a long paragraph is best cut: after a sentence, or else after a line or a word.
 _BREAKS: Final = tuple(
@@ -32,7 +33,7 @@ def table_rows(source: Source) -> Iterator[Row]:
         id, tab, text = line.partition("\t")
         if not tab or not id.strip():
             raise source.error(f"line {number}: expected an id, a tab and a text")
-        if not (is_first and id.strip().lower() in _TITLES):
+        if not (is_first and id.strip().lower() in ID_NAMES):
             yield Row(where, number, id.strip(), None, None, text.strip(), len(line))
         is_first = False
 
@@ -56,7 +57,7 @@ def _paragraphs(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str 
             yield first, None, text
             text = ""
         if heading:
-            yield number, heading[1].rstrip("# \t"), line.strip()
+            yield number, _CLOSING.sub("", heading[1].rstrip()), line.strip()
         elif line.strip():
             first, text, start = (
                 first if text else number,

@@ -33,7 +33,7 @@ COLLECTION_BYTES: Final = 9
 SEGMENT_BYTES: Final = 18
 
 # LMDB's keys have at most 511 bytes, and shorter ones keep its tree shallow.
-_LONGEST_NAME: Final = 200
+LONGEST_NAME: Final = 200
 HASHED_BYTES: Final = 33
 _INT: Final = ord("i") << 64
 
@@ -60,7 +60,7 @@ def named(prefix: bytes, name: int | str) -> bytes:
     if type(name) is int and 0 <= name < 1 << 63:
         return prefix + (_INT | name).to_bytes(9, "big")
     data = to_bytes(name)
-    if len(data) > _LONGEST_NAME:
+    if len(data) > LONGEST_NAME:
         data = b"#" + blake2b(data, digest_size=HASHED_BYTES - 1).digest()
     return prefix + data
 
@@ -68,7 +68,7 @@ def named(prefix: bytes, name: int | str) -> bytes:
 def left_out(name: int | str) -> bytes:
     """A name that is too long for its key, which the value then holds. Otherwise nothing."""
     data = to_bytes(name)
-    return data if len(data) > _LONGEST_NAME else b""
+    return data if len(data) > LONGEST_NAME else b""
 
 
 def name_in(tail: bytes) -> int | str | None:

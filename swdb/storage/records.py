@@ -40,8 +40,7 @@ class RecordTable:
         return self.serials_at(reader, self.keys_of(ids))
 
     def serials_at(self, reader: Reader, id_keys: list[bytes]) -> list[int | None]:
-        found = zip(id_keys, map(reader.raw.get, id_keys), strict=True)
-        return [None if x is None else int.from_bytes(reader.need(key)[:8]) for key, x in found]
+        return [None if serial < 0 else serial for serial in reader.numbers(id_keys, 8)]
 
     def listings(self, reader: Reader) -> Iterator[Listing]:
         for key, value in reader.unverified(self._ids):

@@ -35,22 +35,16 @@ class Terms:
         self._by_term = keys.collection(collection) + keys.TERMS
         self._by_number = keys.collection(collection) + keys.NUMBERS
 
-    def number(self, reader: Reader, term: int | str) -> int:
-        """A term's number, or `UNKNOWN`. In a snapshot, it may lie past the vocabulary."""
-        number = self.numbers.get(term)
-        if number is None:
-            value = reader.get(keys.named(self._by_term, term))
-            if value is None:
-                return UNKNOWN
-            number = int.from_bytes(value[:4])
-            self._remember(reader, term, number)
-        return number
-
     def numbers_of(self, reader: Reader, terms: Sequence[int | str]) -> list[int]:
-        known = map(self.numbers.get, terms)
-        return [
-            self.number(reader, t) if n is None else n for t, n in zip(terms, known, strict=True)
-        ]
+        """Each term's number, or `UNKNOWN`. In a snapshot, it may lie past the vocabulary."""
+        numbers: list[Any] = list(map(self.numbers.get, terms))
+        if places := [i for i, number in enumerate(numbers) if number is None]:
+            asked = [terms[i] for i in places]
+            found = reader.numbers(keys.all_named(self._by_term, asked), 4)
+            for i, number in zip(places, found, strict=True):
+                numbers[i] = number
+            self._remember(reader, asked, found)
+        return numbers
 
     def cached_ints(self, terms: NDArray[np.int64]) -> NDArray[np.int64]:
         """The numbers of int terms, as far as an array of the small ones has them, or `UNKNOWN`."""
@@ -74,16 +68,19 @@ class Terms:
 
     def _read(self, reader: Reader, number: int) -> int | str:
         term = keys.from_bytes(reader.need(self._by_number + number.to_bytes(4, "big")))
-        self._remember(reader, term, number)
+        self._remember(reader, [term], [number])
         return term
 
     def add(self, writer: Writer, terms: Sequence[int | str], first: int) -> None:
         """Numbers new terms from `first`, which is the size of the vocabulary."""
         writer.notes.setdefault(self._by_term, first)
         numbers = [number.to_bytes(4, "big") for number in range(first, first + len(terms))]
-        pairs = list(zip(terms, numbers, strict=True))
-        writer.put_many((keys.named(self._by_term, x), n + keys.left_out(x)) for x, n in pairs)
-        writer.put_many((self._by_number + number, keys.to_bytes(term)) for term, number in pairs)
+        names = list(map(keys.to_bytes, terms))
+        bodies = (
+            n + x if len(x) > keys.LONGEST_NAME else n for n, x in zip(numbers, names, strict=True)
+        )
+        writer.put_many(zip(keys.all_named(self._by_term, terms), bodies, strict=True))
+        writer.put_many(zip(map(self._by_number.__add__, numbers), names, strict=True))
 
     def halves(self, reader: Reader) -> tuple[dict[int, Any], dict[int, Any]]:
         """The terms by number, from the sound values of each of the two directions."""
@@ -96,14 +93,15 @@ class Terms:
                 by_number[int.from_bytes(key[skip:])] = keys.from_bytes(body)
         return by_term, by_number
 
-    def _remember(self, reader: Reader, term: int | str, number: int) -> None:
-        if number >= _committed(reader, self._by_term):
-            return
+    def _remember(self, reader: Reader, terms: list[int | str], numbers: list[int]) -> None:
         if len(self.numbers) >= _MOST_CACHED:
             self.numbers.clear()
             self._terms.clear()
-        self.numbers[term] = number
-        self._terms[number] = term
+        end = _committed(reader, self._by_term)
+        for term, number in zip(terms, numbers, strict=True):
+            if 0 <= number < end:
+                self.numbers[term] = number
+                self._terms[number] = term
 
 
 def _committed(reader: Reader, prefix: bytes) -> int:

@@ -54,6 +54,13 @@ class Reader:
             raise self.damage(key)
         return body
 
+    def numbers(self, keys: list[bytes], size: int) -> list[int]:
+        """The number of so many bytes that each key's body starts with, or -1 if it has none."""
+        found = values.numbers(self.raw.get, keys, size)
+        if values.DAMAGED in found:
+            raise self.damage(keys[found.index(values.DAMAGED)])
+        return found
+
     def get_if_sound(self, key: bytes) -> bytes | None:
         return values.body_of(key, self.raw.get(key))
 

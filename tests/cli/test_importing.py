@@ -141,13 +141,13 @@ def test_a_file_given_as_the_database_is_left_alone(cli, write_csr):
 
 
 @contextmanager
-def ctrl_c(method, event):
-    """Sends SIGINT when the method is first called, or first returns."""
+def ctrl_c(method, event, sent):
+    """Sends a signal when the method is first called, or first returns."""
 
     def watch(frame, seen, _):
         if seen == event and frame.f_code is method.__code__:
             sys.setprofile(None)
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(sent)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.setprofile(watch)
@@ -162,9 +162,10 @@ def ctrl_c(method, event):
     ("method", "event", "rows"),
     [("add", "call", 20), ("add", "return", 20), ("optimize", "call", 30)],
 )
-def test_an_interrupted_import_says_what_was_stored(cli, write_csr, method, event, rows):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_import_says_what_was_stored(cli, write_csr, method, event, rows, sent):
     command = "import", "db.swdb", write_csr("a.csr", DOCS[:20]), write_csr("b.csr", DOCS[20:])
-    with ctrl_c(getattr(swdb.Collection, method), event):
+    with ctrl_c(getattr(swdb.Collection, method), event, sent):
         result = cli.run(*command)
     assert result.status == 130
     assert result.err == (
@@ -240,6 +241,23 @@ def test_keys_follow_the_kind_of_the_stored_terms(cli):
     )
 
 
+def test_records_without_ids_vectors_or_names_of_their_own_are_not_lost_unseen(cli):
+    Path("a.jsonl").write_text(lines({"vector": {"tide": 1.2}}, {"text": "wave"}))
+    assert "the 1 record without a vector" in cli.ok("import", "db.swdb", "a.jsonl").err
+    assert stored([0, 1]) == {0: {"tide": 1.2}, 1: {}}
+    Path("b.jsonl").write_text(lines({"vector": {"moon": 1}}))
+    assert "--first-id" in cli.refused("import", "db.swdb", "b.jsonl")
+    assert (
+        "not used for the 1 record" in cli.ok("import", "x.swdb", "a.jsonl", "--encoder=bm25").err
+    )
+    for folder in "ab":
+        Path(folder).mkdir()
+        Path(folder, "x.md").write_text(folder)
+    assert "ids of those of a/x.md" in cli.refused(
+        "import", "x.swdb", "a/x.md", "b/x.md", "--replace"
+    )
+
+
 def test_standard_input_may_be_a_compressed_matrix(cli):
     with cli.start("import", "db.swdb", "-", stdin=subprocess.PIPE) as process:
         process.communicate(gzip.compress(csr_bytes(DOCS)))
@@ -262,9 +280,11 @@ def test_a_folder_of_notes_is_searched_by_text_and_kept_up_to_date(cli):
     Path("notes/sea").mkdir(parents=True)
     Path("notes/sea/tide.md").write_text("# Tides\n\nThe moon pulls them.\n\n# Waves\n\nWind.")
     Path("notes/photo.png").write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(99))
+    Path("notes/package.json").write_text('{"name": "notes"}')
     command = "import", "notes/db.swdb", "notes"
     assert (
-        "Skipped 1 file of other kinds (notes/photo.png)" in cli.ok(*command, "--encoder=bm25").err
+        "Skipped 2 files of other kinds (notes/package.json, notes/photo.png)"
+        in cli.ok(*command, "--encoder=bm25").err
     )
     _, hit = cli.ok(
         "search", "notes/db.swdb", "What is pulling a tide?", "--explain"

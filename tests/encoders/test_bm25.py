@@ -24,9 +24,10 @@ def docs(db):
         ("हिन्दी भाषा", ["हिन्दी", "भाषा"]),
         ("Чайки, прилив", ["чайки", "прилив"]),
         ("満潮時。GPU版", ["満", "潮", "時", "満潮", "潮時", "gpu", "版"]),
+        ("Windows™ tide¹", ["window", "tide"]),
         ("\ud800 🌊 ...", []),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_tokens_are_the_same_in_every_release(text, expected):
     assert tokens(text) == expected

@@ -213,6 +213,23 @@ def test_a_compressed_file_that_is_cut_off_is_refused(read, wrapping):
         read(WRAPPINGS[wrapping](CLEAN.encode())[:-2])
 
 
+@pytest.mark.parametrize("length", [1024, 1100])
+def test_an_archive_that_is_cut_off_between_members_is_refused(read, length):
+    with pytest.raises(swdb.InputError, match="cut off"):
+        read(tar(a=CLEAN.encode(), b=CLEAN.encode())[:length])
+
+
+def test_ids_go_by_other_names_and_the_largest_weight_is_kept(read):
+    largest = float(np.finfo(np.float32).max)
+    assert read(b'{"qid": "q", "vector": {"a": 3.4028235e38}}') == [
+        ("q", {"a": largest}, None, None)
+    ]
+    assert read(b"7\tmoon\n8\ttide", "a.txt") == [
+        ("7", None, None, "moon"),
+        ("8", None, None, "tide"),
+    ]
+
+
 def test_a_record_that_never_ends_is_refused_at_a_limit(read, monkeypatch):
     monkeypatch.setattr(jsonl, "MOST_CHARACTERS", 1 << 20)
     with pytest.raises(swdb.InputError, match="line 1: the record has over"):
@@ -286,12 +303,12 @@ def test_what_is_written_reads_back_equal(read, id, vector, metadata, text):
 
 
 def test_markdown_is_split_at_headings_outside_code(read):
-    content = "Intro.\n\n# Tides\n## Spring\nHigh.\n\n```\n# no heading\n```\n# Waves #\nWind."
+    content = "Intro.\n\n# Tides\n## Spring\nHigh.\n\n```\n# no heading\n```\n# C# #\nWind."
     found = read(content.encode(), "sea.md")
     assert [(id, fields.get("heading"), text) for id, _, fields, text in found] == [
         ("sea.md#1", None, "Intro."),
         ("sea.md#2", "Spring", "# Tides\n\n## Spring\n\nHigh.\n\n```\n# no heading\n```"),
-        ("sea.md#3", "Waves", "# Waves #\n\nWind."),
+        ("sea.md#3", "C#", "# C# #\n\nWind."),
     ]
 
 
