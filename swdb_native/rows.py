@@ -219,14 +219,14 @@ def _to_half(magnitude: float, exponent: i64) -> i64:
     return bits
 
 
-def survey(segment: i64) -> tuple[int, float, bool]:
-    """A segment's number of entries, their largest magnitude, and whether any is negative."""
+def survey(data: i64, spans: i64, count: i64) -> tuple[int, float, bool]:
+    """From the tables of rows and spans: the entries, the largest magnitude, and if any is < 0."""
     entries: i64 = 0
     flags: i64 = 0
     largest = 0.0
     c.release_gil()
-    for i in range(c.s64(segment, layout.SEGMENT_ROWS)):
-        row = row_at(segment, i)
+    for i in range(count):
+        row = c.at(data, element(spans, i) & SPAN_OFFSET)
         entries += size_of(row)
         flags |= flags_of(row)
         if size_of(row) and abs(weight_of(row, 0)) > largest:

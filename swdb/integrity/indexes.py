@@ -52,12 +52,13 @@ def _sizes_agree(segment: Segment) -> bool:
 
 
 def _rows_are_sound(segment: Segment, vocabulary: int) -> bool:
-    head, size = segment.head, segment.arrays["row_data"].size
+    head, data, spans = segment.head, segment.arrays["row_data"], segment.arrays["row_spans"]
     pieces = ranges(head.rows, _PIECE_ROWS)
     return (
-        all(audit.rows_are_sound(segment.address, *x, size, vocabulary) for x in pieces)
+        all(audit.rows_are_sound(segment.address, *x, data.size, vocabulary) for x in pieces)
         and bool((np.diff(segment.arrays["serials"].read(np.int64)) > 0).all())
-        and rows.survey(segment.address) == (head.entries, head.largest, head.signed)
+        and rows.survey(data.table, spans.table, head.rows)
+        == (head.entries, head.largest, head.signed)
     )
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +18,7 @@ from swdb_native.layout import SPAN_SHIFT
 Ints: TypeAlias = NDArray[np.int64]
 
 
-@dataclass(frozen=True, slots=True)
-class Pieces:
+class Pieces(NamedTuple):
     """Byte strings that lie anywhere in memory."""
 
     addresses: Ints
@@ -53,8 +51,7 @@ class Pieces:
         return Array.of(data), spans
 
 
-@dataclass(frozen=True, slots=True)
-class Material:
+class Material(NamedTuple):
     """Rows and their field keys, as they go into a segment."""
 
     serials: Ints
@@ -105,9 +102,8 @@ def assemble(materials: Sequence[Material]) -> Segment:
         "serials": Array.of(serials[order]),
         **_field_index(Pieces.join([x.keys for x in materials]), np.concatenate(key_rows)),
     }
-    draft = Segment(Head("buffer", len(order)), parts)
-    entries, largest, signed = rows.survey(draft.address)
-    return Segment(replace(draft.head, entries=entries, largest=largest, signed=signed), parts)
+    survey = rows.survey(row_data.table, parts["row_spans"].table, len(order))
+    return Segment(Head("buffer", len(order), *survey), parts)
 
 
 def _field_index(keys: Pieces, key_rows: NDArray[np.uint32]) -> dict[str, Array]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -120,19 +119,19 @@ class Change:
                 writer.put_at_commit(prefix + keys.HEAD, member.segment.stored_head())
             if number not in before:
                 writer.fresh.add(number)
-                if number != self.view.manifest.staged:
+                if number != self.view.manifest.staged and not member.segment.is_small:
                     writer.put_many(member.segment.stored_chunks(prefix))
             if member.live is not None:
                 writer.put_at_commit(prefix + keys.LIVE, member.live.view(np.uint8).tobytes())
-        self.manifest = replace(
-            self.manifest, segments=tuple(m.entry for m in self.members.values())
+        self.manifest = self.manifest._replace(
+            segments=tuple(m.entry for m in self.members.values())
         )
         stored = manifest.put(writer, self.manifest)
         if self.on_save and _indexed(self.manifest) != _indexed(self.view.manifest):
             self.on_save(self.manifest, writer)
         members = list(self.members.values())
         # A large new segment is opened afresh instead, so that it is read from the map.
-        if all(m.entry.number in before or m.segment.is_small() for m in members):
+        if all(m.entry.number in before or m.segment.is_small for m in members):
             self.source.remember(writer, View(stored, self.manifest, members, writer.map.epoch))
 
 

@@ -53,10 +53,10 @@ class Merging:
             abandoned = change.manifest.staged
             sweep(change)
             entries = tuple(member.entry for member in change.members.values())
-            merge = choose(replace(change.manifest, segments=entries, staged=abandoned))
+            merge = choose(change.manifest._replace(segments=entries, staged=abandoned))
             if merge is not None:
-                change.manifest = replace(
-                    change.manifest, staged=self._number, claimed=merge.sources
+                change.manifest = change.manifest._replace(
+                    staged=self._number, claimed=merge.sources
                 )
             return merge
 
@@ -121,7 +121,7 @@ class Merging:
         self, segment: Segment, merge: Merge, copied: dict[int, Bitmap], change: Change
     ) -> None:
         self._check_claim(change.manifest)
-        change.manifest = replace(change.manifest, staged=0, claimed=())
+        change.manifest = change.manifest._replace(staged=0, claimed=())
         gone = [np.empty(0, np.int64)]
         for number, live in copied.items():
             member = change.members.pop(number)
@@ -140,5 +140,5 @@ def sweep(change: Change) -> None:
     """Undoes the claim and the staging of a merge that will not finish."""
     if change.manifest.staged:
         change.writer.delete_all(keys.segment(change.source.number, change.manifest.staged))
-        change.manifest = replace(change.manifest, staged=0, claimed=())
+        change.manifest = change.manifest._replace(staged=0, claimed=())
         change.members = {n: member for n, member in change.members.items() if member.entry.live}

@@ -80,6 +80,8 @@ class Segment:
         fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
         self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
         self.address = memory.address_of(self._descriptor)
+        # Whether all of it is in its head.
+        self.is_small = max([array.size for array in parts.values()]) <= SMALL_ARRAY_BYTES
         self._is_verified = False
         # What searches have worked out: each filter's rows, each field's, knobs, and term counts.
         self.matches: dict[bytes, Bitmap] = {}
@@ -107,10 +109,6 @@ class Segment:
         sizes["lists"] -= self.head.summary_bytes
         sizes["summaries"] = self.head.summary_bytes
         return sizes
-
-    def is_small(self) -> bool:
-        """Whether all of it is in its head."""
-        return all(array.size <= SMALL_ARRAY_BYTES for array in self.arrays.values())
 
     def stored_head(self) -> bytes:
         fields = {name: getattr(self.head, name) for name in Head.__slots__}

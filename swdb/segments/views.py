@@ -100,7 +100,7 @@ class Source:
         """A view is used only where its manifest is stored, so a rollback needs no undoing here."""
         writer.notes[self] = view
         fresh = writer.fresh
-        if all(m.entry.number not in fresh or m.segment.is_small() for m in view.members):
+        if all(m.entry.number not in fresh or m.segment.is_small for m in view.members):
             self._latest = (0, view)
 
     def _load(

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
@@ -47,8 +46,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
         serials = [next(fresh) if serial is None else serial for serial in known]
     if records.payloads:
         table.put_payloads(writer, zip(serials, records.payloads, strict=True))
-    change.manifest = replace(
-        change.manifest,
+    change.manifest = change.manifest._replace(
         next_serial=first + len(known) - len(stored),
         payload_bytes=change.manifest.payload_bytes + sum(map(len, records.payloads or ())),
         term_kind=change.manifest.term_kind or records.vectors.kind,
@@ -94,7 +92,13 @@ def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: In
 
 def _number_terms(change: Change, vectors: Batch) -> Ints:
     """The number of each of a batch's terms, for which new ones join the dictionary."""
-    distinct = len(vectors) == 1
+    if distinct := len(vectors) == 1:
+        # For one record, whose terms are usually all known, NumPy's calls would cost more.
+        given: list[Any] = vectors.terms.tolist()
+        listed = given if vectors.names is None else [vectors.names[i] for i in given]
+        known = change.source.terms.numbers_of(change.writer, listed)
+        if UNKNOWN not in known:
+            return np.array(known, np.int64)
     if vectors.names is not None:
         return _look_up(change, DistinctTerms(vectors.terms, vectors.names, distinct=distinct))
     numbers = change.source.terms.cached_ints(vectors.terms)
@@ -115,7 +119,7 @@ def _look_up(change: Change, terms: DistinctTerms) -> Ints:
         new = new[(-terms.counts[new]).argsort(kind="stable")]
         numbers[new] = np.arange(first, first + len(new))
         dictionary.add(change.writer, terms.listed(new), first)
-        change.manifest = replace(change.manifest, vocabulary=first + len(new))
+        change.manifest = change.manifest._replace(vocabulary=first + len(new))
     return terms.spread(numbers)
 
 
@@ -138,7 +142,7 @@ def _delete_rows(change: Change, places: Iterable[tuple[Member, int]], *, forget
     for number, dead in by_segment.items():
         change.delete_rows(number, np.array(dead, np.int64))
     if freed:
-        change.manifest = replace(
-            change.manifest, payload_bytes=change.manifest.payload_bytes - freed
+        change.manifest = change.manifest._replace(
+            payload_bytes=change.manifest.payload_bytes - freed
         )
     return sum(map(len, by_segment.values()))

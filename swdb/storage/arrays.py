@@ -39,7 +39,8 @@ class Chunk(NamedTuple):
             raise damage.error(self.problem)
 
 
-@dataclass(frozen=True, slots=True)
+# Not frozen, which would make one four times as slow to create.
+@dataclass(slots=True)
 class Array:
     size: int
     table: int  # The address of a table that has each chunk's address less its offset.

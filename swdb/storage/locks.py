@@ -17,7 +17,7 @@ class FileLock:
 
     def __init__(self, directory: str, name: str) -> None:
         self._opened: list[int] = []
-        self._path = os.path.join(directory, name)
+        self._path = f"{directory}/{name}"
         self._process = os.getpid()
 
     def exists(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgpack
@@ -47,8 +48,7 @@ class Entry(NamedTuple):
         return self.rows - self.deleted
 
 
-@dataclass(frozen=True, slots=True)
-class Manifest:
+class Manifest(NamedTuple):
     name: str
     number: int
     settings: Settings
@@ -77,13 +77,18 @@ def create(writer: Writer, name: str, settings: Settings) -> Manifest:
 
 
 def put(writer: Writer, manifest: Manifest) -> bytes:
-    fields = {name: getattr(manifest, name) for name in Manifest.__slots__}
-    fields["settings"] = manifest.settings.as_dict()
+    fields = manifest._asdict()
+    fields["settings"] = _fields_of(manifest.settings)
     number: int = fields.pop("number")
     packed: bytes = msgpack.packb(fields, unicode_errors="surrogatepass")
     value = number.to_bytes(8, "big") + packed
     writer.put_at_commit(key_of(manifest.name), value)
     return value
+
+
+@lru_cache(maxsize=64)
+def _fields_of(settings: Settings) -> dict[str, Any]:
+    return settings.as_dict()
 
 
 def decode(value: bytes) -> Manifest:

@@ -55,7 +55,7 @@ class Mapper:
         self.can_register = writable or os.access(os.path.join(path, LOCK_FILE), os.W_OK)
         self._files: lmdb.Environment | None = None
         self._epoch = next(_epochs)
-        self._wanted = 0
+        self._wanted = self._page_bytes = 0
         self._lock = threading.RLock()
         self._next_change = self._next_check = 0.0
         _all.add(self)
@@ -102,8 +102,11 @@ class Mapper:
     def _measure(self) -> tuple[int, int, int]:
         """The map's size, how much of it is used, and its epoch."""
         current = self.map or self.connect()
-        info, page = current.files.info(), current.files.stat()["psize"]
-        return info["map_size"], info["last_pgno"] * page, current.epoch
+        info, self._page_bytes = (
+            current.files.info(),
+            self._page_bytes or current.files.stat()["psize"],
+        )
+        return info["map_size"], info["last_pgno"] * self._page_bytes, current.epoch
 
     def renew(self, epoch: int, keep_waiting: Callable[[], bool]) -> bool:
         """Ends this epoch's map once its transactions have ended. New ones wait meanwhile."""
