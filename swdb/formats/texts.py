@@ -31,11 +31,18 @@ def table_rows(source: Source) -> Iterator[Row]:
         if not line.strip():
             continue
         id, tab, text = line.partition("\t")
-        if not tab or not id.strip():
-            raise source.error(f"line {number}: expected an id, a tab and a text")
+        if id.startswith('"'):  # As a spreadsheet quotes every cell.
+            id, text = _unquoted(id), _unquoted(text)
+        if not tab or len(id.split()) != 1:
+            raise source.error(f"line {number}: expected an id without spaces, a tab and a text")
         if not (is_first and id.strip().lower() in ID_NAMES):
             yield Row(where, number, id.strip(), None, None, text.strip(), len(line))
         is_first = False
+
+
+def _unquoted(cell: str) -> str:
+    is_quoted = len(cell) > 1 and cell[0] == cell[-1] == '"'
+    return cell[1:-1].replace('""', '"') if is_quoted else cell
 
 
 def passage_rows(source: Source) -> Iterator[Row]:

@@ -230,6 +230,12 @@ def test_ids_go_by_other_names_and_the_largest_weight_is_kept(read):
     ]
 
 
+def test_a_table_may_be_quoted_but_not_have_its_columns_swapped(read):
+    assert read(b'"id"\t"text"\n"7"\t"a ""b"""', "a.tsv") == [("7", None, None, 'a "b"')]
+    with pytest.raises(swdb.InputError, match="line 1: expected an id without spaces"):
+        read(b"the moon\tq1", "a.tsv")
+
+
 def test_a_record_that_never_ends_is_refused_at_a_limit(read, monkeypatch):
     monkeypatch.setattr(jsonl, "MOST_CHARACTERS", 1 << 20)
     with pytest.raises(swdb.InputError, match="line 1: the record has over"):
