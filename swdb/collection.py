@@ -56,6 +56,11 @@ class Collection:
         """The collection's name in its database."""
         return self._source.name
 
+    @property
+    def database(self) -> Database:
+        """The handle that this came from, for its transactions and snapshots."""
+        return self._database
+
     def __repr__(self) -> str:
         return f"<swdb.Collection {self.name!r} in {self._store.path!r}>"
 
@@ -272,6 +277,16 @@ class Collection:
         with self._store.snapshot(), self._store.read() as reader:
             vector = running.as_dict(query, self._source.view(reader))
             return explaining.explain(reader, self._source, vector, self[id])
+
+    def encode(self, queries: Any) -> list[dict[Any, float]]:
+        """Each query as a dict of term to weight, before any IDF. Texts go through the encoder."""
+        return self._check_queries(queries).dicts()
+
+    def frequencies(self, queries: Any) -> dict[Any, int]:
+        """For each term of these queries, how many records have it, from which IDF follows."""
+        batch = self._check_queries(queries)
+        with self._store.read() as reader:
+            return running.term_counts(reader, self._source, batch)
 
     def tune(self, queries: Any, k: int = 10) -> None:
         """Fits what each `recall` needs to these queries: at least 50, and best some hundreds.

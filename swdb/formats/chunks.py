@@ -11,7 +11,9 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 
 from swdb.errors import InputError, brief
-from swdb.vectors import Batch, from_entries, one_vector
+from swdb.segments.incoming import check_records, is_one_id
+from swdb.storage import payloads
+from swdb.vectors import Batch, as_listed, from_entries, one_vector
 from swdb.vectors.entries import Entries
 from swdb.vectors.forms import split
 from swdb_native.gathering import Gatherer
@@ -36,6 +38,32 @@ class Chunk:
     metadata: list[dict[str, Any] | None] | None = field(repr=False)
     texts: list[str | None] | None = field(repr=False)
     _place: Callable[[int], str] = field(repr=False)  # A row's file and line.
+
+    @staticmethod
+    def of(ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None) -> Chunk:
+        """Checks the arguments of `Collection.add`, with no database, or raises `InputError`."""
+        listed = None if is_one_id(ids) else as_listed(vectors)
+        records = check_records(ids, vectors if listed is None else listed, metadata, texts)
+        given: Any = None if vectors is None else records.vectors
+        # A missing vector differs from an empty one, as an encoder fills it in.
+        if listed is not None and any(vector is None for vector in listed):
+            pairs = zip(listed, records.vectors.as_written(), strict=True)
+            given = [None if vector is None else checked for vector, checked in pairs]
+        parts = list(zip(*map(payloads.unpack, records.payloads or ()), strict=True)) or [(), ()]
+        return Chunk(records.ids, given, _column(parts[0]), _column(parts[1]), "row {}".format)
+
+    def take(self, rows: Sequence[int]) -> Chunk:
+        """The records at these places, in this order."""
+
+        def chosen(column: Any) -> Any:
+            if type(column) is Batch:
+                return column.take(np.array(rows, np.int64))
+            return None if column is None else [column[row] for row in rows]
+
+        ids, vectors, metadata, texts = map(
+            chosen, (self.ids, self.vectors, self.metadata, self.texts)
+        )
+        return Chunk(ids, vectors, metadata, texts, "row {}".format)
 
 
 def rows_from(name: str, first: int) -> Callable[[int], str]:

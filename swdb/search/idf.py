@@ -13,7 +13,18 @@ from swdb_native import directory, rows
 
 
 def idf(view: View, terms: Ints) -> NDArray[np.float64]:
-    """For term numbers that lie in the view's vocabulary."""
+    return bm25_idf(view.records, frequencies_of(view, terms))
+
+
+def frequencies_of(view: View, terms: Ints) -> Ints:
+    """The live rows that have each term, whose number may be unknown or newer than the view."""
+    found = np.zeros(len(terms), np.int64)
+    present = (terms >= 0) & (terms < view.manifest.vocabulary)
+    found[present] = _frequencies(view, terms[present])
+    return found
+
+
+def _frequencies(view: View, terms: Ints) -> Ints:
     frequencies = np.zeros(len(terms), np.int64)
     for member in view.members:
         head = member.segment.head
@@ -24,7 +35,7 @@ def idf(view: View, terms: Ints) -> NDArray[np.float64]:
             correction = _correction(member, view.manifest.vocabulary)
             # A segment has no term that is newer than itself, and the last place is always zero.
             frequencies += correction[np.minimum(terms, len(correction) - 1)]
-    return bm25_idf(view.records, frequencies)
+    return frequencies
 
 
 def _correction(member: Member, vocabulary: int) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 from swdb.errors import InputError
 from swdb.params import flag
 from swdb.results import Hit
-from swdb.search.idf import idf
+from swdb.search.idf import frequencies_of, idf
 from swdb.segments.encoding import DistinctTerms
 from swdb.segments.views import Source, View
 from swdb.segments.work import Work, ranges
@@ -63,6 +63,14 @@ def as_dict(query: object, view: View) -> dict[Any, Any]:
     return vector.dicts()[0]
 
 
+def term_counts(reader: Reader, source: Source, queries: Batch) -> dict[Any, int]:
+    view = source.view(reader)
+    check_term_kind(queries, view)
+    terms = DistinctTerms(queries.terms, queries.names, distinct=False)
+    counts = frequencies_of(view, terms.numbers(reader, source.terms))
+    return dict(zip(terms.listed(slice(None)), counts.tolist(), strict=True))
+
+
 def check_term_kind(queries: Batch, view: View) -> None:
     if clash := term_kind_clash(queries, view.manifest):
         raise InputError(f"query {clash[0]}: {clash[1]}")
@@ -83,10 +91,7 @@ def search_batch(
     known = terms.numbers(reader, source.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
     if source.settings.idf:
-        factors = np.zeros(len(known))
-        present = (known >= 0) & (known < view.manifest.vocabulary)
-        factors[present] = idf(view, known[present])
-        weights *= terms.spread(factors)
+        weights *= terms.spread(idf(view, known))
 
     results: list[Any] = [None] * len(queries)
     read_payload = partial(source.table.payloads, reader) if flag("payload", payload) else None

@@ -50,6 +50,11 @@ class Batch:
         bounds = pairwise(self.starts.tolist())
         return [dict(zip(terms[a:b], weights[a:b], strict=True)) for a, b in bounds]
 
+    def as_written(self) -> Iterator[dict[Any, float]]:
+        """Like `dicts`, but a row that was rounded gets the shortest decimals that round so."""
+        for vector, rounded in zip(self, self.rounded.tolist(), strict=True):
+            yield {x: float(str(np.float32(w))) for x, w in vector.items()} if rounded else vector
+
     def take(self, rows: NDArray[np.int64]) -> Batch:
         """These rows, in this order."""
         firsts = self.starts[:-1][rows]

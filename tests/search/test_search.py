@@ -181,7 +181,7 @@ def test_idf_follows_the_live_records(db, kind):
         ({"query": {"indices": [1, 1], "values": [1, 2]}}, "listed twice"),
         ({"query": {"indices": np.array([77, 77]), "values": np.ones(2)}}, "listed twice"),
         ({"payload": "no"}, "payload must be"),
-        ({"query": "a question"}, "the query"),
+        ({"query": "a question"}, "has no encoder"),
     ],
 )
 def test_bad_options_are_refused_with_their_cause(db, options, cause):

@@ -1,0 +1,299 @@
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from model import random_vectors
+
+import swdb
+import swdb.formats
+
+distributed = pytest.importorskip("distributed")
+
+import dask  # noqa: E402
+import dask.bag  # noqa: E402
+
+from swdb.integrations.dask import (  # noqa: E402
+    ShardedCollection,
+    ShardUnavailableError,
+    _place_of,
+)
+
+# Dask leaves the sockets of a killed worker to the collector, and says so.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    settings = {"temporary-directory": str(tmp_path_factory.mktemp("dask"))}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+    with (
+        dask.config.set(settings),
+        distributed.LocalCluster(n_workers=3, threads_per_worker=2, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def paths(client, tmp_path):
+    client.wait_for_workers(3)
+    paths = {worker: tmp_path / f"{worker}.swdb" for worker in range(3)}
+    yield paths
+    for path in filter(Path.exists, paths.values()):
+        with swdb.open(path, readonly=True) as database:
+            assert database.check() == []
+
+
+def stored(paths):
+    """By id, the records in the shards' files."""
+    records = []
+    for path in paths.values():
+        with swdb.open(path, readonly=True) as database:
+            records += database["default"].scan()
+    assert len(records) == len({record.id for record in records})
+    return {record.id: record for record in records}
+
+
+def assert_same_hits(found, expected):
+    """Records whose scores are equal may come in either order."""
+    assert [hit.score for hit in found] == pytest.approx([x.score for x in expected], abs=1e-5)
+    for hit, other in zip(found, expected, strict=True):
+        if (
+            sum(x.score == pytest.approx(hit.score) for x in expected) == 1
+            and other != expected[-1]
+        ):
+            assert hit._replace(score=0) == other._replace(score=0)
+
+
+def pid_of(client, name):
+    return dict(client.run(lambda dask_worker: (dask_worker.name, os.getpid())).values())[name]
+
+
+@pytest.mark.parametrize("settings", [{}, {"idf": True}, {"precision": "float16"}], ids=str)
+def test_exact_search_gives_the_hits_of_one_collection(client, paths, db, settings):
+    settings = settings | {"build": swdb.BuildParams(buffer_rows=20, wave_rows=100)}
+    sharded, single = ShardedCollection(client, paths, **settings), db.collection(**settings)
+    chance, queries = random.Random(0), [*random_vectors(99, 12, signed=True), {}, {999: 1.0}]
+    for step in range(4):
+        ids = [chance.choice([n, str(n)]) for n in chance.choices(range(400), k=300)]
+        vectors = random_vectors(step, len(ids), signed=True)
+        metadata = [{"lot": chance.randrange(10)} for _ in ids]
+        gone = chance.sample(ids, 40)
+        for collection in (sharded, single):
+            collection.upsert(ids, vectors, metadata=metadata, texts=list(map(repr, ids)))
+            if step % 2:
+                collection.optimize()
+        assert sharded.delete(gone) == single.delete(gone)
+        assert sharded.delete(where={"lot": step}) == single.delete(where={"lot": step}) > 0
+        assert sharded.get(ids[0]) == single.get(ids[0])
+        for where, k in ((None, 10), ({"lot": {"$gt": 7}}, 25), (None, 10**9), ({"lot": -1}, 3)):
+            assert sharded.count(where) == single.count(where)
+            found, expected = (
+                x.search_batch(queries, k, where=where, recall=1.0) for x in (sharded, single)
+            )
+            for hits, best in zip(found, expected, strict=True):
+                assert_same_hits(hits[:40], best[:40])
+                assert len(hits) == len(best)
+    assert stored(paths) == {record.id: record for record in single.scan()}
+    stats = sharded.stats()
+    assert stats["records"] == len(single)
+    assert all(shard["records"] > 0.2 * len(single) for shard in stats["shards"].values())
+    assert "wave" in {segment["kind"] for segment in stats["segments"]}
+
+
+def test_texts_are_scored_with_the_idf_of_all_shards(client, paths, db):
+    texts = [f"the {'rare' if n == 7 else 'usual'} tide {'wave ' * n}" for n in range(30)]
+    sharded, single = (
+        ShardedCollection(client, paths, encoder="bm25"),
+        db.collection(encoder="bm25"),
+    )
+    for collection in (sharded, single):
+        collection.add(range(30), [{"own": 0.1}, *[None] * 29], texts=texts)
+    assert sharded.get(0) == single.get(0)
+    for query in ("rare waves", "usual tides"):
+        found, expected = sharded.search(query, 30), single.search(query, 30)
+        assert {x.id: x.score for x in found} == pytest.approx({x.id: x.score for x in expected})
+
+
+def test_matrices_and_search_options_reach_the_shards(client, paths, corpus):
+    docs, queries = corpus
+    sharded = ShardedCollection(client, paths)
+    sharded.add(np.arange(3000), docs[:3000], texts=["text"] * 3000)
+    shares = []
+    sharded.optimize(progress=shares.append)
+    assert shares[-1] == 1
+    found = sharded.search_batch(queries, 5, params=swdb.SearchParams(), payload=False, threads=1)
+    best = np.sort((queries @ docs[:3000].T).toarray())[:, ::-1][:, :5]
+    assert np.array([[hit.score for hit in hits] for hits in found]) == pytest.approx(best, 1e-5)
+    assert found[0][0].text is None
+    assert sharded.search(queries[[0]], 0) == []
+    assert sharded.search_batch(iter([])) == []
+
+
+def test_an_id_keeps_its_shard():
+    ids = (0, 1, -1, 2**70, "", "1", "tide", "\ud800é")
+    assert [_place_of(id, 1000) for id in ids] == [452, 726, 281, 696, 619, 849, 505, 394]
+
+
+@pytest.mark.parametrize("precision", ["float32", "float16"])
+def test_adding_again_finishes_the_job(client, paths, precision):
+    sharded, vectors = ShardedCollection(client, paths, precision=precision), random_vectors(0, 60)
+    metadata = [{"x": float("nan"), "at": datetime(2020, 1, 1)}] * 60
+    sharded.add(range(20), vectors[:20], metadata=metadata[:20])
+    sharded.add(range(60), vectors, metadata=metadata)
+    before = repr(stored(paths))
+    with pytest.raises(swdb.DuplicateIdError, match=r"shard '.*record 3 exists and differs"):
+        sharded.add(3, vectors[4], metadata=metadata[3])
+    assert sharded.count() == 60
+    assert repr(stored(paths)) == before
+
+
+def test_bad_input_reaches_no_shard(client, paths):
+    sharded, good = ShardedCollection(client, paths), [{1: 1.0}] * 30
+    sharded.add("first", {1: 1.0})
+    for arguments, message in [
+        ({"vectors": [*good[1:], {1: float("nan")}]}, "record 29.*NaN"),
+        ({"vectors": good[1:]}, "30 ids, but 29 vectors"),
+        ({"vectors": [{"tide": 1.0}] * 30}, "record 0.*int terms"),
+        ({"metadata": [*[{}] * 29, {"x": object()}]}, "record 29"),
+        ({"ids": [*range(29), 5]}, "record 5 is given twice"),
+    ]:
+        with pytest.raises(swdb.InputError, match=message):
+            sharded.add(**{"ids": range(30)} | arguments)
+    for call in (
+        sharded.delete,
+        lambda: sharded.get(1.5),
+        lambda: sharded.search({1: 1.0}, -1),
+        lambda: sharded.search({1: 1.0}, recall=0.9, params=swdb.SearchParams()),
+        lambda: sharded.search(threading.Lock()),
+        lambda: sharded.count({"x": {"$near": 1}}),
+        lambda: sharded.add(dask.bag.from_sequence([1]), good),
+        lambda: ShardedCollection(client, {}),
+        lambda: ShardedCollection(client, list(paths)),
+        lambda: ShardedCollection(None, paths),
+        lambda: ShardedCollection(client, paths, precision="float16"),
+    ):
+        with pytest.raises(swdb.InputError):
+            call()
+    assert list(stored(paths)) == ["first"]
+    sharded.close()
+    with pytest.raises(swdb.ClosedError):
+        sharded.count()
+
+
+def test_a_wrong_or_changed_mapping_is_refused(client, paths, tmp_path):
+    with ShardedCollection(client, paths) as sharded:
+        sharded.add(range(30), random_vectors(0, 30))
+    others = {worker: tmp_path / f"other-{worker}" for worker in paths}
+    ShardedCollection(client, others)
+    with swdb.open(tmp_path / "plain") as database:
+        database.collection().add(1, {1: 1.0})
+    for mapping, message in [
+        (paths | {0: paths[1], 1: paths[0]}, "holds the shard of '1'"),
+        ({0: paths[0], 1: paths[1]}, "a mapping cannot change"),
+        (paths | {2: tmp_path / "typo"}, "typo.*holds no shard"),
+        (paths | {2: others[2]}, "another sharded collection"),
+        (paths | {2: tmp_path / "plain"}, "is not a shard"),
+    ]:
+        with pytest.raises(swdb.InputError, match=message):
+            ShardedCollection(client, mapping)
+    assert not (tmp_path / "typo").exists()
+    assert ShardedCollection(client, dict(reversed(paths.items()))).count() == 30
+
+
+def test_a_first_mapping_that_fails_can_be_corrected(client, paths):
+    with pytest.raises(swdb.InputError, match="holds the shard of"):
+        ShardedCollection(client, paths | {2: paths[1]})
+    with pytest.raises(ShardUnavailableError, match="shard 'absent'"):
+        ShardedCollection(client, paths | {"absent": "nowhere"})
+    assert ShardedCollection(client, paths).count() == 0
+
+
+def test_partitions_are_read_on_the_workers_and_stored_in_order(client, paths, tmp_path):
+    def record(n):
+        return {"id": n % 50, "vector": {n: 1.0}, "metadata": {"pid": os.getpid()}}
+
+    sharded = ShardedCollection(client, paths)
+    sharded.upsert(dask.bag.range(200, npartitions=7).map(record))
+    records = stored(paths)
+    assert {id: x.vector for id, x in records.items()} == {n: {150 + n: 1.0} for n in range(50)}
+    assert os.getpid() not in {x.metadata["pid"] for x in records.values()}
+
+    with open(tmp_path / "all.jsonl", "w") as file:
+        swdb.formats.write(records.values(), file)
+    copy = ShardedCollection(client, paths, "copy")
+    copy.add(dask.bag.from_sequence([tmp_path / "all.jsonl"]).map(swdb.formats.read).flatten())
+    copy.add(dask.bag.from_sequence(records.values(), npartitions=2))
+    assert copy.count() == 50
+    assert copy.get(7) == records[7]
+    with pytest.raises(swdb.DuplicateIdError, match="record 7 exists and differs"):
+        copy.add(dask.bag.from_sequence([{"id": 7}]))
+    with pytest.raises(swdb.InputError, match="vektor"):
+        copy.add(dask.bag.from_sequence([{"id": 7, "vektor": {}}]))
+
+
+def test_a_data_frame_is_ingested(client, paths):
+    pandas, frames = pytest.importorskip("pandas"), pytest.importorskip("dask.dataframe")
+    table = pandas.DataFrame({"id": range(9), "text": [None, *["tide", "wave"] * 4]})
+    sharded = ShardedCollection(client, paths, encoder="bm25")
+    sharded.add(frames.from_pandas(table, npartitions=3))
+    assert sharded.get(0) == (0, {}, None, None)
+    assert sorted(hit.id for hit in sharded.search("tides")) == [1, 3, 5, 7]
+
+
+def test_a_call_whose_worker_dies_fails_promptly_and_names_the_shard(client, paths):
+    sharded, pid = ShardedCollection(client, paths), pid_of(client, 1)
+    with swdb.open(paths[1]) as database, database.transaction():
+        database["default"].add("blocker")
+        threading.Timer(0.5, os.kill, (pid, signal.SIGKILL)).start()
+        with pytest.raises(ShardUnavailableError, match=f"shard '1' .{re.escape(str(paths[1]))}"):
+            sharded.add(range(30))
+        database["default"].delete("blocker")
+    client.wait_for_workers(3)
+    sharded.add(range(30))
+    assert sharded.count() == 30
+
+
+def test_killed_workers_lose_no_acknowledged_write(client, paths):
+    sharded, vectors = ShardedCollection(client, paths), random_vectors(0, 50)
+    chance, acknowledged = random.Random(0), 0
+    for victim in (0, 2, 0):
+        pid, has_failed = pid_of(client, victim), False
+        threading.Timer(chance.uniform(0.05, 0.3), os.kill, (pid, signal.SIGKILL)).start()
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline:
+            try:
+                sharded.add(range(acknowledged, acknowledged + 50), vectors)
+            except ShardUnavailableError:
+                has_failed = True
+                assert set(range(acknowledged)) <= stored(paths).keys()
+                client.wait_for_workers(3)
+            else:
+                acknowledged += 50
+                if has_failed:
+                    break
+        assert has_failed
+        assert pid_of(client, victim) != pid
+    assert {id: x.vector for id, x in stored(paths).items()} == {
+        n: vectors[n % 50] for n in range(acknowledged)
+    }
+    assert len(sharded.search(vectors[0], 10**6)) > acknowledged / 2
+
+
+def test_the_example_runs(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/dask.md").read_text()
+    (tmp_path / "example.py").write_text(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
+    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    assert b"note-7" in done.stdout
