@@ -124,8 +124,8 @@ class ShardedCollection:
     def get(self, id: _Id) -> swdb.Record | None:
         """The record with this id, or None. It needs only that record's shard."""
         shard = self._shards[_place_of(Chunk.of([id]).ids[0], len(self._shards))]
-        record: swdb.Record | None
-        (record,) = self._run({shard: partial(_use, partial(swdb.Collection.get, id=id))})
+        get = partial(swdb.Collection.get, id=id)
+        record: swdb.Record | None = self._run({shard: partial(_use, get)})[0]
         return record
 
     def count(self, where: _Where | None = None) -> int:
@@ -160,13 +160,12 @@ class ShardedCollection:
         """`search` for each query, in one round trip. `threads` is for each worker."""
         queries = list(queries) if isinstance(queries, Iterator) else queries
         options = {"k": k, "threads": threads, "where": where, "params": params, "payload": payload}
-        if recall is not _DEFAULT_RECALL:
-            options["recall"] = recall
+        given: dict[str, Any] = {} if recall is _DEFAULT_RECALL else {"recall": recall}
         weights = None
         if self._has_idf:
             sizes, counts = zip(*self._each(partial(_frequencies, queries)), strict=True)
             weights = _idf(sum(sizes), {x: sum(c[x] for c in counts) for x in counts[0]})
-        return _merge(self._each(partial(_search, queries, options, weights)), k)
+        return _merge(self._each(partial(_search, queries, options | given, weights)), k)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
         """Optimizes all shards at once. `progress` gets the share of them that is done."""
@@ -264,7 +263,8 @@ class ShardedCollection:
         """Each result is awaited on a thread, as fetching one also outwaits a lost worker."""
         pool = ThreadPoolExecutor(len(self._shards))
         waiting = {pool.submit(_result_of, x, shard): shard for shard, x in futures.items()}
-        pending, results = set(waiting), {}
+        pending = set(waiting)
+        results: dict[_Shard, Any] = {}
         try:
             while pending:
                 done, pending = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)

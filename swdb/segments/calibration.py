@@ -131,7 +131,7 @@ class Calibration:
             trial, k = self._trials[job[0]], job[1]
             reach = _reach(segment, trial, k)
             measure = partial(self._measure, searcher, segment, trial, k, reach)
-            sums = tuple(_climb_accumulation(measure))
+            sums = tuple(_climb_accumulation(measure, ladders.accumulation_rungs(segment.head)))
             can_traverse = segment.head.postings and k <= _MOST_TRAVERSED
             walks = tuple(_climb_traversal(measure, sums)) if can_traverse else ()
             anchors[job] = Anchor(k, reach, sums, walks)
@@ -185,23 +185,24 @@ class Calibration:
         return mean, mean + max(_CAUTION * error, unseen), cost / len(losses)
 
 
-def _climb_accumulation(measure: _Measure) -> Iterator[tuple[float, float]]:
+def _climb_accumulation(measure: _Measure, rungs: int) -> Iterator[tuple[float, float]]:
     """Its loss and cost at each rung."""
     mean, loss, cost = measure(layout.ACCUMULATE, 0)
-    for rung in range(1, ladders.RUNGS[layout.ACCUMULATE]):
-        yield loss, cost
+    yield loss, cost
+    for rung in range(1, rungs):
         if mean > _SMALL_LOSS:
             mean, likely, cost = measure(layout.ACCUMULATE, rung)
             loss = min(loss, max(likely, _STEEPEST * loss))
         else:
             # It has no ceiling, so its loss keeps falling where it is too small to measure.
             loss, cost = loss * 0.55, cost * 1.3
+        yield loss, cost
 
 
 def _climb_traversal(measure: _Measure, rival: Curve) -> Iterator[tuple[float, float]]:
     """Its loss and cost at each rung, until accumulation is plainly cheaper."""
     loss = 1.0
-    for rung in range(ladders.RUNGS[layout.TRAVERSE]):
+    for rung in range(ladders.TRAVERSAL_RUNGS):
         mean, likely, cost = measure(layout.TRAVERSE, rung)
         loss = min(loss, max(likely, _STEEPEST * loss)) if rung else likely
         yield loss, cost

@@ -13,13 +13,18 @@ from swdb.segments.segment import Head
 from swdb.segments.steps import Knobs
 from swdb_native import layout
 
-RUNGS: Final = {layout.TRAVERSE: 8, layout.ACCUMULATE: 12}
+TRAVERSAL_RUNGS: Final = 8
 ALL_TERMS: Final = 1 << 30
 _QUERY_CUT: Final = 64
 # Where a query has many terms, each adds less to a score, so lists must be followed further.
 _LIST_SCALES: Final = {layout.KEYWORDS: 1.0, layout.EXPANDED: 1.0, layout.DOCUMENT: 0.4}
 # The least effort of the accumulation that traversal gives way to.
 _FALLBACK_EFFORT: Final = 3.0
+
+
+def accumulation_rungs(head: Head) -> int:
+    """It ends where exact search is as fast. With pruned lists, that must score every row."""
+    return 11 if head.impacts == head.entries else 18
 
 
 def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, reach: float) -> Knobs:
@@ -56,7 +61,7 @@ def _accumulation(effort: float, k: int, reach: float) -> Knobs:
         query_cut=ALL_TERMS,
         cut_factor=cut,
         estimate_factor=min(0.97, estimate_factor_at(effort) + 0.045 * many),
-        pruned_factor=0.25 + 3 * cut,
+        pruned_factor=0.35 + 3 * cut,
         reach=reach,
     )
 

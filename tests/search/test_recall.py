@@ -8,6 +8,7 @@ from model import filled
 
 import swdb
 from swdb import SearchParams
+from swdb.search import running
 from swdb_native import kernel_sets
 
 
@@ -61,6 +62,21 @@ def test_recall_survives_one_term_of_a_far_larger_weight(docs, corpus, weight):
     queries = corpus[1].tolil()
     queries[:, term] = weight
     assert docs.measure_recall(queries.tocsr()).recall >= 0.93
+
+
+@pytest.mark.parametrize("k", [1, 10])
+def test_a_tight_budget_does_not_score_every_row_for_a_long_query(shared_db, corpus, k):
+    documents = corpus[0]
+    settings = {"budget": 1.7, "precision": "float16"}
+    docs = filled(shared_db, "wave", range(19_900), documents[:19_900], **settings)
+
+    def lines_of_rows(recall):
+        before = sum(searcher.lines()["rows"] for searcher in running._idle)
+        docs.search_batch(documents[19_900:], k, recall=recall)
+        return sum(searcher.lines()["rows"] for searcher in running._idle) - before
+
+    assert lines_of_rows(0.99) < 0.5 * lines_of_rows(1.0)
+    assert docs.measure_recall(documents[19_900:], k, recall=0.99).recall >= 0.98
 
 
 def test_accumulation_finds_more_the_less_it_cuts(docs, corpus):
