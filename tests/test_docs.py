@@ -5,10 +5,22 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The pages whose examples run, each with the library that it needs.
+EXAMPLES = {
+    "README.md": "swdb",
+    "docs/guide.md": "swdb",
+    "docs/recall.md": "swdb",
+    "docs/files.md": "swdb",
+    "docs/haystack.md": "haystack",
+    "docs/langchain.md": "langchain_core",
+}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/recall.md", "docs/files.md"])
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
+    for switch in ("HAYSTACK_TELEMETRY_ENABLED", "LANGSMITH_TRACING", "LANGCHAIN_TRACING_V2"):
+        monkeypatch.setenv(switch, "false")
+    pytest.importorskip(EXAMPLES[page])
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert examples
