@@ -1,3 +1,4 @@
+import os
 import time
 
 import pytest
@@ -8,6 +9,10 @@ import swdb
 import swdb_native
 from swdb.cli.generated import generate
 from swdb_native import kernel_sets
+
+# Haystack reads its switch when it is imported, so a fixture would come too late.
+for switch in ("HAYSTACK_TELEMETRY_ENABLED", "LANGSMITH_TRACING", "LANGCHAIN_TRACING_V2"):
+    os.environ[switch] = "false"
 
 settings.register_profile(
     "seeded",

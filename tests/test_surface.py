@@ -1,11 +1,17 @@
 """The public names and signatures. A release may add to `surface.txt`, but not change it."""
 
+import importlib
 import inspect
 from pathlib import Path
+
+import pytest
 
 import swdb
 from swdb import formats
 from swdb.cli.app import app
+
+RECORDED = Path(__file__).with_name("surface.txt").read_text().splitlines()
+INTEGRATIONS = {"dask": "distributed", "haystack": "haystack", "langchain": "langchain_core"}
 
 
 def signature(function):
@@ -20,14 +26,18 @@ def describe(name, thing):
         yield name + signature(thing)
     elif issubclass(thing, Exception):
         yield f"{name}: {', '.join(base.__name__ for base in thing.__bases__)}"
-    elif issubclass(thing, tuple) or hasattr(thing, "__dataclass_fields__"):
-        yield name + signature(thing)
     else:
+        is_value = issubclass(thing, tuple) or hasattr(thing, "__dataclass_fields__")
+        if thing not in (swdb.Collection, swdb.Database):
+            yield name + signature(thing if is_value else thing.__init__)
         for member, value in sorted(vars(thing).items()):
-            is_public = not member.startswith("_") or member.endswith("__")
-            if is_public and isinstance(value, property):
+            value = getattr(value, "__func__", value)
+            is_special = member.endswith("__") and member != "__init__" and not is_value
+            if member.startswith("_") and not is_special:
+                continue
+            if isinstance(value, property):
                 yield f"{name}.{member}"
-            elif is_public and inspect.isfunction(value) and member != "__init__":
+            elif inspect.isfunction(value):
                 yield f"{name}.{member}{signature(value)}"
 
 
@@ -40,5 +50,17 @@ def surface():
         yield f"swdb {name} {' '.join('|'.join(x.opts) for x in command.params)}".strip()
 
 
+def surface_of(integration):
+    module = importlib.import_module(f"swdb.integrations.{integration}")
+    for name in module.__all__:
+        yield from describe(f"integrations.{integration}.{name}", getattr(module, name))
+
+
 def test_the_public_surface_is_as_recorded():
-    assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+    assert list(surface()) == [x for x in RECORDED if not x.startswith("integrations.")]
+
+
+@pytest.mark.parametrize("name", INTEGRATIONS)
+def test_each_integrations_surface_is_as_recorded(name):
+    pytest.importorskip(INTEGRATIONS[name])
+    assert list(surface_of(name)) == [x for x in RECORDED if x.startswith(f"integrations.{name}.")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 import os
 import pickle
@@ -228,7 +229,10 @@ class ShardedCollection:
                 with _dask.annotate(workers=[addresses[shard]], priority=1):
                     last[shard] = _dask.delayed(_write_after)(last[shard], write, part, shard)
         futures = self._client.compute(list(last.values()), optimize_graph=False)
-        self._gather(dict(zip(last, futures, strict=True)), addresses, None)
+        try:
+            self._gather(lambda shard: futures[shard.place].result(), addresses)
+        finally:
+            self._client.cancel(futures)
 
     def _each(self, call: Callable[[swdb.Collection], Any]) -> list[Any]:
         return self._run(dict.fromkeys(self._shards, partial(_use, call)))
@@ -238,52 +242,45 @@ class ShardedCollection:
         tasks: Mapping[_Shard, Callable[[_Shard], Any]],
         progress: Callable[[float], object] | None = None,
     ) -> list[Any]:
-        """A task travels as bytes, or Dask would look through every query for its own objects."""
+        """`Client.run` answers several times sooner than a task, and never runs a call late."""
         try:
-            packed = {
-                task: pickle.dumps(task, pickle.HIGHEST_PROTOCOL) for task in {*tasks.values()}
-            }
+            packed = {x: pickle.dumps(x, pickle.HIGHEST_PROTOCOL) for x in {*tasks.values()}}
         except Exception as error:
             raise swdb.InputError(f"an argument cannot be sent to a worker: {error}") from error
         addresses = self._locate(tasks)
-        futures = {
-            shard: self._client.submit(
-                _serve, packed[task], shard, workers=[addresses[shard]], pure=False
-            )
-            for shard, task in tasks.items()
-        }
-        return self._gather(futures, addresses, progress)
+
+        def call(shard: _Shard) -> Any:
+            address = addresses[shard]
+            answers = self._client.run(_serve, packed[tasks[shard]], shard, workers=[address])
+            return pickle.loads(answers[address])
+
+        return self._gather(call, addresses, progress)
 
     def _gather(
         self,
-        futures: dict[_Shard, Any],
+        call: Callable[[_Shard], Any],
         addresses: dict[_Shard, str],
-        progress: Callable[[float], object] | None,
+        progress: Callable[[float], object] | None = None,
     ) -> list[Any]:
-        """Each result is awaited on a thread, as fetching one also outwaits a lost worker."""
+        """Makes a blocking call for each shard at once, and gives up on a worker that has gone."""
         pool = ThreadPoolExecutor(len(self._shards))
-        waiting = {pool.submit(_result_of, x, shard): shard for shard, x in futures.items()}
-        pending = set(waiting)
-        results: dict[_Shard, Any] = {}
-        try:
-            while pending:
-                done, pending = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
-                results |= {waiting[x]: x.result() for x in done}
-                if done and progress:
-                    progress(len(results) / len(futures))
-                present = addresses.values() if done else self._addresses().values()
-                for shard in map(waiting.__getitem__, pending):
-                    if addresses[shard] not in present:
-                        raise ShardUnavailableError(f"{shard}: its worker was lost during the call")
-        except BaseException:
-            self._client.cancel(list(futures.values()))
-            raise
-        finally:
-            pool.shutdown(wait=False)
-        for shard in futures:
-            if isinstance(error := results[shard], swdb.Error):
+        calls = {shard: pool.submit(_answer_of, call, shard) for shard in addresses}
+        pool.shutdown(wait=False)
+        pending = set(calls.values())
+        while pending:
+            done, pending = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
+            present = addresses.values() if done else self._addresses().values()
+            for shard, future in calls.items():
+                if future in done:
+                    future.result()
+                elif not future.done() and addresses[shard] not in present:
+                    raise ShardUnavailableError(f"{shard}: its worker was lost during the call")
+            if done and progress:
+                progress(1 - len(pending) / len(calls))
+        for shard, future in calls.items():
+            if isinstance(error := future.result(), swdb.Error):
                 raise type(error)(f"{shard}: {error}")
-        return [results[shard] for shard in futures]
+        return [future.result() for future in calls.values()]
 
     def _locate(self, shards: Iterable[_Shard]) -> dict[_Shard, str]:
         if self._closed or self._client.status != "running":
@@ -328,11 +325,11 @@ def _shards_of(mapping: Any, name: str) -> list[_Shard]:
     return [_Shard(workers, place, paths[worker], name) for place, worker in enumerate(workers)]
 
 
-def _result_of(future: Any, shard: _Shard) -> Any:
+def _answer_of(call: Callable[[_Shard], Any], shard: _Shard) -> Any:
     try:
-        return future.result()
-    except (_distributed.KilledWorker, CancelledError) as error:
-        raise ShardUnavailableError(f"{shard}: Dask gave the call up: {error}") from error
+        return call(shard)
+    except (_distributed.comm.CommClosedError, _distributed.KilledWorker, CancelledError) as error:
+        raise ShardUnavailableError(f"{shard}: its worker was lost during the call") from error
 
 
 # Routing.
@@ -386,12 +383,16 @@ def _record_of(item: Any) -> tuple[Any, ...]:
 _opened: Final[dict[_Shard, swdb.Collection]] = {}
 
 
-def _serve(task: bytes, shard: _Shard) -> Any:
-    """swdb's errors go back as results, since Dask would log each with its arguments."""
-    try:
-        return pickle.loads(task)(shard)
-    except swdb.Error as error:
-        return error
+async def _serve(task: bytes, shard: _Shard) -> bytes:
+    """swdb's errors go back as answers, since Dask would log each with its arguments."""
+
+    def answer() -> bytes:
+        try:
+            return pickle.dumps(pickle.loads(task)(shard), pickle.HIGHEST_PROTOCOL)
+        except swdb.Error as error:
+            return pickle.dumps(error)
+
+    return await asyncio.to_thread(answer)
 
 
 def _use(call: Callable[[swdb.Collection], Any], shard: _Shard) -> Any:

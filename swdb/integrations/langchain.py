@@ -96,13 +96,15 @@ class SwdbVectorStore(VectorStore):
         _refuse(unknown)
         if ids is None and filter is None:
             raise swdb.InputError("delete needs ids or a filter; filter={} deletes every document")
-        stored = None if ids is None else self._stored(_strings("ids", ids))
-        self._collection.delete(stored, where=filter)
+        with self._collection.database.transaction():
+            stored = None if ids is None else self._stored(_strings("ids", ids))
+            self._collection.delete(stored, where=filter)
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents with these ids, in order, without those that are missing."""
-        records = self._collection.get_many(self._stored(_strings("ids", ids)))
+        with self._collection.database.snapshot():
+            records = self._collection.get_many(self._stored(_strings("ids", ids)))
         return [_to_document(record) for record in records if record is not None]
 
     def similarity_search(

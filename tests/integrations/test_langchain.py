@@ -1,6 +1,5 @@
 import asyncio
 import importlib
-import inspect
 import sys
 
 import pytest
@@ -25,12 +24,6 @@ DENSE_ONLY = {
     "test_add_documents_by_id_with_mutation": "expects a search for 'new foo' to find 'bar'",
 }
 TEXTS = ["tide tide tide", "tide and moon", "the tide turns late at night", "a wave breaks"]
-
-# The suites leave their async tests unmarked, and forbid overriding them.
-for suite in (suites.VectorStoreIntegrationTests, suites.RetrieversIntegrationTests):
-    for _, test in inspect.getmembers(suite, inspect.iscoroutinefunction):
-        pytest.mark.asyncio(test)
-del suite, test
 
 
 @pytest.fixture

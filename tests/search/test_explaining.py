@@ -53,3 +53,24 @@ def test_a_missing_record_is_an_error_and_one_without_a_vector_has_no_neighbors(
     for call in (lambda: docs.neighbors(2), lambda: docs.explain({1: 1}, 2)):
         with pytest.raises(swdb.NotFoundError, match="no record 2"):
             call()
+
+
+def test_frequencies_count_the_live_records_of_each_term(db, kind):
+    vectors = random_vectors(0, 300, signed=True)
+    docs = filled(db, kind, range(300), vectors)
+    docs.delete(range(100))
+    docs.add("new", {0: 1.0, 500: 1.0})
+    live, queries = [*vectors[100:], {0: 1.0, 500: 1.0}], [*vectors[:5], {500: 1.0, 999: 1.0}]
+    expected = {term: sum(term in x for x in live) for query in queries for term in query}
+    assert docs.frequencies(queries) == expected
+    assert docs.frequencies([]) == {}
+    with pytest.raises(swdb.InputError, match="has int terms"):
+        docs.frequencies([{"tide": 1.0}])
+
+
+def test_encode_gives_the_vectors_that_are_searched_with(db):
+    docs = db.collection(encoder="bm25")
+    docs.add(["a", "b"], texts=["The tides turn.", "A tide."])
+    (vector,) = docs.encode(["turning tides"])
+    assert vector.keys() == {"turn", "tide"}
+    assert docs.search(vector) == docs.search("turning tides")

@@ -168,6 +168,8 @@ def flip_pages(specimen: Specimen, count: int, chance: random.Random) -> Counter
         outcome = _apart(specimen.outcome, path)
         if outcome != "right answers":
             outcome += f", which {_apart(_verdict, path)}"
+        if outcome.endswith("misses"):
+            outcome += f" (byte {place % 4096} of page {place // 4096})"
         counts[f"flips in LMDB's pages: {outcome}"] += 1
     return counts
 
