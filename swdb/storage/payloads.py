@@ -11,8 +11,9 @@ are UTF-8 in which lone surrogates are allowed. There are two extension types, b
 
 import struct
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta, timezone
+from functools import cache
 from typing import Any, Final
 
 import msgpack
@@ -97,17 +98,24 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
 
 
 def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
-    """From what follows `RAW_START` in some payloads, each one's metadata and text, if sound."""
+    """From what follows `RAW_START` in some payloads, each one's metadata and text.
+
+    Gives None if one is unsound or has a lone surrogate, for `unpack` to deal with.
+    """
     try:
-        parts: list[Any] = msgpack.unpackb(
-            b"\xdd" + (2 * count).to_bytes(4) + bodies,
-            ext_hook=_from_extension,
-            unicode_errors="surrogatepass",
-        )
-    except _DAMAGE:
+        parts: list[Any] = _quick_decoder()(b"\xdd" + (2 * count).to_bytes(4) + bodies)
+    except (*_DAMAGE, RecursionError):
         return None
     is_sound = _METADATA_TYPES.issuperset(map(type, parts[::2]))
     return parts if is_sound and _TEXT_TYPES.issuperset(map(type, parts[1::2])) else None
+
+
+@cache
+def _quick_decoder() -> Callable[[bytes], Any]:
+    """Three times as fast as msgpack's. Its import is slow, so it waits for the first search."""
+    import msgspec.msgpack
+
+    return msgspec.msgpack.Decoder(ext_hook=_from_extension).decode
 
 
 def plain(metadata: object) -> dict[str, Any] | None:
@@ -261,7 +269,7 @@ def _to_extension(value: int | datetime) -> Any:
     return msgpack.ExtType(_DATETIME, data)
 
 
-def _from_extension(code: int, data: bytes) -> int | datetime:
+def _from_extension(code: int, data: bytes | memoryview) -> int | datetime:
     if code == _BIG_INT:
         return int.from_bytes(data, "big", signed=True)
     if code != _DATETIME:

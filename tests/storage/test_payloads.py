@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import swdb
 from swdb.errors import CorruptionError, InputError
 from swdb.storage.payloads import MAX_DEPTH, MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
 
@@ -37,6 +38,15 @@ values = st.recursive(
 def test_metadata_and_text_come_back_with_their_types(metadata, text):
     assert repr(unpack(pack(metadata, text))) == repr((metadata, text))
     assert repr(plain(metadata)) == repr(metadata)
+
+
+@seeded
+@given(st.lists(st.tuples(st.none() | st.dictionaries(strings, values), strings), max_size=3))
+def test_hits_have_the_metadata_and_text_that_were_stored(pairs):
+    with swdb.open() as db:
+        docs, columns = db.collection(), [[pair[i] for pair in pairs] for i in (0, 1)]
+        docs.add(range(len(pairs)), [{0: 1.0}] * len(pairs), metadata=columns[0], texts=columns[1])
+        assert repr([hit[2:] for hit in docs.search({0: 1.0})]) == repr(pairs)
 
 
 def test_a_record_with_neither_takes_no_bytes():
