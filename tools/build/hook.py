@@ -22,6 +22,8 @@ FLAGS = [
     "-fno-tree-slp-vectorize",
     # A fused multiply-add would make a score depend on the set of kernels.
     "-ffp-contract=off",
+    # An `i64` must wrap. Python's own flags say so too, but a user's CFLAGS replace those.
+    "-fwrapv",
     # mypyc asks for -Werror, which would let a new compiler's new warning break the install.
     "-Wno-error",
 ]
