@@ -1,0 +1,1 @@
+"""Builds the packages, and checks them as they are installed."""
