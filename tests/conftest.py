@@ -1,4 +1,5 @@
 import os
+import signal
 import time
 
 import pytest
@@ -13,6 +14,9 @@ from swdb_native import kernel_sets
 # Haystack reads its switch when it is imported, so a fixture would come too late.
 for switch in ("HAYSTACK_TELEMETRY_ENABLED", "LANGSMITH_TRACING", "LANGCHAIN_TRACING_V2"):
     os.environ[switch] = "false"
+
+# A shell's background jobs ignore Ctrl-C, and so would the tests that send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

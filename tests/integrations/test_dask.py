@@ -1,6 +1,7 @@
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,11 +22,8 @@ distributed = pytest.importorskip("distributed")
 import dask  # noqa: E402
 import dask.bag  # noqa: E402
 
-from swdb.integrations.dask import (  # noqa: E402
-    ShardedCollection,
-    ShardUnavailableError,
-    _place_of,
-)
+from swdb.integrations.dask import ShardedCollection, ShardUnavailableError, serving  # noqa: E402
+from swdb.integrations.dask.routing import place_of  # noqa: E402
 
 # Dask leaves the sockets of a killed worker to the collector, and says so.
 pytestmark = pytest.mark.filterwarnings(
@@ -35,7 +33,11 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    settings = {"temporary-directory": str(tmp_path_factory.mktemp("dask"))}
+    settings = {
+        "temporary-directory": str(tmp_path_factory.mktemp("dask")),
+        # A local cluster gives a worker up if it is absent this long after it was first lost.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with (
         dask.config.set(settings),
@@ -47,7 +49,6 @@ def client(tmp_path_factory):
 
 @pytest.fixture
 def paths(client, tmp_path):
-    client.wait_for_workers(3)
     paths = {worker: tmp_path / f"{worker}.swdb" for worker in range(3)}
     yield paths
     for path in filter(Path.exists, paths.values()):
@@ -76,8 +77,17 @@ def assert_same_hits(found, expected):
             assert hit._replace(score=0) == other._replace(score=0)
 
 
-def pid_of(client, name):
-    return dict(client.run(lambda dask_worker: (dask_worker.name, os.getpid())).values())[name]
+def address_of(client, name):
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    return next((address for address, x in workers.items() if x["name"] == name), None)
+
+
+def kill_soon(client, name, seconds):
+    """Returns a test of whether the worker has come back."""
+    address = address_of(client, name)
+    pid = client.run(os.getpid, workers=[address])[address]
+    threading.Timer(seconds, os.kill, (pid, signal.SIGKILL)).start()
+    return lambda: address_of(client, name) not in (None, address)
 
 
 @pytest.mark.parametrize("settings", [{}, {"idf": True}, {"precision": "float16"}], ids=str)
@@ -139,11 +149,12 @@ def test_matrices_and_search_options_reach_the_shards(client, paths, corpus):
     assert found[0][0].text is None
     assert sharded.search(queries[[0]], 0) == []
     assert sharded.search_batch(iter([])) == []
+    assert sharded.search({1: 1.0}.items()) == sharded.search({1: 1.0})
 
 
 def test_an_id_keeps_its_shard():
     ids = (0, 1, -1, 2**70, "", "1", "tide", "\ud800é")
-    assert [_place_of(id, 1000) for id in ids] == [452, 726, 281, 696, 619, 849, 505, 394]
+    assert [place_of(id, 1000) for id in ids] == [452, 726, 281, 696, 619, 849, 505, 394]
 
 
 @pytest.mark.parametrize("precision", ["float32", "float16"])
@@ -151,10 +162,10 @@ def test_adding_again_finishes_the_job(client, paths, precision):
     sharded, vectors = ShardedCollection(client, paths, precision=precision), random_vectors(0, 60)
     metadata = [{"x": float("nan"), "at": datetime(2020, 1, 1)}] * 60
     sharded.add(range(20), vectors[:20], metadata=metadata[:20])
-    sharded.add(range(60), vectors, metadata=metadata)
+    sharded.add(range(60), vectors, metadata=[dict(reversed(x.items())) for x in metadata])
     before = repr(stored(paths))
     with pytest.raises(swdb.DuplicateIdError, match=r"shard '.*record 3 exists and differs"):
-        sharded.add(3, vectors[4], metadata=metadata[3])
+        sharded.add([3, *range(60, 90)], vectors[4:35], metadata=metadata[:31])
     assert sharded.count() == 60
     assert repr(stored(paths)) == before
 
@@ -174,6 +185,9 @@ def test_bad_input_reaches_no_shard(client, paths):
     for call in (
         sharded.delete,
         lambda: sharded.get(1.5),
+        lambda: sharded.search(None),
+        lambda: sharded.delete([], where={"x": {"$near": 1}}),
+        lambda: sharded.add(dask.delayed(list)()),
         lambda: sharded.search({1: 1.0}, -1),
         lambda: sharded.search({1: 1.0}, recall=0.9, params=swdb.SearchParams()),
         lambda: sharded.search(threading.Lock()),
@@ -214,10 +228,54 @@ def test_a_wrong_or_changed_mapping_is_refused(client, paths, tmp_path):
 
 def test_a_first_mapping_that_fails_can_be_corrected(client, paths):
     with pytest.raises(swdb.InputError, match="holds the shard of"):
-        ShardedCollection(client, paths | {2: paths[1]})
+        ShardedCollection(client, paths | {2: paths[1]}, encoder="bm25")
     with pytest.raises(ShardUnavailableError, match="shard 'absent'"):
         ShardedCollection(client, paths | {"absent": "nowhere"})
-    assert ShardedCollection(client, paths).count() == 0
+    assert ShardedCollection(client, paths).stats()["settings"]["encoder"] is None
+
+
+def test_a_shard_that_is_restored_from_a_backup_is_opened_anew(client, paths, tmp_path):
+    sharded = ShardedCollection(client, paths)
+    sharded.add(range(30))
+    with swdb.open(paths[0]) as database:
+        database.backup(tmp_path / "backup")
+    shutil.rmtree(paths[0])
+    with pytest.raises(swdb.InputError, match="holds no shard"):
+        sharded.count()
+    (tmp_path / "backup").rename(paths[0])
+    sharded.add(range(30, 60))
+    assert stored(paths).keys() == set(range(60))
+
+
+def test_all_shards_stop_at_a_bad_partition(client, paths):
+    sharded = ShardedCollection(client, paths)
+    records = [{"id": 0, "vector": {1: 1.0}}, {"id": 1, "vector": {"tide": 1.0}}, {"id": 2}]
+    assert place_of(0, 3) != place_of(1, 3)
+    with pytest.raises(swdb.InputError, match=r"partition 1: record 1.*int terms.*before it are"):
+        sharded.add(dask.bag.from_sequence(records, npartitions=3))
+    assert list(stored(paths)) == [0]
+    assert [hit.id for hit in sharded.search({1: 1.0})] == [0]
+
+
+def test_what_is_left_of_an_interrupted_write_undoes_no_later_one(client, paths, tmp_path):
+    def held_up(chunk, collection):
+        if chunk.texts == ["first"]:
+            os.kill(parent, signal.SIGINT)
+            while not (tmp_path / "go").exists():
+                time.sleep(0.01)
+        (tmp_path / chunk.texts[0]).touch()
+        serving.upsert(chunk, collection)
+
+    sharded, parent = ShardedCollection(client, paths), os.getpid()
+    chunks = [swdb.formats.Chunk.of(1, texts=text) for text in ("first", "old")]
+    with pytest.raises(KeyboardInterrupt):
+        sharded._put(held_up, dask.bag.from_sequence(chunks, npartitions=1), None, None, None)
+    assert sharded.count() == 0
+    threading.Timer(0.2, (tmp_path / "go").touch).start()
+    sharded.upsert(1, texts="new")
+    time.sleep(0.2)
+    assert sharded.get(1).text == "new"
+    assert not (tmp_path / "old").exists()
 
 
 def test_partitions_are_read_on_the_workers_and_stored_in_order(client, paths, tmp_path):
@@ -251,26 +309,35 @@ def test_a_data_frame_is_ingested(client, paths):
     assert sharded.get(0) == (0, {}, None, None)
     assert sorted(hit.id for hit in sharded.search("tides")) == [1, 3, 5, 7]
 
+    table = pandas.DataFrame({"id": ["a"], "vector": [{"tide": 1.0}]})
+    table["metadata"] = [{"tags": np.array(["x"], object)}]
+    with pytest.raises(swdb.InputError, match="convert-string"):
+        sharded.add(frames.from_pandas(table))
+    with dask.config.set({"dataframe.convert-string": False}):
+        sharded.add(frames.from_pandas(table))
+    assert sharded.get("a") == ("a", {"tide": 1.0}, {"tags": ["x"]}, None)
+    with pytest.raises(swdb.InputError, match="partition 0: row 1 has no id"):
+        sharded.add(frames.from_pandas(pandas.DataFrame({"id": [10, None]})))
 
-def test_a_call_whose_worker_dies_fails_promptly_and_names_the_shard(client, paths):
-    sharded, pid = ShardedCollection(client, paths), pid_of(client, 1)
+
+def test_a_call_whose_worker_dies_fails_promptly_and_names_the_shard(client, paths, wait_for):
+    sharded = ShardedCollection(client, paths)
     with swdb.open(paths[1]) as database, database.transaction():
         database["default"].add("blocker")
-        threading.Timer(0.5, os.kill, (pid, signal.SIGKILL)).start()
+        is_back = kill_soon(client, 1, 0.5)
         with pytest.raises(ShardUnavailableError, match=f"shard '1' .{re.escape(str(paths[1]))}"):
             sharded.add(range(30))
         database["default"].delete("blocker")
-    client.wait_for_workers(3)
+    wait_for(is_back)
     sharded.add(range(30))
     assert sharded.count() == 30
 
 
-def test_killed_workers_lose_no_acknowledged_write(client, paths):
+def test_killed_workers_lose_no_acknowledged_write(client, paths, wait_for):
     sharded, vectors = ShardedCollection(client, paths), random_vectors(0, 50)
     chance, acknowledged = random.Random(0), 0
     for victim in (0, 2, 0):
-        pid, has_failed = pid_of(client, victim), False
-        threading.Timer(chance.uniform(0.05, 0.3), os.kill, (pid, signal.SIGKILL)).start()
+        is_back, has_failed = kill_soon(client, victim, chance.uniform(0.05, 0.3)), False
         deadline = time.monotonic() + 120
         while time.monotonic() < deadline:
             try:
@@ -278,17 +345,16 @@ def test_killed_workers_lose_no_acknowledged_write(client, paths):
             except ShardUnavailableError:
                 has_failed = True
                 assert set(range(acknowledged)) <= stored(paths).keys()
-                client.wait_for_workers(3)
+                wait_for(is_back)
             else:
                 acknowledged += 50
                 if has_failed:
                     break
         assert has_failed
-        assert pid_of(client, victim) != pid
     assert {id: x.vector for id, x in stored(paths).items()} == {
         n: vectors[n % 50] for n in range(acknowledged)
     }
-    assert len(sharded.search(vectors[0], 10**6)) > acknowledged / 2
+    assert sharded.search(vectors[0], 1)[0].score >= sum(x * x for x in vectors[0].values()) - 1e-5
 
 
 def test_the_example_runs(tmp_path):

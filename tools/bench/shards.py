@@ -75,6 +75,7 @@ def _compare(
     exact = whole.search_batch(queries[: len(found)], recall=1.0, payload=False)
     recall = recall_of(found, exact)
     del found, exact
+    ways: list[Callable[[list[Matrix]], float]]
     ways = [partial(_seconds, sharded), own, partial(_seconds, whole)]
     passes = [[way(batches) / count / size for way in ways] for _ in range(PASSES)]
     through, alone, single = map(statistics.median, zip(*passes, strict=True))

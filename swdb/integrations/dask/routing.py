@@ -1,0 +1,55 @@
+"""Which shard each record goes to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import xxhash
+
+import swdb
+from swdb.formats import Chunk
+
+
+def place_of(id: int | str, count: int) -> int:
+    """Part of the stored format: with another hash, records would be looked for elsewhere."""
+    text = f"s{id}" if isinstance(id, str) else f"i{id:x}"
+    return xxhash.xxh3_64_intdigest(text.encode("utf-8", "surrogatepass")) % count
+
+
+def split(chunk: Chunk, count: int) -> list[Chunk]:
+    places = np.array([place_of(id, count) for id in chunk.ids])
+    return [chunk.take(np.flatnonzero(places == place).tolist()) for place in range(count)]
+
+
+def term_kind(has_encoder: bool, chunk: Chunk) -> str | None:
+    """The kind of terms that these records would give an empty collection."""
+    if first := _first_term(chunk):
+        return type(first[1]).__name__
+    return "str" if has_encoder and any(chunk.texts or ()) else None
+
+
+@dataclass(frozen=True)
+class Router:
+    """Splits a chunk, but first refuses what only some of the shards would."""
+
+    count: int
+    term_kind: str | None
+    distinct: bool
+
+    def __call__(self, chunk: Chunk) -> list[Chunk]:
+        if self.distinct and len(set(chunk.ids)) < len(chunk.ids):
+            ((id, _),) = Counter(chunk.ids).most_common(1)
+            raise swdb.DuplicateIdError(f"record {id!r} is given twice")
+        if (first := _first_term(chunk)) and type(first[1]).__name__ != self.term_kind:
+            raise swdb.InputError(
+                f"record {first[0]!r}: the collection has {self.term_kind} terms, not {first[1]!r}"
+            )
+        return split(chunk, self.count)
+
+
+def _first_term(chunk: Chunk) -> tuple[int | str, int | str] | None:
+    """With its record's id. A chunk's terms are all of one kind."""
+    pairs = zip(chunk.ids, chunk.vectors or (), strict=False)
+    return next(((id, term) for id, vector in pairs for term in vector or ()), None)
