@@ -22,7 +22,13 @@ WORDS += ["$ne", "$gt", "$lte", "$exists", "$contains", "\ud800", "float16", "fl
 ODD = [
     *(2**63, -(2**63) - 1, 10**400, 10**5000, 1e39, 1e-46, ..., object(), int, len, 1j, range(3)),
     *(decimal.Decimal("sNaN"), datetime.date.min, datetime.datetime.max, memoryview(b"ab")),
-    *(np.float16("inf"), np.uint64(2**64 - 1), np.True_, np.datetime64("NaT"), np.timedelta64(1)),
+    *(
+        np.float16("inf"),
+        np.uint64(2**64 - 1),
+        np.True_,
+        np.datetime64("NaT", "s"),
+        np.timedelta64(1, "s"),
+    ),
     *(np.array(1), np.array([]), np.ones((2, 2)), np.ones((1, 1, 1)), np.array(["a", "b"])),
     *(
         np.array([None, {}]),

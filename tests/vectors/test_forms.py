@@ -167,7 +167,7 @@ class Broken:
         ({1: "2"}, "not a real number"),
         ({1: None}, "not a real number"),
         ({1: np.complex64(1)}, "not a real number"),
-        ({1: np.timedelta64(1)}, "not a real number"),
+        ({1: np.timedelta64(1, "s")}, "not a real number"),
         ({1: np.ma.masked}, "not a real number"),
         ({1: np.ones(1)}, "not a real number"),
         ({True: 1}, "not bool"),
