@@ -56,6 +56,22 @@ def surface_of(integration):
         yield from describe(f"integrations.{integration}.{name}", getattr(module, name))
 
 
+def undocumented(module):
+    for name in module.__all__:
+        thing = getattr(module, name)
+        members = vars(thing).items() if inspect.isclass(thing) else ()
+        public = {x: getattr(value, "__func__", value) for x, value in members if x[0] != "_"}
+        for member, value in {"": thing, **public}.items():
+            if (callable(value) or isinstance(value, property)) and not value.__doc__:
+                yield f"{name}.{member}"
+
+
+@pytest.mark.parametrize("name", ["", ".formats", *(f".integrations.{x}" for x in INTEGRATIONS)])
+def test_every_public_name_has_a_docstring(name):
+    pytest.importorskip(INTEGRATIONS.get(name.rpartition(".")[2], "swdb"))
+    assert list(undocumented(importlib.import_module(f"swdb{name}"))) == []
+
+
 def test_the_public_surface_is_as_recorded():
     assert list(surface()) == [x for x in RECORDED if not x.startswith("integrations.")]
 

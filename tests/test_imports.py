@@ -1,0 +1,80 @@
+"""Imports point one way: down the table of folders in `docs/architecture.md`."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# From the top. A module may import from its own layer and from those after it.
+LAYERS = [
+    "swdb.__main__",
+    "swdb.integrations",
+    "swdb.cli",
+    "swdb.formats",
+    "swdb",
+    "swdb.database",
+    "swdb.collection",
+    "swdb.integrity",
+    "swdb.search",
+    "swdb.segments",
+    "swdb.storage",
+    "swdb.encoders",
+    "swdb.vectors",
+    "swdb.params",
+    "swdb.results",
+    "swdb.extras",
+    "swdb.errors",
+    "swdb_native",
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in ("swdb", "swdb_native")
+    for path in (ROOT / package).rglob("*.py")
+}
+
+
+def imported_by(node):
+    """The modules that it imports when it runs, also inside functions."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0
+        names = (f"{node.module}.{alias.name}" for alias in node.names)
+        yield from (name if name in FILES else node.module for name in names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imported_by(child)
+
+
+IMPORTS = {name: set(imported_by(ast.parse(path.read_text()))) for name, path in FILES.items()}
+OWN = {name: modules & FILES.keys() for name, modules in IMPORTS.items()}
+
+
+def layer_of(module):
+    parts = module.split(".")
+    return "swdb_native" if parts[0] == "swdb_native" else ".".join(parts[:2])
+
+
+def test_imports_point_down():
+    depth = {module: LAYERS.index(layer_of(module)) for module in FILES}
+    assert [(a, b) for a in OWN for b in OWN[a] if depth[b] < depth[a]] == []
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    assert len(list(TopologicalSorter(OWN).static_order())) == len(FILES)
+
+
+@pytest.mark.parametrize(
+    ("library", "layer"), [("lmdb", "swdb.storage"), ("click", "swdb.cli"), ("rich", "swdb.cli")]
+)
+def test_a_library_stays_in_its_layer(library, layer):
+    users = [name for name in FILES if library in {x.split(".")[0] for x in IMPORTS[name]}]
+    assert set(map(layer_of, users)) == {layer}
+
+
+def test_integrations_import_only_public_modules():
+    used = {x for name in OWN if layer_of(name) == "swdb.integrations" for x in OWN[name]}
+    outside = {x for x in used if layer_of(x) != "swdb.integrations"}
+    assert outside == {"swdb", "swdb.formats", "swdb.extras"}
