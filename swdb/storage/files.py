@@ -65,7 +65,9 @@ def _create(path: str, durable: bool, deadline: float) -> None:
         with suppress(FileNotFoundError):
             os.remove(new)
         with (
-            lmdb.open(new, subdir=False, lock=False, sync=durable, mode=0o666, lib_version=0) as db,
+            lmdb.open(
+                os.fsencode(new), subdir=False, lock=False, sync=durable, mode=0o666, lib_version=0
+            ) as db,
             db.begin(write=True) as txn,
         ):
             for key in keys.FORMATS:
@@ -84,7 +86,7 @@ def check_unopened(path: str) -> None:
     lock = os.path.join(path, "write.lock")
     try:
         if not os.path.exists(lock):
-            with lmdb.open(path, readonly=True, lock=False, lib_version=0) as files:
+            with lmdb.open(os.fsencode(path), readonly=True, lock=False, lib_version=0) as files:
                 check_format(files, path)
     except Exception:
         if not os.path.exists(lock):  # Otherwise, a writer may have come between.

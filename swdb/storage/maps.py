@@ -14,6 +14,7 @@ from typing import Any, Final
 import lmdb
 
 from swdb.errors import StorageError
+from swdb.storage import huge_pages
 from swdb.storage.files import DATA_FILE, LOCK_FILE
 
 DURABILITIES: Final = ("full", "normal", "off")
@@ -65,6 +66,7 @@ class Mapper:
             if self.map is None:
                 if self._files is None:
                     self._files = self._open_files()
+                    huge_pages.request(os.path.join(self._path, DATA_FILE))
                     self._next_check = 0.0
                 self.map = Map(self._files, self._epoch, self._durability)
                 self.clear_dead_readers(self.map)
@@ -142,7 +144,7 @@ class Mapper:
         while True:
             try:
                 return lmdb.open(
-                    self._path,
+                    os.fsencode(self._path),
                     map_size=size >> 16 << 16,
                     readonly=not self._writable,
                     create=False,

@@ -13,7 +13,7 @@ import pytest
 from model import filled, random_vectors
 
 import swdb
-from swdb.storage import keys, maps, pages
+from swdb.storage import huge_pages, keys, maps, pages
 from swdb_native import values
 
 
@@ -54,6 +54,27 @@ def test_an_empty_or_foreign_data_file_is_damage(tmp_path, data):
     with pytest.raises(swdb.CorruptionError, match=r"data\.mdb is"):
         swdb.open(tmp_path)
     assert contents(tmp_path) == {"data.mdb": data}
+
+
+def test_a_path_need_not_be_utf_8(tmp_path):
+    path, copy = (tmp_path / os.fsdecode(name) for name in (b"caf\xe9", b"\xff"))
+    with swdb.open(path) as db:
+        db.collection().add("a")
+        db.backup(copy)
+    with swdb.open(copy) as db:
+        assert (list(db["default"]), db.check()) == (["a"], [])
+
+
+@pytest.mark.parametrize(("memory", "is_asked"), [(1 << 30, True), (4096, False)])
+def test_huge_pages_are_asked_for_if_the_file_fits_memory(tmp_path, monkeypatch, memory, is_asked):
+    if not os.path.exists("/sys/kernel/mm/transparent_hugepage"):
+        pytest.skip("the system has no huge pages")
+    (tmp_path / "limit").write_text(f"{memory}\n")
+    monkeypatch.setattr(huge_pages, "_CONTAINER_LIMITS", [tmp_path / "limit"])
+    monkeypatch.setattr(huge_pages, "_OLDEST_KERNEL", (0, 0))
+    with swdb.open(tmp_path / "a b") as db, open("/proc/self/smaps", errors="replace") as maps:
+        flags = maps.read().partition(f"{db.path}/data.mdb")[2].partition("VmFlags:")[2]
+    assert ("hg" in flags.splitlines()[0].split()) == is_asked
 
 
 def test_a_missing_data_file_is_damage(tmp_path):
