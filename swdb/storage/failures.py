@@ -18,6 +18,10 @@ class MapFullError(StorageError):
     """A write did not fit the map. It may in a larger one."""
 
 
+class TransactionFullError(StorageError):
+    """A nested write found no room, as LMDB cannot move its parents' pages out of memory."""
+
+
 def translate(error: BaseException, path: str) -> Error:
     if isinstance(error, _DAMAGE):
         return CorruptionError(f"{path} is damaged, or is no swdb database: {error}")
@@ -30,9 +34,18 @@ def translate(error: BaseException, path: str) -> Error:
             f"{path} has outgrown its memory map; nothing was written. The map grows between "
             "transactions and snapshots, as far as the process has address space"
         )
+    if isinstance(error, lmdb.TxnFullError):
+        return TransactionFullError(
+            f"a nested transaction on {path} and those around it have changed too much; this write "
+            "was not made. Make it in the outermost transaction, or commit more often"
+        )
     if isinstance(error, lmdb.DiskError) or getattr(error, "errno", None) == errno.ENOSPC:
         return StorageError(f"the disk that holds {path} is full; nothing was written")
     cause = str(getattr(error, "strerror", None) or error)
     if any(os.strerror(code) in cause for code in _SIGNS_OF_NO_ROOM):
         cause += "; the disk may be full"
+    elif isinstance(error, lmdb.LockError):
+        cause += (
+            "; a process in another container may have the same id, which LMDB cannot tell apart"
+        )
     return StorageError(f"cannot use {path}: {cause}")

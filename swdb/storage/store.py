@@ -15,7 +15,7 @@ import lmdb
 from swdb.errors import BusyError, ClosedError, InputError, ReadOnlyError, StorageError
 from swdb.storage import environment
 from swdb.storage.environment import Lease
-from swdb.storage.failures import MapFullError, translate
+from swdb.storage.failures import MapFullError, TransactionFullError, translate
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import is_stronger
 from swdb.storage.transactions import LockingReader, Reader, Writer
@@ -28,11 +28,16 @@ _MAP_ATTEMPTS: Final = 8
 _stores: Final[weakref.WeakSet[Store]] = weakref.WeakSet()
 
 
+class _Life:
+    """Goes when its thread ends, and on that thread."""
+
+
 class _Local(threading.local):
     def __init__(self) -> None:
         # The snapshots and writes that this thread has open. Its reads see the last. Generators
         # and asyncio tasks can end them in any order.
         self.scopes: list[Reader] = []
+        self.life = _Life()
 
 
 class Store:
@@ -56,18 +61,25 @@ class Store:
     @property
     def writer(self) -> Writer | None:
         """The write that this thread is in."""
-        scopes = self._local.scopes
+        scopes = self._scopes()
         return scopes[-1] if scopes and isinstance(scopes[-1], Writer) else None
 
     @property
     def is_in_scope(self) -> bool:
         """Whether this thread is in a write or a snapshot."""
-        return bool(self._local.scopes)
+        return bool(self._scopes())
+
+    def _scopes(self) -> list[Reader]:
+        scopes = self._local.scopes
+        for scope in scopes[::-1]:
+            if isinstance(scope, Writer) and scope.is_abandoned:
+                _end(scopes, scope)
+        return scopes
 
     def read(self, latest: bool = False) -> Reader:
         """What this thread sees, to be used in a `with`. `latest` looks past its snapshot."""
         scopes = self._local.scopes
-        if not scopes:
+        if not scopes or not self._scopes():
             return self.read_committed()
         lease = self._open_lease()
         if scopes[-1].state < 0:
@@ -146,21 +158,29 @@ class Store:
         """Commits if the action ends well. Inside another write, it is a part of that one.
 
         It takes a function because Ctrl-C can skip the exit of a `with`, but not a `finally`. If
-        the map must grow, the function runs again.
+        the map must grow, or the outer write has no room left, the function runs again.
         """
         self._make_room()
         while True:
             try:
-                return self._write_once(action, keep_waiting)
+                return self._write_once(Writer(self.path, self.writer), action, keep_waiting)
+            except TransactionFullError:
+                if self.writer is None:
+                    raise
+                direct = Writer(self.path, self.writer, is_direct=True)
+                return self._write_once(direct, action, keep_waiting)
             except MapFullError:
                 self._open_lease().mapper.is_full = True
                 if not self._make_room():
                     raise
 
     def _write_once(
-        self, action: Callable[[Writer], _Result], keep_waiting: Callable[[], bool] | None
+        self,
+        writer: Writer,
+        action: Callable[[Writer], _Result],
+        keep_waiting: Callable[[], bool] | None,
     ) -> _Result:
-        writer, scopes = Writer(self.path, self.writer), self._local.scopes
+        scopes = self._local.scopes
         try:
             self._begin(writer, keep_waiting)
             result = action(writer)
@@ -178,9 +198,10 @@ class Store:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """A write that lasts for a block."""
+        """A write that lasts for a block. Only the thread that took LMDB's lock can free it."""
         self._make_room()
         writer, scopes = Writer(self.path, self.writer), self._local.scopes
+        life = weakref.ref(self._local.life)
         try:
             self._begin(writer, None)
             yield
@@ -189,12 +210,17 @@ class Store:
             writer.lease.mapper.is_full |= isinstance(error, lmdb.MapFullError)
             raise translate(error, self.path) from None
         finally:
-            _end(scopes, writer)
+            if scopes is not self._local.scopes and (owner := life()) and not writer.is_inherited:
+                writer.is_abandoned = True
+                weakref.finalize(owner, writer.end).atexit = False
+                del owner
+            else:
+                _end(scopes, writer)
         _announce(writer)
 
     def _make_room(self) -> bool:
         self.check_writable()
-        if self._local.scopes:
+        if self._scopes():
             return False
         try:
             mapper = self._open_lease().mapper
@@ -210,8 +236,12 @@ class Store:
             raise BusyError(
                 f"another writer has held {self.path} for {self.timeout:g} s; nothing was written"
             )
+        _check_not_undone(parent)
         try:
-            self._begin_raw(writer, parent, True)
+            if parent and writer.is_direct:
+                writer.map, writer.raw = parent.map, parent.raw
+            else:
+                self._begin_raw(writer, parent, True)
         except OSError as error:
             raise translate(error, self.path) from None
         self._local.scopes.append(writer)
@@ -221,6 +251,12 @@ class Store:
         if writer.is_inherited:
             return
         self.check_writable()
+        _check_not_undone(writer)
+        if scopes is not self._local.scopes:
+            raise InputError(
+                "a transaction must end on the thread that began it; nothing was written, and "
+                "writers wait until that thread ends or uses this handle again"
+            )
         if scopes[-1] is not writer or (writer.parent and writer.parent not in scopes):
             raise InputError(
                 "two transactions of one thread overlapped, as they do when a generator or a task "
@@ -240,7 +276,7 @@ class Store:
         """Writes the latest state, without its free pages, to an empty directory."""
         with self.read_committed() as reader:
             try:
-                reader.map.files.copy(directory, compact=True)
+                reader.map.files.copy(os.fsencode(directory), compact=True)  # type: ignore[arg-type]
             except lmdb.Error as error:
                 raise translate(error, os.path.dirname(directory)) from None
 
@@ -262,6 +298,13 @@ class Store:
 
     def close(self) -> None:
         self._lease = None
+
+
+def _check_not_undone(writer: Writer | None) -> None:
+    if writer and writer.is_undone:
+        raise StorageError(
+            f"a write failed inside a large transaction on {writer.path}, which undid all of it"
+        )
 
 
 def _leave(scopes: list[Reader], scope: Reader) -> None:

@@ -100,9 +100,11 @@ class LockingReader(Reader):
 class Writer(Reader):
     """A write transaction, or a part of one that can be undone by itself."""
 
-    __slots__ = ("_held", "_process", "after_commit", "fresh", "lock", "notes", "parent", "path")
-
-    def __init__(self, path: str, parent: Writer | None) -> None:
+    def __init__(self, path: str, parent: Writer | None, *, is_direct: bool = False) -> None:
+        """A direct one writes in its parent's transaction, and if it fails, undoes all of that."""
+        self.is_direct = is_direct
+        self.is_undone = False  # By a direct write that failed.
+        self.is_abandoned = False  # Its block ended on another thread, so its own must undo it.
         self.state = -1
         self.path = path
         self.parent = parent
@@ -128,13 +130,18 @@ class Writer(Reader):
     def commit(self) -> None:
         if self.parent is None:
             self.put_many(sorted(self._held.items()))
-        self.raw.commit()
+        if self.is_direct:
+            del self.raw
+        else:
+            self.raw.commit()
         if self.parent is not None:
             self.parent._held = self._held
 
     def end(self) -> None:
         """Undoes what was not committed. Safe to call again, should Ctrl-C cut it short."""
         if hasattr(self, "raw") and not self.is_inherited:
+            if self.is_direct and self.parent is not None:
+                self.parent.is_undone = True
             self.raw.abort()
         self.lock.release()
         if hasattr(self, "map"):

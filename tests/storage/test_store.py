@@ -1,17 +1,23 @@
 """Transactions that end in unusual ways."""
 
+import base64
 import os
 import pickle
+import random
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import lmdb
 import pytest
 from model import filled, random_vectors
 
 import swdb
+from swdb.segments.changes import Change
 
 
 def paused(scope, action=lambda: None):
@@ -107,3 +113,54 @@ def test_unpickling_does_not_make_a_database_that_has_gone(tmp_path):
     with pytest.raises(swdb.NotFoundError, match="no longer"):
         pickle.loads(pickled)
     assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.parametrize("then", ["the thread ends", "the thread writes"])
+def test_a_transaction_that_ends_on_another_thread_is_undone_and_blocks_no_writer(tmp_path, then):
+    with swdb.open(tmp_path, timeout=0.1) as db:
+        docs = db.collection()
+        with ThreadPoolExecutor(1) as thread:
+            generator = thread.submit(paused, db.transaction(), lambda: docs.add("a")).result()
+            with pytest.raises(swdb.InputError, match="thread that began it"):
+                next(generator)
+            with pytest.raises(swdb.BusyError):
+                docs.add("b")
+            if then == "the thread writes":
+                thread.submit(docs.add, "c").result()
+                assert docs.delete("c") == 1
+        docs.add("d")
+        assert list(docs) == ["d"]
+
+
+def test_a_transaction_may_change_more_pages_than_lmdb_keeps_in_memory(tmp_path):
+    texts = [base64.b85encode(random.Random(0).randbytes(2000)).decode()] * 5000
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        docs = db.collection()
+        with db.transaction():
+            for first in range(0, 140_000, 5000):
+                docs.add(range(first, first + 5000), texts=texts)
+            with pytest.raises(swdb.DuplicateIdError):
+                docs.add([-1, 0])
+        assert (len(docs), docs[139_999].text) == (140_000, texts[0])
+    assert os.path.getsize(tmp_path / "data.mdb") > 4096 << 17
+
+
+def test_a_write_that_cannot_be_undone_alone_undoes_its_transaction(db, monkeypatch):
+    docs, failures = db.collection(), [KeyboardInterrupt(), lmdb.TxnFullError()]
+
+    def fail(change):
+        raise failures.pop()
+
+    def write():
+        with db.transaction():
+            docs.add("a")
+            with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+                patch.setattr(Change, "save", fail)
+                docs.add("b")
+            with pytest.raises(swdb.StorageError, match="undid all"):
+                docs.add("c")
+
+    with pytest.raises(swdb.StorageError, match="undid all"):
+        write()
+    docs.add("d")
+    assert list(docs) == ["d"]
