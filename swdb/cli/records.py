@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import IO, Any, Final
 
 import click
@@ -110,21 +111,22 @@ def _output(file: str) -> Iterator[IO[str]]:
     if file == "-":
         yield sys.stdout
         return
-    openers: dict[str, Any] = {".gz": gzip.open, ".zst": zstandard.open}
+    checksummed = zstandard.ZstdCompressor(write_checksum=True)
+    openers: dict[str, Any] = {".gz": gzip.open, ".zst": partial(zstandard.open, cctx=checksummed)}
     opener = openers.get(os.path.splitext(file)[1].lower(), open)
     # A pipe or a device must be written to, not replaced.
     is_special = os.path.exists(file) and not os.path.isfile(file)
     target = file if is_special else os.path.realpath(file)
-    partial = target if is_special else f"{target}.{os.getpid()}.partial"
+    unfinished = target if is_special else f"{target}.{os.getpid()}.partial"
     try:
-        with opener(partial, "wt", encoding="ascii") as output:
+        with opener(unfinished, "wt", encoding="ascii") as output:
             yield output
         if not is_special:
-            os.replace(partial, target)
+            os.replace(unfinished, target)
     except OSError as error:
         error.filename = file
         raise
     finally:
         if not is_special:
             with suppress(OSError):
-                os.remove(partial)
+                os.remove(unfinished)

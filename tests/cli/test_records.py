@@ -1,12 +1,14 @@
 import gzip
 import json
 import os
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
 import swdb
+from swdb import formats
 
 METADATA = {"at": datetime(2020, 1, 2, tzinfo=UTC), "raw": b"\0\xff"}
 
@@ -57,6 +59,19 @@ def test_an_export_imports_back_to_equal_records(cli, db, file):
     assert "(4 unchanged)" in cli.ok("import", db, file).err
     if file.endswith(".gz"):
         assert gzip.decompress(Path(file).read_bytes()).decode() == cli.ok("export", db).out
+
+
+@pytest.mark.parametrize("file", ["out.gz", "out.zst"])
+def test_a_damaged_compressed_export_never_reads_as_other_records(cli, db, file):
+    def read():
+        return [(x.ids, list(x.vectors), x.metadata, x.texts) for x in formats.read(file)]
+
+    cli.ok("export", db, file)
+    sound, expected = Path(file).read_bytes(), repr(read())
+    for place in range(4, len(sound)):
+        Path(file).write_bytes(sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :])
+        with suppress(swdb.InputError):
+            assert repr(read()) == expected
 
 
 def test_a_failed_export_leaves_the_old_file(cli, db):
