@@ -69,16 +69,15 @@ class SwdbVectorStore(VectorStore):
     ) -> list[str]:
         """Stores texts, all or none, and returns their ids. One that exists is replaced.
 
-        A text without an id gets a random one.
+        A text without an id, or with an empty one, gets a random one.
         """
         unknown.pop("batch_size", None)  # LangChain's indexing passes it; a call is one batch here.
         _refuse(unknown)
         listed = _strings("texts", texts)
-        if ids is None:
-            ids = [None] * len(listed)
-        elif isinstance(ids, str):
+        if isinstance(ids, str):
             raise swdb.InputError("ids must be a list of str, not one str")
-        names = _strings("ids", [str(uuid.uuid4()) if id is None else id for id in ids])
+        given = ([] if ids is None else list(ids)) or [None] * len(listed)
+        names = _strings("ids", [str(uuid.uuid4()) if id in (None, "") else id for id in given])
         self._collection.upsert(self._stored(names), metadata=metadatas or None, texts=listed)
         return names
 
@@ -104,8 +103,8 @@ class SwdbVectorStore(VectorStore):
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents with these ids, in order, without those that are missing."""
         with self._collection.database.snapshot():
-            records = self._collection.get_many(self._stored(_strings("ids", ids)))
-        return [_to_document(record) for record in records if record is not None]
+            stored, records = self._stored(_strings("ids", ids)), self._collection
+            return [_to_document(records[id]) for id in stored if id in records]
 
     def similarity_search(
         self,
@@ -135,6 +134,7 @@ class SwdbVectorStore(VectorStore):
             filter: a `where` filter of swdb's, which the documents must pass.
             recall: the mean share of the true top k to find. 1.0 is exact.
         """
+        unknown.pop("verbose", None)  # A retriever reads it, and also passes it on.
         _refuse(unknown)
         hits = self._collection.search(query, k, where=filter, recall=recall)
         return [(_to_document(hit), hit.score) for hit in hits]

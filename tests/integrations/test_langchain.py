@@ -41,6 +41,16 @@ def ids(documents):
     return [document.id for document in documents]
 
 
+def test_an_empty_id_is_no_id(store):
+    made = store.add_documents([Document("x", id=""), Document("y", id=""), Document("z", id="k")])
+    made += store.add_texts(["w"], ids=[])
+    assert [x.page_content for x in store.get_by_ids([*made, "x" * 70_000])] == list("xyzw")
+
+
+def test_a_retriever_takes_langchains_own_options(store):
+    assert ids(store.as_retriever().invoke("moon", verbose=True)) == ["b"]
+
+
 class TestVectorStoreSuite(suites.VectorStoreIntegrationTests):
     @pytest.fixture
     def vectorstore(self, records, request):
