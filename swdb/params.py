@@ -91,7 +91,10 @@ def count(name: str, value: object, lowest: int, highest: int | None = None) -> 
 def number(name: str, value: object, highest: float) -> float:
     """A checked number from 0 to `highest`."""
     if isinstance(value, Real) and not isinstance(value, bool) and value <= highest:
-        checked = math.nan if value < 0 else float(value) if value <= 1e300 else math.inf
+        try:
+            checked = float(value)
+        except OverflowError:
+            checked = math.nan if value < 0 else math.inf
         if checked >= 0:
             return checked
     raise InputError(f"{name} must be a number from 0 to {highest:g}, not {brief(value)}")

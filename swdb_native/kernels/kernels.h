@@ -5,6 +5,10 @@
 #error "swdb needs a 64-bit little-endian processor"
 #endif
 
+#ifdef Py_GIL_DISABLED
+#error "swdb needs a Python that has the GIL"
+#endif
+
 #include "memory.h"
 #include "interpreter.h"
 #include "portable.h"

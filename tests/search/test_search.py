@@ -192,6 +192,10 @@ def test_bad_options_are_refused_with_their_cause(db, options, cause):
     assert len(docs.search({1: 1})) == 1
 
 
+def test_a_factor_may_be_a_numpy_number():
+    assert swdb.SearchParams(heap_factor=np.float32(0.5)).heap_factor == 0.5
+
+
 @pytest.mark.parametrize(
     ("kind", "values"),
     [
