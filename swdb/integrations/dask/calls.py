@@ -45,8 +45,11 @@ class Workers:
         addresses = self.locate(tasks)
 
         def call(shard: Shard) -> Any:
-            address = addresses[shard]
-            answers = self.client.run(serving.serve, packed[tasks[shard]], shard, workers=[address])
+            address, task = addresses[shard], packed[tasks[shard]]
+            try:
+                answers = self.client.run(serving.serve, task, shard, workers=[address])
+            except OSError as error:  # The scheduler could not connect to the worker.
+                raise _lost(shard) from error
             return pickle.loads(answers[address])
 
         answers = self.gather(call, addresses, progress)

@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import accumulate, chain, pairwise, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import swdb
+
+
+class Found(NamedTuple):
+    """A shard's hits as columns, which travel many times faster than tuples."""
+
+    sizes: NDArray[np.int64]  # Each query's number of hits.
+    scores: NDArray[np.float64]
+    others: list[list[Any]]  # The ids, and if they are asked for, the metadata and the texts.
 
 
 def frequencies(queries: Any, collection: swdb.Collection) -> tuple[int, dict[Any, int]]:
@@ -22,8 +34,7 @@ def idf_of(records: int, counts: dict[Any, int]) -> dict[Any, float]:
 
 def search(
     queries: Any, options: dict[str, Any], idf: dict[Any, float] | None, collection: swdb.Collection
-) -> tuple[Any, ...]:
-    """Each query's number of hits, and all hits as columns, which travel many times faster."""
+) -> Found:
     with collection.database.snapshot():
         if idf is not None:
             # The shard will multiply by its own IDF.
@@ -33,29 +44,45 @@ def search(
         found = collection.search_batch(queries, **options)
     flat = list(chain.from_iterable(chain.from_iterable(found)))
     sizes = np.fromiter(map(len, found), np.int64, len(found))
-    return sizes, flat[0::4], np.array(flat[1::4], np.float64), flat[2::4], flat[3::4]
+    others = [flat[0::4], flat[2::4], flat[3::4]] if options["payload"] else [flat[0::4]]
+    return Found(sizes, np.array(flat[1::4], np.float64), others)
 
 
-def merge(shards: list[tuple[Any, ...]], k: int) -> list[list[swdb.Hit]]:
-    sizes, ids, scores, metadata, texts = zip(*shards, strict=True)
-    # A row for each query, with each shard's hits side by side, padded with the worst score.
-    filled = np.hstack([np.arange(x.max(initial=0)) < x[:, None] for x in sizes])
-    places = np.full(filled.shape, -1)
-    column = first = 0
-    for size in sizes:
-        width, count = size.max(initial=0), size.sum()
-        part = np.s_[:, column : column + width]
-        places[part][filled[part]] = np.arange(first, first + count)
-        column, first = column + width, first + count
-    every = np.concatenate([*scores, [-np.inf]])
-    order = np.argsort(-every[places], axis=1, kind="stable")[:, : min(k, first)]
+def merge(shards: list[Found], k: int) -> list[list[swdb.Hit]]:
+    places = _side_by_side([shard.sizes for shard in shards])
+    scores = np.concatenate([*(shard.scores for shard in shards), [-np.inf]])
+    order = np.argsort(-scores[places], axis=1, kind="stable")[:, : min(k, len(scores))]
     best = np.take_along_axis(places, order, axis=1)
     chosen = best[best >= 0]
-
-    def picked(lists: tuple[list[Any], ...]) -> Any:
-        return np.fromiter(chain.from_iterable(lists), object, first)[chosen].tolist()
-
-    rows = zip(picked(ids), every[chosen].tolist(), picked(metadata), picked(texts), strict=True)
-    hits = list(map(tuple.__new__, repeat(swdb.Hit), rows))
+    ids, *payloads = (
+        np.fromiter(chain.from_iterable(column), object, len(scores) - 1)[chosen].tolist()
+        for column in zip(*(shard.others for shard in shards), strict=True)
+    )
+    rows = zip(ids, scores[chosen].tolist(), *payloads or [repeat(None)] * 2, strict=False)
     ends = accumulate((best >= 0).sum(axis=1).tolist(), initial=0)
-    return [hits[start:end] for start, end in pairwise(ends)]
+    with _collector_paused():
+        hits = list(map(tuple.__new__, repeat(swdb.Hit), rows))
+        return [hits[start:end] for start, end in pairwise(ends)]
+
+
+def _side_by_side(sizes: list[NDArray[np.int64]]) -> NDArray[np.int64]:
+    """A row for each query, with the places of its hits among those of all shards, or -1."""
+    blocks, first = [], 0
+    for size in sizes:
+        ranks = np.arange(size.max(initial=0))
+        starts = first + size.cumsum() - size
+        blocks.append(np.where(ranks < size[:, None], starts[:, None] + ranks, -1))
+        first += size.sum()
+    return np.hstack(blocks)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """So many new tuples would set off a full collection, which takes longer than the merge."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
