@@ -27,6 +27,9 @@ _OF_ESTIMATE: Final = 0.7
 # Hits that lie behind better rows score on lighter terms, so both factors are lowered for them.
 _DEEP_CUT: Final = 0.55
 _DEEP_FACTOR: Final = 0.9
+# So are they where pruned postings could add too much, up to this many times: the exact search of
+# pruned lists scores every row.
+_DEEP_PRUNED: Final = 1.6
 
 
 @final
@@ -97,7 +100,9 @@ class ImpactSearch:
             if top.floor > 0:
                 guess = top.floor
             if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
-                break
+                if sums.missing > _DEEP_PRUNED * c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
+                    break
+                deep = True
             # Many terms can make a high score of light postings, so that must not raise the cut.
             cut = c.f64(step, layout.STEP_CUT_FACTOR) * (guess if guess < usual else usual)
             factor = c.f64(step, layout.STEP_ESTIMATE_FACTOR)

@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+import swdb
+from swdb import formats
+from swdb.formats import Chunk
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The pages whose examples run, each with the library that it needs.
@@ -27,5 +31,19 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors_of(target), f"{name}#{anchor}"
+
+
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_api_page_has_every_public_name():
+    members = [name for kind in (swdb.Database, swdb.Collection, Chunk) for name in dir(kind)]
+    public = {x for x in (*swdb.__all__, *formats.__all__, *members) if not x.startswith("_")}
+    code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs/api.md").read_text()))
+    assert public - set(re.findall(r"\w+", code)) == set()
