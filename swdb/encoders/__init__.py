@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Final
 
 from swdb.errors import InputError, brief
+from swdb.extras import importing
 
 BM25: Final = "bm25"
 _LONGEST_NAME: Final = 4096
@@ -32,9 +33,11 @@ def encode(
             "or make a collection with encoder='bm25'"
         )
     if name == BM25:
-        from swdb.encoders import bm25
+        with importing:
+            from swdb.encoders import bm25
 
         return list(map(bm25.query_vector if queries else bm25.document_vector, texts))
-    from swdb.encoders import models
+    with importing:
+        from swdb.encoders import models
 
     return models.load(name).encode(texts, queries=queries, as_ints=term_kind == "int")

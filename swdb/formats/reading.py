@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, Final, Literal
 
 from swdb.errors import InputError, brief
+from swdb.extras import importing
 from swdb.formats import jsonl, seismic, texts
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, Gathering, Row, rows_from
 from swdb.formats.csr import CsrFile
@@ -162,7 +163,8 @@ class Reading:
         yield from rows
 
     def _parquet_rows(self, source: Source, file: File) -> Iterator[Row]:
-        from swdb.formats import parquet
+        with importing:
+            from swdb.formats import parquet
 
         with source.as_file() as path:
             for row, share in parquet.rows(path, source.name):
@@ -192,7 +194,8 @@ class Reading:
             if found == "csr":
                 batches = CsrFile(path, source.name).batches(self.most_rows)
             else:
-                from swdb.formats import npz  # With SciPy, which is slow to import.
+                with importing:
+                    from swdb.formats import npz  # With SciPy, which is slow to import.
 
                 batches = npz.batches(path, source.name, self.most_rows)
             for batch, share in batches:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import gzip
 import io
 import os
+import shutil
 import stat
 import sys
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +18,7 @@ from typing import IO, Any, Final
 import zstandard
 
 from swdb.errors import InputError
+from swdb.extras import importing
 from swdb.formats import detection
 
 STANDARD_INPUT: Final = "-"
@@ -51,9 +55,6 @@ class Source:
     @contextmanager
     def as_file(self) -> Iterator[str]:
         """A path for a format that is not read in order. A stream is copied to a temporary one."""
-        import shutil
-        import tempfile
-
         if self.path is not None:
             yield self.path
             return
@@ -133,7 +134,8 @@ def _unwrap(source: Source, depth: int) -> Iterator[Source]:
 
 
 def _members(source: Source, depth: int) -> Iterator[Source]:
-    import tarfile
+    with importing:
+        import tarfile
 
     class Member(tarfile.TarInfo):
         """`tarfile` takes any bad header after the first for the archive's end."""
@@ -166,8 +168,6 @@ def _members(source: Source, depth: int) -> Iterator[Source]:
 
 def _decompressed(stream: IO[bytes], wrapping: str) -> Any:
     if wrapping == "gzip":
-        import gzip
-
         return gzip.GzipFile(fileobj=stream)
     return io.BufferedReader(_Frames(stream))
 

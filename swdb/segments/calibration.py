@@ -11,6 +11,7 @@ from typing import Final, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from swdb.extras import importing
 from swdb.segments import bitmaps, ladders, samples
 from swdb.segments.assembly import Ints
 from swdb.segments.bitmaps import Bitmap
@@ -75,6 +76,8 @@ class Calibration:
         extra_k: int | None = None,
     ) -> None:
         """With `extra_k`, this is a tuning, which measures that k too, and takes its time."""
+        with importing:  # Or NumPy would import them by itself, in the course of the build.
+            _ = np.ma, np.random
         self._vocabulary = manifest.vocabulary
         self._tuned: tuple[int, ...] = ()
         self._trials: list[_Trial] = []

@@ -28,8 +28,8 @@ def ranges(total: int, step: int) -> list[tuple[int, int]]:
 
 def groups(starts: NDArray[np.int64], weight: int) -> list[tuple[int, int]]:
     """Ranges of the items that these offsets bound, each of about this weight."""
-    cuts = np.unique(starts.searchsorted(np.r_[np.arange(0, starts[-1], weight), starts[-1]]))
-    return list(pairwise(cuts.tolist()))
+    cuts = starts.searchsorted(np.r_[np.arange(0, starts[-1], weight), starts[-1]])
+    return [(first, end) for first, end in pairwise(cuts.tolist()) if first < end]
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,6 +21,7 @@ import numpy as np
 import zstandard
 
 from swdb.errors import CorruptionError, InputError, brief
+from swdb.extras import importing
 
 MAX_DEPTH: Final = 32
 MAX_METADATA_BYTES: Final = 1 << 20
@@ -113,7 +114,8 @@ def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
 @cache
 def _quick_decoder() -> Callable[[bytes], Any]:
     """Three times as fast as msgpack's. Its import is slow, so it waits for the first search."""
-    import msgspec.msgpack
+    with importing:
+        import msgspec.msgpack
 
     return msgspec.msgpack.Decoder(ext_hook=_from_extension).decode
 

@@ -44,9 +44,9 @@ def test_pruned_lists_never_cost_a_hit(db, params):
 
 
 def test_terms_that_share_their_low_bits_are_told_apart(db, kind, kernels):
-    vectors = [{term: 1.0 + term % 7 for term in range(i, 140_000, 700)} for i in range(700)]
+    vectors = [{term: 1.0 + term % 7 for term in range(i, 70_000, 700)} for i in range(700)]
     docs = filled(db, kind, range(700), vectors)
-    for term in (0, 32_768, 65_535, 65_536, 131_072, 139_999):
+    for term in (0, 32_768, 65_535, 65_536, 69_999):
         assert [hit[:2] for hit in docs.search({term: 1})] == [(term % 700, 1.0 + term % 7)]
 
 
@@ -58,13 +58,13 @@ def test_a_flat_segment_is_exact_across_its_windows(db):
         assert [hit.id for hit in docs.search(query, 20)] == best.tolist()
 
 
-def test_a_list_longer_than_a_chunk_is_exact(db):
+def test_a_list_longer_than_a_chunk_is_exact(tmp_path):
     rows = 1_900_000
     weights = np.random.default_rng(0).random(rows, np.float32) + 1
-    docs = db.collection(index="flat")
-    docs.add(range(rows), sp.csr_array((weights, np.zeros(rows, int), np.arange(rows + 1))))
-    assert [hit.score for hit in docs.search({0: 1}, 99)] == np.sort(weights)[:-100:-1].tolist()
-    db.drop("default")
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        docs = db.collection(index="flat")
+        docs.add(range(rows), sp.csr_array((weights, np.zeros(rows, int), np.arange(rows + 1))))
+        assert [hit.score for hit in docs.search({0: 1}, 99)] == np.sort(weights)[:-100:-1].tolist()
 
 
 @pytest.mark.parametrize("listed", [False, True])

@@ -296,6 +296,43 @@ docs.optimize()
 }
 
 
+SLOW_IMPORTS = """
+import threading, time, warnings
+warnings.simplefilter("ignore")
+db = swdb.open(sys.argv[1], durability="off", maintenance="manual")
+rows = [{(i * j * j + j) % 3000: 1 / (j + 1) for j in range(120)} for i in range(2100)]
+
+def work():
+    docs = db.collection(budget=1.7, build=swdb.BuildParams(wave_rows=300))
+    docs.add(range(2100), rows, texts=["a text"] * 2100)
+    docs.optimize()
+    docs.search(rows[0])
+    db.collection("texts", encoder="bm25").add(1, texts="waves")
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name.count(".") <= 1:
+            print(name)
+            has_begun.set()
+            time.sleep(0.02)
+
+has_begun, worker = threading.Event(), threading.Thread(target=work)
+sys.meta_path.insert(0, Finder())
+worker.start()
+locks = sys.modules["_frozen_importlib"]._module_locks
+while worker.is_alive():
+    if has_begun.wait(0.01):
+        has_begun.clear()
+        if not (child := os.fork()):
+            os._exit(any(lock() and lock().owner for lock in locks.values()))
+        assert os.waitpid(child, 0)[1] == 0
+"""
+
+
+def test_a_fork_never_cuts_an_import_short(db):
+    assert {"msgspec", "Stemmer"} <= set(python(SLOW_IMPORTS, db.path).split())
+
+
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_searches_writes_and_merges_survive_any_ending(db, ending):
     python(BUSY + ENDINGS[ending], db.path)

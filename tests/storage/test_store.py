@@ -1,6 +1,7 @@
 """Transactions that end in unusual ways."""
 
 import base64
+import gc
 import os
 import pickle
 import random
@@ -55,7 +56,10 @@ def test_transactions_of_one_thread_that_overlap_write_nothing(db):
     assert list(docs) == ["c"]
 
 
-def test_an_interrupt_at_any_call_of_a_write_leaves_none_open(db):
+def test_an_interrupt_at_any_call_of_a_write_leaves_none_open(db, request):
+    # The interrupt would also land in the callbacks that other libraries give the collector.
+    gc.disable()
+    request.addfinalizer(gc.enable)
     docs, kept = db.collection(), []
     docs.add(0, {1: 1.0})
 
