@@ -22,14 +22,12 @@ _OF_GUESS: Final = 0.62
 # If it is, or if fewer than k rows come near, the next guess is this much lower, so many times.
 _RETREAT: Final = 0.45
 _GUESSES: Final = 3
-# A k-th score under this share of the k-th estimate shows that negative products mislead them.
+# A k-th score under this share of the k-th estimate shows that they mislead. Once, that may be one
+# posting that was rounded far up. Twice, it is negative products, which only exact search sees.
 _OF_ESTIMATE: Final = 0.7
 # Hits that lie behind better rows score on lighter terms, so both factors are lowered for them.
 _DEEP_CUT: Final = 0.55
 _DEEP_FACTOR: Final = 0.9
-# So are they where pruned postings could add too much, up to this many times: the exact search of
-# pruned lists scores every row.
-_DEEP_PRUNED: Final = 1.6
 
 
 @final
@@ -100,9 +98,7 @@ class ImpactSearch:
             if top.floor > 0:
                 guess = top.floor
             if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
-                if sums.missing > _DEEP_PRUNED * c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
-                    break
-                deep = True
+                break
             # Many terms can make a high score of light postings, so that must not raise the cut.
             cut = c.f64(step, layout.STEP_CUT_FACTOR) * (guess if guess < usual else usual)
             factor = c.f64(step, layout.STEP_ESTIMATE_FACTOR)
@@ -111,8 +107,9 @@ class ImpactSearch:
                 factor *= _DEEP_FACTOR
             estimate = self.score_by_estimates(guess, cut, factor)
             if top.floor > 0 and top.floor < _OF_ESTIMATE * estimate:
-                break
-            if not deep and self.scorer.is_crowded_out(step, self.refused, top.k):
+                if attempts:
+                    break
+            elif not deep and self.scorer.is_crowded_out(step, self.refused, top.k):
                 deep = True
             elif top.floor >= guess or (top.floor > 0 and estimate >= _OF_GUESS * guess):
                 return

@@ -79,6 +79,22 @@ def test_a_tight_budget_does_not_score_every_row_for_a_long_query(shared_db, cor
     assert docs.measure_recall(documents[19_900:], k, recall=0.99).recall >= 0.98
 
 
+def test_one_posting_that_is_rounded_far_up_does_not_make_search_exact(db):
+    # Term 0's lightest posting shares a group with six of weight 10. Term 2 raises the first guess.
+    vectors = [{0: 10}] * 6 + [{0: 5}] + [{1: 8}] * 7 + [{2: 10}] + [{3: 0.01}] * 1500
+    docs = filled(db, "wave", range(len(vectors)), vectors)
+
+    def lines_read(query, **options):
+        before = sum(searcher.lines()["impacts"] for searcher in running._idle)
+        assert [hit.score for hit in docs.search(query, 8, **options)][1:] == [10] * 6 + [8]
+        return sum(searcher.lines()["impacts"] for searcher in running._idle) - before
+
+    params = SearchParams(accumulate=True, heap_factor=0.76, list_factor=0.1)
+    for weight in np.arange(1.5, 8, 0.25).tolist():
+        query = {0: 1, 1: 1, 2: weight, 3: 1}
+        assert lines_read(query, params=params) < lines_read(query, recall=1.0) / 2
+
+
 def test_accumulation_finds_more_the_less_it_cuts(docs, corpus):
     settings = [SearchParams(accumulate=True, list_factor=cut) for cut in (0.6, 0.25, 0)]
     low, middle, high = (docs.measure_recall(corpus[1], params=x).recall for x in settings)
