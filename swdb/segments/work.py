@@ -28,7 +28,8 @@ def ranges(total: int, step: int) -> list[tuple[int, int]]:
 
 def groups(starts: NDArray[np.int64], weight: int) -> list[tuple[int, int]]:
     """Ranges of the items that these offsets bound, each of about this weight."""
-    cuts = starts.searchsorted(np.r_[np.arange(0, starts[-1], weight), starts[-1]])
+    marks: NDArray[np.int64] = np.append(np.arange(0, starts[-1], weight), starts[-1])
+    cuts = starts.searchsorted(marks)
     return [(first, end) for first, end in pairwise(cuts.tolist()) if first < end]
 
 
