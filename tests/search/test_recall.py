@@ -8,8 +8,14 @@ from model import filled
 
 import swdb
 from swdb import SearchParams
-from swdb.search import running
+from swdb.search import planning, running
 from swdb_native import kernel_sets
+
+
+def lines_read(structure, search, *arguments, **options):
+    before = sum(searcher.lines()[structure] for searcher in running._idle)
+    search(*arguments, **options)
+    return sum(searcher.lines()[structure] for searcher in running._idle) - before
 
 
 @pytest.fixture(scope="module")
@@ -71,9 +77,7 @@ def test_a_tight_budget_does_not_score_every_row_for_a_long_query(shared_db, cor
     docs = filled(shared_db, "wave", range(19_900), documents[:19_900], **settings)
 
     def lines_of_rows(recall):
-        before = sum(searcher.lines()["rows"] for searcher in running._idle)
-        docs.search_batch(documents[19_900:], k, recall=recall)
-        return sum(searcher.lines()["rows"] for searcher in running._idle) - before
+        return lines_read("rows", docs.search_batch, documents[19_900:], k, recall=recall)
 
     assert lines_of_rows(0.99) < 0.5 * lines_of_rows(1.0)
     assert docs.measure_recall(documents[19_900:], k, recall=0.99).recall >= 0.98
@@ -84,15 +88,14 @@ def test_one_posting_that_is_rounded_far_up_does_not_make_search_exact(db):
     vectors = [{0: 10}] * 6 + [{0: 5}] + [{1: 8}] * 7 + [{2: 10}] + [{3: 0.01}] * 1500
     docs = filled(db, "wave", range(len(vectors)), vectors)
 
-    def lines_read(query, **options):
-        before = sum(searcher.lines()["impacts"] for searcher in running._idle)
+    def search(query, **options):
         assert [hit.score for hit in docs.search(query, 8, **options)][1:] == [10] * 6 + [8]
-        return sum(searcher.lines()["impacts"] for searcher in running._idle) - before
 
     params = SearchParams(accumulate=True, heap_factor=0.76, list_factor=0.1)
     for weight in np.arange(1.5, 8, 0.25).tolist():
         query = {0: 1, 1: 1, 2: weight, 3: 1}
-        assert lines_read(query, params=params) < lines_read(query, recall=1.0) / 2
+        exact = lines_read("impacts", search, query, recall=1.0)
+        assert lines_read("impacts", search, query, params=params) < exact / 2
 
 
 def test_accumulation_finds_more_the_less_it_cuts(docs, corpus):
@@ -120,6 +123,40 @@ def test_expansion_raises_recall_and_never_lowers_a_score(docs, corpus):
     )
     assert (expanded >= plain).all()
     assert (expanded > plain).any(axis=1).mean() > 0.3
+
+
+def test_ordered_traversal_looks_at_fewer_rows(docs, corpus):
+    plain, ordered = (
+        lines_read("sketches", docs.search_batch, corpus[1], params=SearchParams(ordered=x))
+        for x in (False, True)
+    )
+    assert ordered < 0.9 * plain
+
+
+def test_traversal_gives_way_to_accumulation_where_the_best_rows_are_refused(docs, corpus):
+    def share_that_gives_way(best):
+        gave_way, params = [], SearchParams()
+        for row in range(50):
+            query = corpus[1][[row]]
+            with suppress(ZeroDivisionError), docs.database.transaction():
+                docs.delete([hit.id for hit in docs.search(query, best, recall=1.0)])
+                gave_way.append(lines_read("impacts", docs.search, query, params=params) > 0)
+                raise ZeroDivisionError
+        return np.mean(gave_way)
+
+    assert share_that_gives_way(1) < 0.2
+    assert share_that_gives_way(100) > 0.8
+
+
+def test_ten_hits_among_a_tenth_of_the_rows_are_sought_as_deep_as_a_hundred_among_all(docs):
+    def reach(k, rows):
+        request = planning.check_request(k, None, 0.95, None)
+        return [knobs.reach for _, knobs in planning.choose(member.segment, rows, rows, request)]
+
+    with docs.database._store.read() as reader:
+        (member,) = docs._source.view(reader).members
+        assert reach(10, 2000) == pytest.approx(reach(100, 20_000), rel=0.01)
+        assert reach(10, 2000) != pytest.approx(reach(10, 20_000), rel=0.1)
 
 
 def test_every_set_of_kernels_finds_the_same_hits(docs, corpus, kernels):

@@ -167,6 +167,27 @@ def test_optimize_takes_up_an_abandoned_merge_of_rows_that_are_all_gone(db):
     assert kinds_of(db["default"]) == []
 
 
+def test_the_next_merge_frees_the_chunks_that_an_abandoned_one_staged(db, corpus, monkeypatch):
+    def stored_keys():
+        with db._store.read() as reader:
+            return {key for key, _ in reader.unverified(b"")}
+
+    def stage_and_close(*arguments):
+        stage(*arguments)
+        other.close()
+
+    db.collection(build=BUILD).add(range(2000), corpus[0][:2000])
+    before, stage = stored_keys(), merging.Merging._stage
+    with swdb.open(db.path, maintenance="manual") as other, monkeypatch.context() as patch:
+        patch.setattr(merging.Merging, "_stage", stage_and_close)
+        with pytest.raises(swdb.ClosedError):
+            other["default"].optimize()
+    staged = stored_keys() - before
+    db["default"].optimize()
+    assert staged
+    assert not staged & stored_keys()
+
+
 def test_optimize_gives_up_on_a_merge_that_waits_for_a_writer(live, held_merge):
     started, go = held_merge
     live.collection(build=BUILD).add(range(1000), random_vectors(1, 1000))

@@ -204,6 +204,15 @@ def test_a_handle_does_not_follow_its_path_to_another_file(small_map, tmp_path):
             docs.add(1, texts=os.urandom(1 << 20).hex())
 
 
+@pytest.mark.parametrize(
+    ("durability", "data", "root"), [("full", 1, 1), ("normal", 1, 0), ("off", 0, 0)]
+)
+def test_each_durability_has_lmdb_flush_what_it_promises(tmp_path, durability, data, root):
+    with swdb.open(tmp_path, durability=durability) as db, db._store.read() as reader:
+        flags = reader.map.files.flags()
+    assert (flags["sync"], flags["metasync"]) == (data, root)
+
+
 def test_a_handle_that_asks_for_more_durability_gets_it(db):
     with swdb.open(db.path, durability="full") as durable:
         durable.collection().add(1)
