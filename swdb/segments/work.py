@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import _thread
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -81,27 +81,29 @@ class Work:
                 waiting.clear()
                 failures.append(error)
 
-        # An executor would refuse work while the interpreter exits, and could outlive a Ctrl-C.
-        threads = []
+        def assist(lock: _thread.LockType) -> None:
+            with lock:
+                if waiting:  # Otherwise, the caller may have gone before this thread began.
+                    drain(report=False)
+
+        # `threading.Thread` can swallow a Ctrl-C as it starts or is freed, and its `join` forgets a
+        # running thread after one. Bare threads and locks do neither.
+        busy = [_thread.allocate_lock() for _ in range(min(self.threads, len(pieces)) - 1)]
         try:
             with suppress(RuntimeError):  # No more threads can be started.
-                for _ in range(min(self.threads, len(pieces)) - 1):
-                    thread = threading.Thread(target=drain, args=(False,), daemon=True)
-                    thread.start()
-                    threads.append(thread)
+                for lock in busy:
+                    _thread.start_new_thread(assist, (lock,))
             drain(report=True)
         finally:
-            waiting.clear()
-            for thread in threads:
-                _join(thread, failures)
+            # Waits even through a Ctrl-C: the threads read memory that the caller is about to free.
+            while busy:
+                try:
+                    waiting.clear()
+                    for lock in busy:
+                        with lock:
+                            pass
+                    busy.clear()
+                except BaseException as error:
+                    failures.append(error)
         if failures:
             raise failures[0]
-
-
-def _join(thread: threading.Thread, failures: list[BaseException]) -> None:
-    """Waits even through a Ctrl-C, as the thread reads memory that the caller is about to free."""
-    while thread.is_alive():
-        try:
-            thread.join()
-        except BaseException as error:
-            failures.append(error)

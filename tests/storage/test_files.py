@@ -298,7 +298,8 @@ signal.signal({signal.SIGALRM.value}, signal.default_int_handler)
 for call in work * 12:
     try:
         signal.setitimer(signal.ITIMER_REAL, 0.001 + random.random() / 20)
-        repeat(lambda: (call(), docs.upsert(0, rows[0])))
+        while signal.getitimer(signal.ITIMER_REAL)[0]: call(), docs.upsert(0, rows[0])
+        time.sleep(0.1)  # Python drops a Ctrl-C that lands in a finalizer.
     except KeyboardInterrupt: pass
 docs.optimize()
 """,
