@@ -115,9 +115,10 @@ def _by_rows(
             raise ValueError("a row number lies outside its shape")
         np.add.at(counts, rows, 1)
     starts = offsets(counts)
+    weight_type = archive.open("data", "biuf")[0](0).dtype
     terms, weights = (
         np.memmap(archive.stack.enter_context(tempfile.TemporaryFile()), x, shape=starts[-1] + 1)  # noqa: SIM115
-        for x in (np.int64, np.float64)
+        for x in (np.int64, weight_type)
     )
     cursors = starts[:-1].copy()
     for rows, columns, data in _triples(archive, layout, width, dimensions):

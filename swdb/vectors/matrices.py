@@ -173,12 +173,18 @@ def _sum_repeats(
     order, repeats = sort_entries(rows, terms.astype(np.int64, copy=False))
     weights = weights[order]
     if repeats.any():
-        wide = weights.astype(np.promote_types(weights.dtype, np.float64))
-        if weights.dtype.kind != "f" and np.abs(wide).sum() >= EXACT_INTEGERS:
-            wide = weights.astype(object)  # Python's ints neither round nor overflow.
         firsts = np.flatnonzero(~repeats)
-        order, weights = order[firsts], np.add.reduceat(wide, firsts)
+        order, weights = order[firsts], _sum_runs(weights, firsts)
     return Entries(starts_of(rows[order], height), terms[order], weights, distinct=True)
+
+
+def _sum_runs(weights: NDArray[Any], firsts: NDArray[np.intp]) -> NDArray[Any]:
+    if weights.dtype.kind == "b":  # To SciPy and torch, True + True is True.
+        return np.logical_or.reduceat(weights, firsts)
+    wide = weights.astype(np.promote_types(weights.dtype, np.float64))
+    if weights.dtype.kind != "f" and np.abs(wide).sum() >= EXACT_INTEGERS:
+        wide = weights.astype(object)  # Python's ints neither round nor overflow.
+    return np.add.reduceat(wide, firsts)
 
 
 def _starts(indptr: Any, count: int, indices: Any, data: Any) -> NDArray[np.int64]:

@@ -242,6 +242,15 @@ def test_a_record_that_never_ends_is_refused_at_a_limit(read, monkeypatch):
         read(zstandard.compress(b'{"text": "' + b"x" * (1 << 24)))
 
 
+@pytest.mark.parametrize("data", [[True, True], [2**60 + 1, -(2**60)]])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_repeats_in_an_npz_are_summed_as_scipy_does(read, layout, data):
+    kind = sparse.csc_array if layout == "csc" else sparse.csr_array
+    matrix = kind((data, [0, 0], [0, 2]), shape=(1, 1)).asformat(layout)
+    assert matrix.nnz == 2
+    assert [record[1] for record in read(saved(matrix))] == [{0: matrix.toarray().item()}]
+
+
 def test_no_pickle_is_loaded_from_an_npz(read):
     arrays = {"indptr": [0, 1], "indices": [0], "data": np.array([print], object)}
     np.savez(file := io.BytesIO(), format="csr", shape=[1, 1], **arrays)

@@ -121,6 +121,15 @@ def test_repeats_are_summed_without_overflow_or_mutation(dtype, width):
     assert rows_of(to_batch(tensor, describe)) == [[(0, 1)], [(last, 200)]]
 
 
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_array])
+def test_repeated_booleans_mean_what_they_do_to_scipy(kind):
+    data = np.array([True, True, False, True, False, False])
+    matrix = kind((data, [0, 0, 1, 1, 1, 1], [0, 4, 6]), shape=(2, 2))
+    expected = rows_of(to_batch(matrix.toarray(), describe))
+    assert rows_of(to_batch(matrix, describe)) == expected
+    assert rows_of(to_batch(matrix.tocoo(), describe)) == expected
+
+
 def test_a_sum_past_int64_does_not_wrap():
     matrix = sparse.coo_array(([2**62] * 4, ([0] * 4, [1] * 4)))
     assert rows_of(to_batch(matrix, describe)) == [[(1, 2.0**64)]]
