@@ -295,11 +295,18 @@ for _ in range(4):
 """,
     "interrupt": f"""
 signal.signal({signal.SIGALRM.value}, signal.default_int_handler)
+dropped = []  # Python drops a Ctrl-C that lands in a finalizer. No other may be lost.
+def note_dropped(error):
+    dropped.append(error.exc_type)
+    sys.__unraisablehook__(error)
+sys.unraisablehook = note_dropped
 for call in work * 12:
+    dropped.clear()
     try:
         signal.setitimer(signal.ITIMER_REAL, 0.001 + random.random() / 20)
         while signal.getitimer(signal.ITIMER_REAL)[0]: call(), docs.upsert(0, rows[0])
-        time.sleep(0.1)  # Python drops a Ctrl-C that lands in a finalizer.
+        time.sleep(0.1)
+        assert KeyboardInterrupt in dropped, "a Ctrl-C was lost"
     except KeyboardInterrupt: pass
 docs.optimize()
 """,
