@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import logging
 import math
 import os
@@ -93,6 +94,11 @@ class Maintenance:
         """Whether the thread is at work and has finished a merge, so that more are likely to."""
         return self._thread is not None and self._has_merged
 
+    @property
+    def is_awake(self) -> bool:
+        """Whether the thread is at work, or about to be."""
+        return self._wanted or self._thread is not None
+
     def is_burst(self, rows: int = 0) -> bool:
         """Counts rows that are being written. Whether they come faster than merges can follow."""
         (then, lately), now = self._written, time.monotonic()
@@ -110,17 +116,20 @@ class Maintenance:
 
     def notice(self, described: Manifest, writer: Writer) -> None:
         """Looks at a manifest that is about to be committed."""
-        if self.background and (self._thread is not None or _needs_work(described)):
+        if self.background and (self.is_awake or _needs_work(described)):
             writer.after_commit.add(self._wake)
 
     def _wake(self) -> None:
         with self._lock:
             self._wanted = True
             if self._thread is None and not self._stopping.is_set():
-                thread = threading.Thread(target=self._run, name="swdb maintenance", daemon=True)
+                # `Thread.start` can swallow a Ctrl-C, so it is called where none arrives.
                 with suppress(RuntimeError):  # The interpreter is exiting.
-                    thread.start()
-                    self._thread = thread
+                    _thread.start_new_thread(self._start, ())
+
+    def _start(self) -> None:
+        with suppress(RuntimeError):
+            threading.Thread(target=self._run, name="swdb maintenance", daemon=True).start()
 
     def status(self, described: Manifest) -> dict[str, Any]:
         current, failure = self._current, self._failures.get(described.number)
@@ -132,17 +141,22 @@ class Maintenance:
 
     def close(self) -> None:
         """Abandons any merge, and closes the store."""
-        thread = self._thread if self._thread is not threading.current_thread() else None
+        can_wait = self._thread is not threading.current_thread()
         deadline = time.monotonic() + _GRACE_SECONDS
         hurried = self._current if self._current and self._current[1].hurried else None
-        while thread and hurried and self._current is hurried and time.monotonic() < deadline:
+        while can_wait and hurried and self._current is hurried and time.monotonic() < deadline:
             time.sleep(0.005)
         self._stopping.set()
+        thread = self._thread  # One that begins later does nothing.
         self._store.close()
-        if thread:
+        if can_wait and thread:
             thread.join(_JOIN_SECONDS)
 
     def _run(self) -> None:
+        with self._lock:
+            if self._thread is not None:  # It was woken again before it began.
+                return
+            self._thread = threading.current_thread()
         pause = 0.0
         while not self._stopping.wait(pause):
             try:

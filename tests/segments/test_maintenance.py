@@ -1,11 +1,14 @@
 import os
+import random
 import threading
+import time
 
 import pytest
 from model import assert_exact, filled, kinds_of, random_vectors, scores
 
 import swdb
 from swdb.segments import merging
+from swdb.segments.maintenance import Maintenance
 
 BUILD = swdb.BuildParams(wave_rows=500, buffer_rows=20)
 
@@ -103,7 +106,7 @@ def test_dropping_a_collection_in_the_middle_of_its_merge_is_clean(live, held_me
     live.drop("default")
     docs = live.collection()
     go.set()
-    wait_for(lambda: live._maintenance._thread is None)
+    wait_for(lambda: not live._maintenance.is_awake)
     assert docs.stats()["segments"] == []
 
 
@@ -144,6 +147,29 @@ def test_an_interrupted_optimize_changes_nothing(db, share):
     with pytest.raises(KeyboardInterrupt):
         docs.optimize(progress=interrupt)
     assert docs.stats() == before
+
+
+def test_ctrl_c_as_the_thread_starts_is_not_lost_and_close_still_ends_it(
+    db, monkeypatch, interrupt_in
+):
+    def round_(maintenance):
+        at_work.append(maintenance)
+        time.sleep(0.002)
+        at_work.remove(maintenance)
+        return 0.0
+
+    def wake_until_interrupted(maintenance, seconds):
+        interrupt_in(seconds)
+        maintenance._wake()
+        for _ in range(1000):  # A signal that another thread takes wakes no sleep.
+            time.sleep(0.001)
+
+    at_work, chance = [], random.Random(0)
+    monkeypatch.setattr(Maintenance, "_round", round_)
+    for _ in range(500):
+        with swdb.open(db.path, durability="off") as other, pytest.raises(KeyboardInterrupt):
+            wake_until_interrupted(other._maintenance, chance.uniform(0.00001, 0.0003))
+        assert at_work == []
 
 
 def test_the_file_levels_off_when_every_record_is_replaced_again_and_again(db):

@@ -1,6 +1,5 @@
 """Work that is shared between threads, and Ctrl-C in the middle of it."""
 
-import gc
 import random
 import signal
 import threading
@@ -9,16 +8,6 @@ import time
 import pytest
 
 from swdb.segments.work import Work
-
-
-@pytest.fixture
-def interrupt_in():
-    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
-    gc.disable()  # Python drops a Ctrl-C that lands in a callback or finalizer of other tests'.
-    yield lambda seconds: signal.setitimer(signal.ITIMER_REAL, seconds)
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    signal.signal(signal.SIGALRM, before)
-    gc.enable()
 
 
 def test_each_piece_is_done_once():

@@ -107,7 +107,7 @@ def _merge_in_background(db: swdb.Database) -> None:
     _Log.failed = False
     with swdb.open(db.path, durability="off") as other:
         maintenance = other._maintenance
-        while maintenance._thread and not _Log.failed:
+        while maintenance.is_awake and not _Log.failed:
             time.sleep(0.002)
         if _Log.failed:
             raise swdb.StorageError(f"the merge in {db.path} has logged a failure")
