@@ -1,10 +1,11 @@
-"""What the three commands share at their start."""
+"""What the commands share at their start."""
 
 import argparse
 import os
 import sys
 from pathlib import Path
 
+CACHE = Path(".bench-cache")
 HUGE_HEAP = "glibc.malloc.hugetlb"
 
 
@@ -19,7 +20,7 @@ def corpus_parser(description: str | None) -> argparse.ArgumentParser:
 
 def add_cache_options(parser: argparse.ArgumentParser, names: list[str]) -> None:
     parser.add_argument(
-        "--cache", type=Path, required=True, metavar="DIR", help="where indexes are kept"
+        "--cache", type=Path, default=CACHE, metavar="DIR", help=f"where indexes are kept ({CACHE})"
     )
     parser.add_argument(
         "--rebuild", nargs="+", default=[], choices=names, help="build these again, though cached"
