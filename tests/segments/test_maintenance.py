@@ -150,7 +150,7 @@ def test_an_interrupted_optimize_changes_nothing(db, share):
 
 
 def test_ctrl_c_as_the_thread_starts_is_not_lost_and_close_still_ends_it(
-    db, monkeypatch, interrupt_in
+    db, monkeypatch, assert_interrupted
 ):
     def round_(maintenance):
         at_work.append(maintenance)
@@ -158,17 +158,11 @@ def test_ctrl_c_as_the_thread_starts_is_not_lost_and_close_still_ends_it(
         at_work.remove(maintenance)
         return 0.0
 
-    def wake_until_interrupted(maintenance, seconds):
-        interrupt_in(seconds)
-        maintenance._wake()
-        for _ in range(1000):  # A signal that another thread takes wakes no sleep.
-            time.sleep(0.001)
-
     at_work, chance = [], random.Random(0)
     monkeypatch.setattr(Maintenance, "_round", round_)
     for _ in range(500):
-        with swdb.open(db.path, durability="off") as other, pytest.raises(KeyboardInterrupt):
-            wake_until_interrupted(other._maintenance, chance.uniform(0.00001, 0.0003))
+        with swdb.open(db.path, durability="off") as other:
+            assert_interrupted(other._maintenance._wake, chance.uniform(0.00001, 0.0003))
         assert at_work == []
 
 

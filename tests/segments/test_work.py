@@ -33,15 +33,11 @@ def test_ctrl_c_waits_for_the_piece_that_another_thread_is_on(interrupt_in):
     assert done
 
 
-def test_ctrl_c_is_never_lost_as_threads_start_and_end(interrupt_in):
-    def share_out_until_interrupted(seconds):
-        interrupt_in(seconds)
+def test_ctrl_c_is_never_lost_as_threads_start_and_end(assert_interrupted):
+    def share_out_until_the_signal():
         while signal.getitimer(signal.ITIMER_REAL)[0]:
             Work(3).share_out(range(3), lambda: abs)
-        for _ in range(1000):  # A signal that another thread takes wakes no sleep.
-            time.sleep(0.001)
 
     chance = random.Random(0)
     for _ in range(1000):
-        with pytest.raises(KeyboardInterrupt):
-            share_out_until_interrupted(chance.uniform(0.0001, 0.001))
+        assert_interrupted(share_out_until_the_signal, chance.uniform(0.0001, 0.001))
