@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # Runs the tests with the compiled code under GCC's AddressSanitizer and UBSan, once for each set of
 # kernels that this processor has. Arguments go to pytest.
+#
+# With --emulate-avx512 first, it tests the AVX-512 kernels alone, on a processor that has only AVX2,
+# by compiling them against SIMDe (Debian's libsimde-dev).
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -9,19 +12,34 @@ trap 'rm -rf "$work"' EXIT
 # A copy, so that no earlier build is reused.
 mkdir "$work/source"
 git ls-files -z | xargs -0 cp --parents -t "$work/source"
-python3 -m venv "$work/venv"
-flags="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -fwrapv"
-CFLAGS=$flags LDFLAGS=$flags "$work/venv/bin/pip" install --quiet "$work/source[test]"
-
 cd "$work/source"
+
+flags="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -fwrapv"
+sets=
+if [[ ${1-} == --emulate-avx512 ]]; then
+    shift
+    (($#)) || set -- tests/native tests/search tests/stored
+    sets=avx512
+    flags+=" -mavx2 -mbmi -mbmi2 -mpopcnt -Wno-psabi"
+    headers=swdb_native/kernels
+    cp tools/trials/emulated_avx512.h $headers
+    sed -i 's/^#define AVX512 .*/#include "emulated_avx512.h"\n#define AVX512/' $headers/avx512.h
+    sed -i '/__builtin_cpu_supports("avx512/d' $headers/kernels.h
+fi
+python3 -m venv "$work/venv"
+CFLAGS=$flags LDFLAGS=$flags "$work/venv/bin/pip" install --quiet '.[test]'
+
 # Python's own allocator would hide small objects, and it never frees some.
 export PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
 LD_PRELOAD=$(gcc -print-file-name=libasan.so)
 export LD_PRELOAD
-sets=$("$work/venv/bin/python" -P -c 'from swdb_native import kernel_sets as k; print(*k.available())')
+[[ $sets ]] ||
+    sets=$("$work/venv/bin/python" -P -c 'from swdb_native import kernel_sets as k; print(*k.available())')
 for kernels in $sets; do
+    export SWDB_KERNELS=$kernels
+    "$work/venv/bin/swdb" --version
     # AddressSanitizer cannot start under a cap on address space.
-    SWDB_KERNELS=$kernels "$work/venv/bin/pytest" -q -p no:cacheprovider --capture=sys \
+    "$work/venv/bin/pytest" -q -p no:cacheprovider --capture=sys \
         --basetemp "$work/$kernels" -k "not under_a_cap" "$@" >"$work/$kernels.log" 2>&1 &
     jobs+=($!)
 done
