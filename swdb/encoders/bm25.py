@@ -6,14 +6,13 @@ Stored vectors depend on all of this, so no release may change what a text gives
 from __future__ import annotations
 
 import re
-import threading
 import unicodedata
 from collections import Counter
 from functools import cache
 from itertools import chain, groupby, pairwise
 from typing import Final
 
-import Stemmer
+from swdb.encoders.stemming import stem
 
 _K1: Final = 1.2
 _B: Final = 0.75
@@ -36,9 +35,6 @@ _UNSPACED: Final = re.compile(
     "\u3400-\u9fff\U00020000-\U0003ffff]+)"
 )
 
-# A stemmer is not safe to share between threads.
-_local: Final = threading.local()
-
 
 def document_vector(text: str) -> dict[str, float]:
     words = tokens(text)
@@ -51,11 +47,8 @@ def query_vector(text: str) -> dict[str, float]:
 
 
 def tokens(text: str) -> list[str]:
-    if not hasattr(_local, "stemmer"):
-        _local.stemmer = Stemmer.Stemmer("english")
     words = _ASCII_WORD.findall(text.lower()) if text.isascii() else _words(text)
-    stems: list[str] = _local.stemmer.stemWords([word[:_LONGEST_TOKEN] for word in words])
-    return stems
+    return [stem(word[:_LONGEST_TOKEN]) for word in words]
 
 
 def _words(text: str) -> list[str]:

@@ -328,7 +328,7 @@ def work():
 
 class Finder:
     def find_spec(self, name, *_):
-        if name.count(".") <= 1:
+        if name.count(".") <= 1 or name.startswith("swdb."):
             print(name)
             has_begun.set()
             time.sleep(0.02)
@@ -347,7 +347,7 @@ while worker.is_alive():
 
 
 def test_a_fork_never_cuts_an_import_short(db):
-    assert {"msgspec", "Stemmer"} <= set(python(SLOW_IMPORTS, db.path).split())
+    assert {"msgspec", "swdb.encoders.bm25"} <= set(python(SLOW_IMPORTS, db.path).split())
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
