@@ -195,6 +195,8 @@ class Collection:
         """The ids, as a dict gives its keys."""
         return (record.id for record in self.scan())
 
+    __reversed__ = None  # Python would otherwise take places for ids.
+
     def count(self, where: Where | None = None) -> int:
         """How many records there are, or how many pass a filter."""
         chosen = selection_of(where)

@@ -126,6 +126,7 @@ def test_a_scan_crosses_pages_and_segments_in_order(db):
         ({"ids": b"ab"}, "ids must be"),
         ({"ids": None}, "ids must be"),
         ({"ids": {20, 21}, "texts": ["a", "b"]}, "not a set"),
+        ({"ids": {0: {"x": 2}}}, "not a mapping"),
         ({"ids": ["é" * 40_000]}, "more than 65,535 bytes"),
         ({"ids": [20], "texts": [5]}, "record 20: the text"),
         ({"ids": [20], "vectors": [{5: 1}]}, "has str terms"),
@@ -159,3 +160,11 @@ def test_results_and_stats_are_plain_values(db, kind):
     )
     assert pickle.loads(pickle.dumps(hits)) == hits
     assert (type(hits[0]), hits[0].metadata, hits[0].text) == (swdb.Hit, None, None)
+
+
+def test_a_dicts_keys_and_values_are_ids_and_vectors(db):
+    docs, vectors = db.collection(), {1: {"x": 1.0}, 0: {"y": 2.0}}
+    docs.add(vectors.keys(), vectors.values())
+    assert {record.id: record.vector for record in docs.scan()} == vectors
+    with pytest.raises(TypeError):  # Python would otherwise count down through the int ids.
+        reversed(docs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence, Set
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Final, TypeAlias
@@ -105,7 +105,10 @@ def check_records(
 def _check_records(
     ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None
 ) -> Incoming:
-    if isinstance(ids, Set) and not (vectors is metadata is texts is None):
+    if isinstance(ids, Mapping):
+        raise InputError("ids must be a list, not a mapping; give its keys() and its values()")
+    is_unordered = isinstance(ids, Set) and not isinstance(ids, KeysView)
+    if is_unordered and not (vectors is metadata is texts is None):
         raise InputError("ids must be in order, to be matched with their records, so not a set")
     listed, is_one = check_ids(ids), is_one_id(ids)
     packed = keys = None
