@@ -41,7 +41,7 @@ def check_request(k: object, where: object, recall: object, params: object) -> R
     wanted = number("recall", recall, 1.0)
     if wanted == 0:
         raise InputError("recall must be above 0, and at most 1")
-    if params is not None and recall is not DEFAULT_RECALL:
+    if params is not None and wanted != DEFAULT_RECALL:
         raise InputError("give recall or params, not both: params takes the place of recall")
     return Request(count("k", k, 0), selection_of(where), wanted, params)
 
@@ -50,7 +50,7 @@ def plan_for(view: View, k: object, where: object, recall: object, params: objec
     """Plain options are their own key to the cache, so that a repeated search checks nothing."""
     request = None
     is_plain = type(k) is int and where is None and type(recall) is float
-    if is_plain and (params is None or (type(params) is SearchParams and recall is DEFAULT_RECALL)):
+    if is_plain and (params is None or type(params) is SearchParams):
         key: object = k, recall, params
     else:
         request = check_request(k, where, recall, params)

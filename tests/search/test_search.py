@@ -211,3 +211,9 @@ def test_a_factor_may_be_a_numpy_number():
 def test_bad_params_name_themselves(kind, values):
     with pytest.raises(swdb.InputError, match=next(iter(values))):
         kind(**values)
+
+
+def test_the_default_recall_may_be_passed_on_with_params(db):
+    docs = db.collection()
+    docs.add(1, {1: 1.0})
+    assert [hit.id for hit in docs.search({1: 1.0}, recall=0.95, params=THOROUGH)] == [1]

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Final, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from distributed import Client
 
@@ -17,8 +17,6 @@ from swdb.integrations.dask import ingesting, layout, routing, searching, servin
 from swdb.integrations.dask.calls import Workers
 from swdb.integrations.dask.layout import Shard
 
-_DEFAULT_RECALL: Final = 0.95
-
 _Id: TypeAlias = int | str
 _Where: TypeAlias = Mapping[str, Any]
 _Call: TypeAlias = Callable[[swdb.Collection], Any]
@@ -27,8 +25,8 @@ _Call: TypeAlias = Callable[[swdb.Collection], Any]
 class ShardedCollection:
     """A collection whose records lie in one database on each of some Dask workers.
 
-    Its methods are those of `swdb.Collection`. A write is atomic on each shard, but not across
-    them: after a `ShardUnavailableError`, make the same call again.
+    Its methods work as their namesakes in `swdb.Collection`. A write is atomic on each shard, but
+    not across them: after a `ShardUnavailableError`, make the same call again.
 
     Args:
         client: a blocking `distributed.Client`.
@@ -114,7 +112,7 @@ class ShardedCollection:
         k: int = 10,
         *,
         where: _Where | None = None,
-        recall: float = _DEFAULT_RECALL,
+        recall: float = 0.95,
         params: swdb.SearchParams | None = None,
         payload: bool = True,
     ) -> list[swdb.Hit]:
@@ -131,20 +129,19 @@ class ShardedCollection:
         *,
         threads: int | None = None,
         where: _Where | None = None,
-        recall: float = _DEFAULT_RECALL,
+        recall: float = 0.95,
         params: swdb.SearchParams | None = None,
         payload: bool = True,
     ) -> list[list[swdb.Hit]]:
         """`search` for each query, in one round trip. `threads` is for each worker."""
         queries = list(queries) if isinstance(queries, Iterator) else queries
         options = {"k": k, "threads": threads, "where": where, "params": params, "payload": payload}
-        given: dict[str, Any] = {} if recall is _DEFAULT_RECALL else {"recall": recall}
         weights = None
         if self._settings["idf"]:
             sizes, counts = zip(*self._each(partial(searching.frequencies, queries)), strict=True)
             totals = {term: sum(count[term] for count in counts) for term in counts[0]}
             weights = searching.idf_of(sum(sizes), totals)
-        search = partial(searching.search, queries, options | given, weights)
+        search = partial(searching.search, queries, options | {"recall": recall}, weights)
         return searching.merge(self._each(search), k)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
