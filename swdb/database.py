@@ -267,7 +267,7 @@ def _absolute(path: Any) -> str:
     try:
         text = os.fsdecode(path)
         if text and b"\0" not in os.fsencode(text):
-            return os.path.abspath(text)
+            return os.path.abspath(os.path.expanduser(text))
     except (TypeError, ValueError):
         pass
     raise InputError(f"{brief(path)} is not the path of a directory")

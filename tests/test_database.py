@@ -240,3 +240,11 @@ def test_terms_whose_bytes_in_memory_are_the_same_are_kept_apart(db):
 def test_importing_swdb_loads_nothing_heavy(tmp_path):
     script = "import swdb, sys; print({'click', 'rich', 'scipy', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path) == b"set()\n"
+
+
+def test_a_leading_tilde_is_the_home_directory(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    with swdb.open("~/notes.swdb") as db:
+        db.backup("~/copy.swdb")
+    assert sorted(os.listdir()) == ["copy.swdb", "notes.swdb"]
