@@ -19,8 +19,10 @@ from swdb.cli.arguments import collection_option, database_argument, id_option, 
 from swdb.cli.output import counted, say
 from swdb.cli.progress import Report, progress
 from swdb.errors import brief
+from swdb.storage.files import is_part_of_database
 
 _RECORDS_A_REPORT: Final = 500
+_OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".tsv", ".xz", ".zip")
 
 
 @click.command()
@@ -85,6 +87,10 @@ def export(path: str, file: str, name: str, where: str | None) -> None:
     Example:
       swdb export corpus.swdb records.jsonl.zst
     """
+    if is_part_of_database(file):
+        raise swdb.InputError(f"{file} is part of a database; export to another file")
+    if file.lower().removesuffix(".gz").removesuffix(".zst").endswith(_OTHER_FORMATS):
+        raise swdb.InputError(f"{file}: an export is JSON Lines, so name it .jsonl or .jsonl.gz")
     chosen = arguments.parse_where(where)
     with swdb.open(path, readonly=True) as db, db.snapshot():
         collection = arguments.collection_in(db, path, name)

@@ -79,3 +79,21 @@ def test_a_failed_export_leaves_the_old_file(cli, db):
     cli.refused("export", db, "out.jsonl", "--where", '{"$nope": 1}')
     assert "nowhere/out.jsonl: No such" in cli.refused("export", db, "nowhere/out.jsonl")
     assert (Path("out.jsonl").read_text(), sorted(os.listdir())) == ("old", [db, "out.jsonl"])
+
+
+@pytest.mark.parametrize("file", ["db.swdb/data.mdb", "db.swdb/lock.mdb", "link.jsonl"])
+def test_an_export_never_overwrites_a_database(cli, db, file):
+    os.symlink("db.swdb/data.mdb", "link.jsonl")
+    assert "part of a database" in cli.refused("export", db, file)
+    assert len(records(db)) == 4
+
+
+@pytest.mark.parametrize("file", ["out.CSV", "out.parquet", "out.jsonl.bz2", "out.tar.gz"])
+def test_an_export_is_not_named_as_another_format(cli, db, file):
+    assert "JSON Lines" in cli.refused("export", db, file)
+    assert os.listdir() == [db]
+
+
+def test_importing_a_database_points_to_export(cli, db):
+    assert "swdb export" in cli.refused("import", "copy.swdb", db)
+    assert os.listdir() == [db]
