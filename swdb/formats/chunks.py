@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Final, NamedTuple
 
 import numpy as np
 
 from swdb.errors import InputError, brief
+from swdb.params import count
 from swdb.segments.incoming import check_records, is_one_id
 from swdb.storage import payloads
 from swdb.vectors import Batch, as_listed, from_entries, one_vector
@@ -30,14 +31,17 @@ _INT_TERM: Final = re.compile("0|[1-9][0-9]{0,18}")
 class Chunk:
     """Some records, as the arguments of `Collection.add`. Iterating `vectors` gives dicts.
 
-    A column is None if no record has that part.
+    Get one from `read` or `Chunk.of`. A column is None if no record has that part.
     """
 
     ids: Sequence[int | str]
-    vectors: Iterable[dict[Any, float] | None] | None = field(repr=False)
-    metadata: list[dict[str, Any] | None] | None = field(repr=False)
-    texts: list[str | None] | None = field(repr=False)
-    _place: Callable[[int], str] = field(repr=False)  # A row's file and line.
+    vectors: Iterable[dict[Any, float] | None] | None
+    metadata: list[dict[str, Any] | None] | None
+    texts: list[str | None] | None
+    _place: Callable[[int], str]  # A row's file and line.
+
+    def __repr__(self) -> str:
+        return f"<swdb.formats.Chunk of {len(self.ids):,}, ids {brief(list(self.ids[:20]))}>"
 
     @staticmethod
     def of(ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None) -> Chunk:
@@ -52,13 +56,18 @@ class Chunk:
         parts = list(zip(*map(payloads.unpack, records.payloads or ()), strict=True)) or [(), ()]
         return Chunk(records.ids, given, _column(parts[0]), _column(parts[1]), "row {}".format)
 
-    def take(self, rows: Sequence[int]) -> Chunk:
-        """The records at these places, in this order."""
+    def take(self, rows: Iterable[int | np.integer[Any]]) -> Chunk:
+        """The records at these places, which count from 0, in this order."""
+        if not isinstance(rows, Iterable) or getattr(rows, "ndim", 1) != 1:
+            raise InputError(f"rows must be a list of places, not {brief(rows)}")
+        places, size = list(rows), len(self.ids)
+        if not all(type(row) is int and 0 <= row < size for row in places):
+            places = [count("a row", row, 0, size - 1) for row in places]
 
         def chosen(column: Any) -> Any:
             if type(column) is Batch:
-                return column.take(np.array(rows, np.int64))
-            return None if column is None else [column[row] for row in rows]
+                return column.take(np.array(places, np.int64))
+            return None if column is None else [column[row] for row in places]
 
         ids, vectors, metadata, texts = map(
             chosen, (self.ids, self.vectors, self.metadata, self.texts)

@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Iterable
 from typing import IO, Any
 
+from swdb.errors import InputError, brief
 from swdb.formats import literals
 from swdb.results import Record
 
 
 def write(records: Iterable[Record], file: IO[str]) -> int:
     """Writes a line of ASCII for each record, such as `Collection.scan` gives. Returns how many."""
+    if not hasattr(file, "write") or _is_binary(file):
+        raise InputError(f"file must be a file that is open for writing text, not {brief(file)}")
+    if not isinstance(records, Iterable):
+        raise InputError(f"records must be an iterable of swdb.Record, not {brief(records)}")
     count = 0
     for record in records:
+        if not isinstance(record, Record):
+            raise InputError(f"record {count} must be a swdb.Record, not {brief(record)}")
         file.write(json.dumps(_fields(record)) + "\n")
         count += 1
     return count
+
+
+def _is_binary(file: object) -> bool:
+    return isinstance(file, io.RawIOBase | io.BufferedIOBase)
 
 
 def _fields(record: Record) -> dict[str, Any]:

@@ -26,3 +26,17 @@ def test_records_taken_from_a_chunk_are_stored_as_if_given(db, vectors):
 def test_a_chunk_of_bad_records_is_refused():
     with pytest.raises(swdb.InputError, match=r"record 'b'.*NaN"):
         Chunk.of(["a", "b"], [{1: 1.0}, {1: float("nan")}])
+
+
+@pytest.mark.parametrize("rows", [[3], [-1], [True, False], np.ones(3, bool), [0.0], 1, "0"])
+def test_only_places_in_a_chunk_can_be_taken(rows):
+    chunk = Chunk.of(["a", "b", "c"], [{1: 1.0}] * 3)
+    assert chunk.take(np.array([2, 0])).ids == ["c", "a"]
+    with pytest.raises(swdb.InputError, match="row"):
+        chunk.take(rows)
+
+
+def test_a_chunks_repr_is_short():
+    shown = repr(Chunk.of(map(str, range(20_000))))
+    assert shown.startswith("<swdb.formats.Chunk of 20,000, ids ['0', '1'")
+    assert len(shown) < 100

@@ -334,3 +334,18 @@ def test_passages_are_short_and_lose_no_text(read, pieces):
     found = [record[3] for record in read("".join(pieces).encode(), "a.md")]
     assert "".join("".join(found).split()) == "".join("".join(pieces).split())
     assert all(0 < len(text) <= 2 * texts.PASSAGE_CHARACTERS + 2 for text in found)
+
+
+@pytest.mark.parametrize(
+    ("records", "file", "cause"),
+    [
+        ([], "out.jsonl", "open for writing text"),
+        ([], io.BytesIO(), "open for writing text"),
+        (None, io.StringIO(), "iterable of swdb.Record"),
+        ([None], io.StringIO(), "record 0 must be"),
+        ([swdb.Hit(1, 1.0, None, None)], io.StringIO(), "record 0 must be"),
+    ],
+)
+def test_only_records_are_written_and_only_to_a_text_file(records, file, cause):
+    with pytest.raises(swdb.InputError, match=cause):
+        formats.write(records, file)
