@@ -73,6 +73,9 @@ class SwdbDocumentStore:
         self._handles: tuple[swdb.Database, swdb.Collection] | None
         self._handles = database, database.collection(collection)
 
+    def __repr__(self) -> str:
+        return f"SwdbDocumentStore({self._path!r}, {self._name!r}, readonly={self._readonly})"
+
     def to_dict(self) -> dict[str, Any]:
         """Where the documents are, for a saved pipeline. The path is absolute."""
         return default_to_dict(

@@ -37,6 +37,9 @@ class SwdbVectorStore(VectorStore):
             )
         self._collection = collection
 
+    def __repr__(self) -> str:
+        return f"SwdbVectorStore({self._collection!r})"
+
     @classmethod
     def from_texts(
         cls,

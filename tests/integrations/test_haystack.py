@@ -377,3 +377,7 @@ def test_a_missing_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "haystack", None)
     with pytest.raises(swdb.InputError, match=r"pip install '\.\[haystack\]'"):
         importlib.import_module("swdb.integrations.haystack")
+
+
+def test_the_repr_names_the_collection(store, db):
+    assert repr(store) == f"SwdbDocumentStore({db.path!r}, 'default', readonly=False)"

@@ -190,3 +190,7 @@ def test_a_missing_extra_names_the_install_command(monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(swdb.InputError, match=r"pip install '\.\[langchain\]'"):
         importlib.import_module("swdb.integrations.langchain")
+
+
+def test_the_repr_names_the_collection(store, db):
+    assert f"'default' in {db.path!r}" in repr(store)
