@@ -8,6 +8,8 @@ from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
 
+import numpy as np
+
 from swdb import encoders
 from swdb.errors import InputError, NotFoundError, brief
 from swdb.params import SearchParams, count
@@ -27,7 +29,9 @@ from swdb.vectors import Batch, as_listed, to_batch
 if TYPE_CHECKING:
     from swdb.database import Database
 
-Id: TypeAlias = int | str
+Id: TypeAlias = int | str | np.integer[Any]
+Metadata: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | None
+Texts: TypeAlias = str | Iterable[str | None] | None
 Where: TypeAlias = Mapping[str, Any]
 _Result = TypeVar("_Result")
 
@@ -72,8 +76,8 @@ class Collection:
         ids: Id | Iterable[Id],
         vectors: Any = None,
         *,
-        metadata: Any = None,
-        texts: Any = None,
+        metadata: Metadata = None,
+        texts: Texts = None,
     ) -> None:
         """Stores new records, all or none. Raises `DuplicateIdError` if an id exists.
 
@@ -87,8 +91,8 @@ class Collection:
         ids: Id | Iterable[Id],
         vectors: Any = None,
         *,
-        metadata: Any = None,
-        texts: Any = None,
+        metadata: Metadata = None,
+        texts: Texts = None,
     ) -> None:
         """Like `add`, but replaces whole records that exist. The last of a repeated id wins."""
         self._put(ids, vectors, metadata, texts, overwrite=True)
@@ -104,7 +108,8 @@ class Collection:
         """Changes the given parts of a record, or raises `NotFoundError`.
 
         Metadata keys merge, and a key set to None is removed. A part given as None is cleared.
-        If the collection has an encoder, a new text with no vector brings its own.
+        If the collection has an encoder, a new text with no vector brings its own. Clearing the
+        text leaves the vector, so to be found no more, a record needs `vector=None` too.
         """
         if vector is _KEEP and isinstance(text, str) and self._source.settings.encoder:
             self._store.check_writable()
@@ -191,7 +196,7 @@ class Collection:
     def __len__(self) -> int:
         return self.count()
 
-    def __iter__(self) -> Iterator[Id]:
+    def __iter__(self) -> Iterator[int | str]:
         """The ids, as a dict gives its keys."""
         return (record.id for record in self.scan())
 
