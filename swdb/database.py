@@ -119,10 +119,10 @@ class Database:
         """Opens or creates a collection. A setting that contradicts the stored one is an error.
 
         Args:
-            precision: "float32" (the default) gives weights back as written; "float16" is smaller.
+            precision: "float32" (the default) keeps 7 digits of a weight; "float16" is smaller.
             index: "wave" (the default), or "flat" to make every search exact.
             budget: the most that a wave segment may take, as a multiple of its uncompressed
-                vectors. By default, 3.
+                vectors. By default it follows the rows: 3, or more if they are short.
             build: how segments are built. By default, that follows their size.
             idf: whether query weights are multiplied by BM25's IDF over the live records.
             encoder: "bm25", or the name or folder of a sparse model of sentence-transformers. It

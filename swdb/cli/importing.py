@@ -34,7 +34,7 @@ _LISTED_SKIPS: Final = 3
 @click.option(
     "--precision",
     type=click.Choice(["float32", "float16"]),
-    help="How a new collection stores weights. float32, the default, is exact; float16 is smaller.",
+    help="A new collection's weights. float32, the default, keeps 7 digits; float16 is smaller.",
 )
 @click.option(
     "--index",

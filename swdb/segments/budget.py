@@ -108,5 +108,5 @@ def too_small(census: Census, budget: float, missing: float) -> InputError:
     smallest = math.ceil(100 * (budget + missing / (census.entries * census.entry_bytes))) / 100
     return InputError(
         f"a wave segment of these {census.rows:,} rows cannot meet budget={budget:g}; "
-        f"the smallest budget that it can meet is {smallest:g}"
+        f"copy them to a new collection: the smallest budget that it can meet is {smallest:g}"
     )
