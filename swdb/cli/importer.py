@@ -109,10 +109,9 @@ class Importer:
                 wanted[id], replaced = (row, record), replaced + 1
             else:
                 other = "an earlier record" if id in wanted else "the stored record"
-                advice = ", or --first-id to number the rows otherwise"
                 raise swdb.DuplicateIdError(
                     f"{chunk._place(row)} differs from {other} {brief(id)}; use --replace to "
-                    f"overwrite it{advice if isinstance(chunk.ids, range) else ''}"
+                    f"overwrite it{_alternative(chunk, record[2])}"
                 )
         return wanted, replaced, unchanged
 
@@ -132,6 +131,15 @@ class Importer:
         weights = np.array([list(vector.values()), list(map(stored.get, vector))], np.float32)
         difference = np.abs(weights[0].astype(np.float64) - weights[1]).max(initial=0)
         return bool(difference <= self._tolerance * np.abs(weights[0]).max(initial=0))
+
+
+def _alternative(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
+    """An id that the import made up may belong to an unrelated record."""
+    if isinstance(chunk.ids, range):
+        return ", or --first-id to number the rows otherwise"
+    if metadata and {"source", "passage"} <= metadata.keys():
+        return ", or if that is from another file of this name, import a folder that holds both"
+    return ""
 
 
 def _spelled(metadata: dict[str, Any] | None) -> str:

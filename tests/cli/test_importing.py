@@ -299,3 +299,11 @@ def test_a_folder_of_notes_is_searched_by_text_and_kept_up_to_date(cli):
     Path("queries.txt").write_text("qid\tquery\nq1\tsuns\nq2\tmoon\n")
     run = cli.ok("search", "notes/db.swdb", "--queries", "queries.txt", "--format", "trec").out
     assert re.fullmatch(r"q1 Q0 notes/sea/tide.md#1 1 [\d.]+ swdb\n", run)
+
+
+def test_a_namesake_of_an_imported_text_is_not_taken_for_a_change(cli):
+    for folder in ("sea", "sky"):
+        Path(folder).mkdir()
+        Path(folder, "a.md").write_text(f"About the {folder}.")
+    cli.ok("import", "db.swdb", "sea/a.md", "--encoder", "bm25")
+    assert "another file of this name" in cli.refused("import", "db.swdb", "sky/a.md")
