@@ -180,3 +180,25 @@ def test_blocks_and_their_summaries_shrink_as_asked_and_still_find_hits(shared_d
             params = SearchParams(query_cut=10, heap_factor=0.4, ordered=ordered)
             assert docs.measure_recall(corpus[1], params=params).recall > 0.9
     assert sizes[0] > sizes[1] > sizes[2]
+
+
+@pytest.mark.parametrize("where", [None, {"lot": {"$lt": 90}}])
+def test_an_exact_search_does_not_reuse_the_plan_of_a_rough_one(docs, corpus, where):
+    def scores(**options):
+        found = docs.search_batch(corpus[1], 7, where=where, **options)
+        return np.array([[hit.score for hit in hits] for hits in found])
+
+    passing = np.arange(len(docs)) % 100 < (90 if where else 100)
+    best = -np.sort(-(corpus[1] @ corpus[0][passing].T).toarray())[:, :7]
+    assert scores(recall=0.5) != pytest.approx(best, rel=1e-4)
+    assert scores(recall=1.0) == pytest.approx(best, rel=1e-4)
+
+
+def test_negative_weights_are_found_as_well_as_positive_ones(shared_db, docs, corpus, kernels):
+    # A term whose sign is flipped in the rows and in the queries leaves every score as it was.
+    signs = np.random.default_rng(0).choice([-1, 1], corpus[0].shape[1])
+    documents, queries = (matrix.multiply(signs).tocsr() for matrix in corpus)
+    flipped = filled(shared_db, "wave", range(len(docs)), documents)
+    for options in ({}, {"params": SearchParams(heap_factor=0.9, n_knn=0, accumulate=False)}):
+        usual = docs.measure_recall(corpus[1], **options).recall
+        assert flipped.measure_recall(queries, **options).recall >= usual - 0.03

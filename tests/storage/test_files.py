@@ -355,3 +355,19 @@ def test_searches_writes_and_merges_survive_any_ending(db, ending):
     python(BUSY + ENDINGS[ending], db.path)
     db["default"].optimize()
     assert len(db["default"]) == 2000
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_backup_is_flushed_before_it_gets_its_name_and_the_name_after(db, monkeypatch, exists):
+    def fsync(descriptor):
+        flushed.append((os.fstat(descriptor).st_ino, os.path.exists(data)))
+
+    flushed, copy = [], f"{db.path}.copy"
+    data = os.path.join(copy, "data.mdb")
+    if exists:
+        os.mkdir(copy)
+    monkeypatch.setattr(os, "fsync", fsync)
+    db.backup(copy)
+    assert (os.stat(data).st_ino, False) in flushed
+    for folder in [copy] if exists else [copy, os.path.dirname(copy)]:
+        assert (os.stat(folder).st_ino, True) in flushed
