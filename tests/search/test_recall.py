@@ -202,3 +202,11 @@ def test_negative_weights_are_found_as_well_as_positive_ones(shared_db, docs, co
     for options in ({}, {"params": SearchParams(heap_factor=0.9, n_knn=0, accumulate=False)}):
         usual = docs.measure_recall(corpus[1], **options).recall
         assert flipped.measure_recall(queries, **options).recall >= usual - 0.03
+
+
+def test_only_a_filter_that_takes_the_best_matches_makes_search_dig_deeper(docs, corpus):
+    def lines(where):
+        params = SearchParams(heap_factor=0.9, accumulate=False)
+        return lines_read("impacts", docs.search_batch, corpus[1], where=where, params=params)
+
+    assert lines({"lot": {"$lt": 50}}) < 0.25 * lines({"near": False})

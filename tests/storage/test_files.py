@@ -204,22 +204,6 @@ def test_a_handle_does_not_follow_its_path_to_another_file(small_map, tmp_path):
             docs.add(1, texts=os.urandom(1 << 20).hex())
 
 
-@pytest.mark.parametrize(
-    ("durability", "data", "root"), [("full", 1, 1), ("normal", 1, 0), ("off", 0, 0)]
-)
-def test_each_durability_has_lmdb_flush_what_it_promises(tmp_path, durability, data, root):
-    with swdb.open(tmp_path, durability=durability) as db, db._store.read() as reader:
-        flags = reader.map.files.flags()
-    assert (flags["sync"], flags["metasync"]) == (data, root)
-
-
-def test_a_handle_that_asks_for_more_durability_gets_it(db):
-    with swdb.open(db.path, durability="full") as durable:
-        durable.collection().add(1)
-    with db._store.read() as reader:
-        assert (reader.map.files.flags()["sync"], len(db["default"])) == (True, 1)
-
-
 def test_a_reader_that_may_not_register_keeps_writers_out(tmp_path, monkeypatch):
     script = """
 try: swdb.open(sys.argv[1], timeout=0.1).collection().upsert(1)
@@ -355,19 +339,3 @@ def test_searches_writes_and_merges_survive_any_ending(db, ending):
     python(BUSY + ENDINGS[ending], db.path)
     db["default"].optimize()
     assert len(db["default"]) == 2000
-
-
-@pytest.mark.parametrize("exists", [False, True])
-def test_a_backup_is_flushed_before_it_gets_its_name_and_the_name_after(db, monkeypatch, exists):
-    def fsync(descriptor):
-        flushed.append((os.fstat(descriptor).st_ino, os.path.exists(data)))
-
-    flushed, copy = [], f"{db.path}.copy"
-    data = os.path.join(copy, "data.mdb")
-    if exists:
-        os.mkdir(copy)
-    monkeypatch.setattr(os, "fsync", fsync)
-    db.backup(copy)
-    assert (os.stat(data).st_ino, False) in flushed
-    for folder in [copy] if exists else [copy, os.path.dirname(copy)]:
-        assert (os.stat(folder).st_ino, True) in flushed

@@ -168,3 +168,17 @@ def test_a_write_that_cannot_be_undone_alone_undoes_its_transaction(db, monkeypa
         write()
     docs.add("d")
     assert list(docs) == ["d"]
+
+
+def test_a_segment_is_read_from_the_map_only_once_it_is_committed(db, corpus):
+    # Until then, LMDB may move its pages, as it does when a transaction grows large.
+    def is_mapped():
+        with db._store.read() as reader:
+            (member,) = docs._source.view(reader).members
+        return any(array.data is None for array in member.segment.arrays.values())
+
+    docs = db.collection()
+    with db.transaction():
+        docs.add(range(2000), corpus[0][:2000])
+        assert not is_mapped()
+    assert is_mapped()
