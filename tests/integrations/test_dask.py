@@ -23,6 +23,7 @@ import dask  # noqa: E402
 import dask.bag  # noqa: E402
 
 from swdb.integrations.dask import ShardedCollection, ShardUnavailableError, serving  # noqa: E402
+from swdb.integrations.dask.layout import Shard, stamp  # noqa: E402
 from swdb.integrations.dask.routing import place_of  # noqa: E402
 
 # Dask leaves the sockets of a killed worker to the collector, and says so.
@@ -363,3 +364,15 @@ def test_the_example_runs(tmp_path):
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     assert b"note-7" in done.stdout
+
+
+def test_a_shard_under_the_home_directory_follows_a_restored_backup(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    shard = Shard(("0",), 0, "~/shard", "default", "layout")
+    stamp({}, shard.layout, shard)
+    serving.use(lambda records: records.database.backup("~/copy"), shard)
+    serving.use(lambda records: records.add(1), shard)
+    (tmp_path / "shard").rename(tmp_path / "old")
+    (tmp_path / "copy").rename(tmp_path / "shard")
+    assert serving.use(len, shard) == 0
+    serving.release(shard)

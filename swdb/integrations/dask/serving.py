@@ -53,7 +53,7 @@ def use(call: Callable[[swdb.Collection], Any], shard: Shard) -> Any:
     """A backup may have taken the place of the files that are open."""
     file = None
     with suppress(OSError):
-        status = os.stat(os.path.join(shard.path, "data.mdb"))
+        status = os.stat(os.path.join(os.path.expanduser(shard.path), "data.mdb"))
         file = status.st_dev, status.st_ino
     if (opened := _opened.get(shard)) is None or opened[0] != file:
         release(shard)
