@@ -21,7 +21,7 @@ def _endings(rules: str) -> dict[str, str]:
 _IRREGULAR: Final = _endings(
     "early>earli gently>gentl idly>idl only>onli singly>singl skies>sky skis>ski ugly>ugli"
 ) | {word: word for word in ("andes", "atlas", "bias", "cosmos", "howe", "news", "sky")}
-_NOT_INFLECTED: Final = re.compile("(exc|proc|succ)eed|(cann|earr|even|herr|inn|out)ing")
+_NOT_INFLECTED: Final = re.compile("(exc|proc|succ)eed(ly)?|(cann|earr|even|herr|inn|out)ing")
 _DERIVATIONS: Final = _endings(
     "abli>able alism>al aliti>al alli>al anci>ance ation>ate ational>ate ator>ate biliti>ble "
     "bli>ble enci>ence entli>ent fulli>ful fulness>ful iveness>ive iviti>ive ization>ize izer>ize "
@@ -84,8 +84,7 @@ def _uninflected(word: str, first: int) -> str:
         return word
     root = word[: ending.start()]
     if ending[1] == "eed":
-        is_kept = len(root) < first or _NOT_INFLECTED.fullmatch(f"{root}eed")
-        return word if is_kept else f"{root}ee"
+        return word if len(root) < first else f"{root}ee"
     if word[1:] == "ying":
         return f"{word[0]}ie"
     if not _VOWEL.search(root):

@@ -20,7 +20,7 @@ import zstandard
 from swdb.errors import InputError
 from swdb.extras import importing
 from swdb.formats import detection
-from swdb.storage.files import DATA_FILE
+from swdb.storage.files import is_database
 
 STANDARD_INPUT: Final = "-"
 _HEAD_BYTES: Final = 64 << 10
@@ -77,7 +77,7 @@ def files_of(path: str) -> list[File]:
     """A folder's files in a fixed order, without hidden ones and databases."""
     if path == STANDARD_INPUT:
         return [File(path, "stdin", None, is_named=True)]
-    if _is_database(path):
+    if is_database(path):
         raise InputError(f"{path} is a database; 'swdb export' writes its records to a file")
     try:
         status = os.stat(path)
@@ -89,12 +89,8 @@ def files_of(path: str) -> list[File]:
     return [File(path, base, status.st_size if stat.S_ISREG(status.st_mode) else None, True)]
 
 
-def _is_database(folder: str) -> bool:
-    return bool(folder) and os.path.exists(os.path.join(folder, DATA_FILE))
-
-
 def _walk(folder: str, label: str) -> Iterator[File]:
-    if _is_database(folder):
+    if is_database(folder):
         return
     with os.scandir(folder) as listing:
         entries = sorted((x for x in listing if x.name[0] != "."), key=lambda entry: entry.name)

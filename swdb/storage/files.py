@@ -26,10 +26,13 @@ _FORMAT_NAME: Final = b"swdb "
 FORMAT: Final = _FORMAT_NAME + b"1"
 
 
+def is_database(folder: str) -> bool:
+    return bool(folder) and os.path.exists(os.path.join(folder, DATA_FILE))
+
+
 def is_part_of_database(path: str) -> bool:
     folder, name = os.path.split(os.path.realpath(path))
-    is_own = name in {DATA_FILE, *_BEFORE_DATA, *_AFTER_DATA}
-    return is_own and os.path.exists(os.path.join(folder, DATA_FILE))
+    return name in {DATA_FILE, *_BEFORE_DATA, *_AFTER_DATA} and is_database(folder)
 
 
 def prepare(path: str, *, create: bool, durable: bool) -> None:

@@ -135,13 +135,20 @@ class ShardedCollection:
     ) -> list[list[swdb.Hit]]:
         """`search` for each query, in one round trip. `threads` is for each worker."""
         queries = list(queries) if isinstance(queries, Iterator) else queries
-        options = {"k": k, "threads": threads, "where": where, "params": params, "payload": payload}
+        options = {
+            "k": k,
+            "threads": threads,
+            "where": where,
+            "recall": recall,
+            "params": params,
+            "payload": payload,
+        }
         weights = None
         if self._settings["idf"]:
             sizes, counts = zip(*self._each(partial(searching.frequencies, queries)), strict=True)
             totals = {term: sum(count[term] for count in counts) for term in counts[0]}
             weights = searching.idf_of(sum(sizes), totals)
-        search = partial(searching.search, queries, options | {"recall": recall}, weights)
+        search = partial(searching.search, queries, options, weights)
         return searching.merge(self._each(search), k)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
