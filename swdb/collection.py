@@ -12,19 +12,20 @@ import numpy as np
 
 from swdb import encoders
 from swdb.errors import InputError, NotFoundError, brief
+from swdb.filters.matching import Selection, selection_of
+from swdb.merging import tuning
+from swdb.merging.changes import Change, apply
 from swdb.params import SearchParams, count
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import explaining, reading, running, statistics
-from swdb.search.matching import Selection, selection_of
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
-from swdb.segments import tuning, writes
-from swdb.segments.changes import Change, apply
-from swdb.segments.incoming import check_id, check_ids, check_records
 from swdb.segments.views import Source
-from swdb.segments.work import cores
 from swdb.storage import payloads
+from swdb.system.work import cores
 from swdb.vectors import Batch, as_listed, to_batch
+from swdb.writing import writes
+from swdb.writing.incoming import check_id, check_ids, check_records
 
 if TYPE_CHECKING:
     from swdb.database import Database

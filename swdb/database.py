@@ -16,8 +16,8 @@ from swdb import encoders
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
+from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
-from swdb.segments.maintenance import Maintenance
 from swdb.segments.views import Sources
 from swdb.storage import keys, manifest
 from swdb.storage.backups import write_backup

@@ -20,9 +20,9 @@ from hypothesis.stateful import (
 from model import assert_exact, assert_sound, kinds_of, scores
 
 import swdb
-from swdb.segments.maintenance import _due
-from swdb.segments.merging import Merging
-from swdb.segments.work import Work
+from swdb.merging.maintenance import _due
+from swdb.merging.merge import Merging
+from swdb.system.work import Work
 
 
 def unnamed(strategy):

@@ -12,12 +12,12 @@ import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.params import count
-from swdb.segments.incoming import check_records, is_one_id
 from swdb.storage import payloads
 from swdb.vectors import Batch, as_listed, from_entries, one_vector
 from swdb.vectors.entries import Entries
 from swdb.vectors.forms import split
-from swdb_native.gathering import Gatherer
+from swdb.writing.incoming import check_records, is_one_id
+from swdb_native.rows.gathering import Gatherer
 
 # Larger chunks mean fewer commits in an import, and more memory.
 CHUNK_ROWS: Final = 20_000

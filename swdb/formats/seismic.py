@@ -11,7 +11,7 @@ from swdb.formats.sources import Source
 from swdb.vectors import Batch, from_entries
 from swdb.vectors.batch import offsets
 from swdb.vectors.entries import Entries
-from swdb_native.layout import MAX_TERMS
+from swdb_native.base.layout import MAX_TERMS
 
 
 def batches(source: Source, most_rows: int) -> Iterator[Batch]:

@@ -15,7 +15,7 @@ from swdb.storage.failures import translate
 from swdb.storage.files import DATA_FILE
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
-from swdb_native import values
+from swdb_native.base import values
 
 
 @dataclass(frozen=True, slots=True)

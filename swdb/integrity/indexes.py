@@ -8,12 +8,14 @@ from typing import Final
 
 import numpy as np
 
+from swdb.indexing.inversion import invert
 from swdb.segments import bitmaps
-from swdb.segments.lists import invert
 from swdb.segments.segment import Segment
 from swdb.segments.views import Member
-from swdb.segments.work import Work, ranges
-from swdb_native import audit, fields, layout, memory, rows
+from swdb.system.work import Work, ranges
+from swdb_native.base import layout, memory
+from swdb_native.rows import fields, rows
+from swdb_native.search import audit
 
 # The rows that are tested in one call, which holds the GIL.
 _PIECE_ROWS: Final = 8192

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from swdb.errors import brief
+from swdb.filters.field_keys import record_keys
 from swdb.segments import bitmaps
-from swdb.segments.field_keys import record_keys
 from swdb.segments.views import Member, Source, View
 from swdb.storage import keys, manifest, queries
 from swdb.storage.records import Listing
 from swdb.storage.transactions import Reader
-from swdb_native import fields, layout, rows
+from swdb_native.base import layout
+from swdb_native.rows import fields, rows
 
 
 def flaws_of_records(reader: Reader, source: Source, view: View) -> Iterator[str]:

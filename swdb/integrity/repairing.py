@@ -13,15 +13,15 @@ import msgpack
 from swdb.errors import CorruptionError, InputError
 from swdb.integrity.checking import Findings, check
 from swdb.integrity.salvage import Salvage
+from swdb.merging.changes import Change
 from swdb.results import Record
-from swdb.segments import writes
-from swdb.segments.changes import Change
-from swdb.segments.incoming import check_records
 from swdb.segments.views import Source
 from swdb.storage import files, keys, manifest, queries
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
+from swdb.writing import writes
+from swdb.writing.incoming import check_records
 
 Lost: TypeAlias = list[int | str | None]
 

@@ -21,7 +21,9 @@ from swdb.storage.manifest import Manifest
 from swdb.storage.records import Listing, RecordTable
 from swdb.storage.terms import MOST_TERMS, Terms
 from swdb.storage.transactions import Reader
-from swdb_native import audit, layout, memory, rows, values
+from swdb_native.base import layout, memory, values
+from swdb_native.rows import rows
+from swdb_native.search import audit
 
 
 class Salvage:

@@ -1,1 +1,1 @@
-"""Planning a query over the segments of a collection."""
+"""Searching: planning queries, running them, and reading records."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from swdb.recall.calibration import bm25_idf
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
-from swdb.segments.calibration import bm25_idf
 from swdb.segments.views import Member, View
-from swdb_native import directory, rows
+from swdb_native.impacts import directory
+from swdb_native.rows import rows
 
 
 def idf(view: View, terms: Ints) -> NDArray[np.float64]:

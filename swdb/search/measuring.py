@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from swdb.recall.calibration import TIE
 from swdb.results import Hit
-from swdb.segments.calibration import TIE
 
 
 def recall_of(found: Sequence[Sequence[Hit]], exact: Sequence[Sequence[Hit]]) -> float:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import Final
 
 from swdb.errors import InputError, brief
+from swdb.filters.matching import Selection, allowed_rows, selection_of
 from swdb.params import SearchParams, count, number
-from swdb.search import effort
-from swdb.search.matching import Selection, allowed_rows, selection_of
+from swdb.recall import choice
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import Knobs, pack_step
 from swdb.segments.views import View
-from swdb_native import layout
-from swdb_native.searcher import Plan
+from swdb_native.base import layout
+from swdb_native.search.searcher import Plan
 
 DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
@@ -81,23 +81,23 @@ def make_plan(view: View, request: Request) -> Plan:
     return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, owners)
 
 
-def choose(segment: Segment, passing: int, total: int, request: Request) -> list[effort.Choice]:
+def choose(segment: Segment, passing: int, total: int, request: Request) -> list[choice.Choice]:
     """How a segment with `passing` of the `total` allowed rows is searched, for each shape."""
     head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
         return [(layout.SCAN, Knobs())] * layout.SHAPES
     # In steps of a tenth, so that like filters, and the states between commits, share a choice.
     depth = k * 1.1 ** round(math.log(head.rows / total, 1.1))
-    task = effort.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
+    task = choice.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
     if head.kind == "flat":
-        return [effort.exact(head, task)] * layout.SHAPES
+        return [choice.exact(head, task)] * layout.SHAPES
     key, shapes = (task, request.recall, request.params), range(layout.SHAPES)
-    choices: list[effort.Choice] | None = segment.choices.get(key)
+    choices: list[choice.Choice] | None = segment.choices.get(key)
     if choices is None:
         if request.params is None:
-            choices = [effort.for_recall(head, shape, task, request.recall) for shape in shapes]
+            choices = [choice.for_recall(head, shape, task, request.recall) for shape in shapes]
         else:
-            choices = [effort.for_params(head, shape, task, request.params) for shape in shapes]
+            choices = [choice.for_params(head, shape, task, request.params) for shape in shapes]
         if len(segment.choices) >= _MOST_CACHED:
             segment.choices.clear()
         segment.choices[key] = choices
@@ -109,8 +109,8 @@ def choose(segment: Segment, passing: int, total: int, request: Request) -> list
 
 def methods_of(head: Head) -> dict[str, str]:
     """What some usual recalls take, for ten hits and a query like SPLADE's."""
-    task = effort.Task(10, 10.0, filtered=False)
+    task = choice.Task(10, 10.0, filtered=False)
     return {
-        str(recall): effort.METHOD_NAMES[effort.for_recall(head, layout.EXPANDED, task, recall)[0]]
+        str(recall): choice.METHOD_NAMES[choice.for_recall(head, layout.EXPANDED, task, recall)[0]]
         for recall in (0.9, 0.95, 0.99)
     }

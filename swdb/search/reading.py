@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Final
 
+from swdb.filters.matching import Selection, allowed_rows
 from swdb.results import Record
-from swdb.search.matching import Selection, allowed_rows
 from swdb.segments import bitmaps
 from swdb.segments.views import Member, Source, View, bitmap_address
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
-from swdb_native import layout, rows
+from swdb_native.base import layout
+from swdb_native.rows import rows
 
 # A scan finds this many rows at a time. It holds no transaction while the caller has control.
 _PAGE: Final = 256

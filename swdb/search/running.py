@@ -11,16 +11,16 @@ from swdb.errors import InputError
 from swdb.params import flag
 from swdb.results import Hit
 from swdb.search.idf import frequencies_of, idf
-from swdb.segments.encoding import DistinctTerms
 from swdb.segments.views import Source, View
-from swdb.segments.work import Work, ranges
-from swdb.segments.writes import term_kind_clash
 from swdb.storage.transactions import Reader
+from swdb.system.work import Work, ranges
 from swdb.vectors import Batch, one_vector
 from swdb.vectors.short import plain_dict
-from swdb_native import memory
-from swdb_native.searcher import Plan, Searcher, make_hits
-from swdb_native.top import HIT_BYTES
+from swdb.writing.encoding import DistinctTerms
+from swdb.writing.writes import term_kind_clash
+from swdb_native.base import memory
+from swdb_native.scoring.top import HIT_BYTES
+from swdb_native.search.searcher import Plan, Searcher, make_hits
 
 _KINDS: Final = {"int": int, "str": str, None: None}
 # Queries that a thread takes at a time. Fewer share the work better; more wait less for the GIL.

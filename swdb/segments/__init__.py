@@ -1,1 +1,1 @@
-"""Buffer, flat and wave segments: their builders and readers, and how they merge."""
+"""Segments: what one holds, and a transaction's view of those in a collection."""

@@ -12,8 +12,9 @@ from swdb.segments import bitmaps
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Head, Segment
 from swdb.storage.arrays import Array
-from swdb_native import fields, memory, rows
-from swdb_native.layout import SPAN_SHIFT
+from swdb_native.base import memory
+from swdb_native.base.layout import SPAN_SHIFT
+from swdb_native.rows import fields, rows
 
 Ints: TypeAlias = NDArray[np.int64]
 

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.curves import Anchor
-from swdb.segments.work import Work, cores
 from swdb.storage import arrays, keys
 from swdb.storage.arrays import Array, Chunk
 from swdb.storage.manifest import Kind
 from swdb.storage.transactions import Reader
-from swdb_native import layout, memory
+from swdb.system.work import Work, cores
+from swdb_native.base import layout, memory
 
 # Arrays up to this size are kept in the head, and copied out when the segment is opened.
 SMALL_ARRAY_BYTES: Final = 256 << 10

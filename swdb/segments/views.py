@@ -18,7 +18,8 @@ from swdb.storage.manifest import Entry, Manifest
 from swdb.storage.records import RecordTable
 from swdb.storage.terms import Terms
 from swdb.storage.transactions import Reader, Writer
-from swdb_native import memory, rows
+from swdb_native.base import memory
+from swdb_native.rows import rows
 
 _RECENT_SOURCES: Final = 32
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from swdb.storage import damage
 from swdb.storage.transactions import Reader
-from swdb_native import memory, values
-from swdb_native.layout import CHUNK_BYTES
+from swdb_native.base import memory, values
+from swdb_native.base.layout import CHUNK_BYTES
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 

@@ -8,7 +8,7 @@ import lmdb
 
 from swdb.errors import CorruptionError, brief
 from swdb.storage import keys
-from swdb_native import values
+from swdb_native.base import values
 
 _STRUCTURES: Final = {
     keys.NAME: "the copy of its name",

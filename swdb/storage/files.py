@@ -12,7 +12,7 @@ import lmdb
 from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError, VersionError
 from swdb.storage import keys, pages
 from swdb.storage.locks import FileLock
-from swdb_native import values
+from swdb_native.base import values
 
 DATA_FILE: Final = "data.mdb"
 LOCK_FILE: Final = "lock.mdb"

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from swdb.errors import CorruptionError
 from swdb.storage import keys, payloads
 from swdb.storage.transactions import Reader, Writer
-from swdb_native import values
+from swdb_native.base import values
 
 _PLACE: Final = np.dtype([("serial", ">i8"), ("signature", ">u4")])
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
-from swdb_native import values
-from swdb_native.vocabulary import TermCache
+from swdb_native.base import values
+from swdb_native.rows.term_cache import TermCache
 
 UNKNOWN: Final = -1
 # A row packs a term's number and its weight's sign into 32 bits.

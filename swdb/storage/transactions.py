@@ -14,7 +14,7 @@ from swdb.storage.environment import Lease
 from swdb.storage.failures import translate
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import Map
-from swdb_native import values
+from swdb_native.base import values
 
 
 class Reader:

@@ -13,7 +13,7 @@ import math
 import numpy as np
 from mypy_extensions import i64
 
-from swdb_native import layout
+from swdb_native.base import layout
 
 # Element i of the array at an address: unsigned, signed or floating, and its bits.
 

@@ -11,7 +11,7 @@ from model import filled, random_vectors
 
 import swdb
 from swdb.storage import keys
-from swdb_native import values
+from swdb_native.base import values
 
 ROWS = 4500
 QUERY = {0: 1.0, 1: 1.0}

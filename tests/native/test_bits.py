@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from swdb.storage.arrays import Array
-from swdb_native import bits, sorting
-from swdb_native.layout import CHUNK_BYTES
-from swdb_native.memory import address_of
+from swdb_native.base import bits, sorting
+from swdb_native.base.layout import CHUNK_BYTES
+from swdb_native.base.memory import address_of
 
 
 @pytest.mark.parametrize("width", range(1, 57))

@@ -5,15 +5,18 @@ import pytest
 from model import random_vectors
 
 import swdb_native
+from swdb.indexing.wave import _add_sketches
 from swdb.segments.assembly import assemble
-from swdb.segments.encoding import encode
-from swdb.segments.incoming import check_records
-from swdb.segments.wave import _add_sketches
-from swdb.segments.work import Work
-from swdb_native import kernel_sets, layout, rows, sketches
+from swdb.system.work import Work
+from swdb.writing.encoding import encode
+from swdb.writing.incoming import check_records
+from swdb_native import kernel_sets
 from swdb_native import kernels as reference
-from swdb_native.memory import address_of
-from swdb_native.query import Query
+from swdb_native.base import layout
+from swdb_native.base.memory import address_of
+from swdb_native.rows import rows
+from swdb_native.scoring.query import Query
+from swdb_native.wave import sketches
 
 
 def segment_of(vectors, half):

@@ -14,7 +14,7 @@ from model import filled, random_vectors
 
 import swdb
 from swdb.storage import huge_pages, keys, maps, pages
-from swdb_native import values
+from swdb_native.base import values
 
 
 def contents(folder):

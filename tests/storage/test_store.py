@@ -18,7 +18,7 @@ import pytest
 from model import filled, random_vectors
 
 import swdb
-from swdb.segments.changes import Change
+from swdb.merging.changes import Change
 
 
 def paused(scope, action=lambda: None):

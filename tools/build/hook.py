@@ -41,7 +41,7 @@ def _extensions() -> list[Any]:
     from mypyc.build import mypycify
 
     _register_primitives()
-    sources = sorted(str(path) for path in PACKAGE.glob("*.py") if path.stem != "__init__")
+    sources = sorted(str(path) for path in PACKAGE.rglob("*.py") if path.stem != "__init__")
     # NumPy is not installed at build time, and compiled code only passes its arrays around.
     options = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
     modules = mypycify(

@@ -17,8 +17,8 @@ def faults() -> list[str]:
             found.append(f"{folder} is outside the environment")
         if not (folder / "py.typed").exists():
             found.append(f"{folder.name} has no py.typed")
-    for source in sorted(native.glob("[!_]*.py")):
-        module = importlib.import_module(f"swdb_native.{source.stem}")
+    for source in sorted(native.rglob("[!_]*.py")):
+        module = importlib.import_module(".".join(source.relative_to(native.parent).parts)[:-3])
         if not (module.__spec__ and isinstance(module.__spec__.loader, ExtensionFileLoader)):
             found.append(f"{module.__name__} is not compiled")
     return found

@@ -111,7 +111,7 @@ run_tests() {
     tools/bin/uv pip install --quiet --python venv/bin/python --extra test \
         --requirements source/pyproject.toml
     (cd source && ../venv/bin/pytest -q -p no:cacheprovider --basetemp "$work/pytest" \
-        tests/native tests/stored tests/vectors tests/test_records.py \
+        tests/native tests/stored tests/vectors tests/writing/test_records.py \
         tests/search/test_search.py tests/cli/test_search.py)
 }
 

@@ -18,7 +18,7 @@ flags="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-po
 sets=
 if [[ ${1-} == --emulate-avx512 ]]; then
     shift
-    (($#)) || set -- tests/native tests/search tests/stored
+    (($#)) || set -- tests/native tests/search tests/filters tests/recall tests/stored
     sets=avx512
     flags+=" -mavx2 -mbmi -mbmi2 -mpopcnt -Wno-psabi"
     headers=swdb_native/kernels

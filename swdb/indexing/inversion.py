@@ -1,0 +1,91 @@
+"""Inverts a segment's rows into lists, from which every kind of index is built."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from swdb.segments.assembly import Ints
+from swdb.segments.segment import Segment
+from swdb.storage.arrays import Array
+from swdb.system.work import Work, groups, ranges
+from swdb.vectors.batch import offsets
+from swdb_native.impacts import directory, inversion
+
+# The postings that one piece of work takes: some tens of milliseconds.
+_PIECE_POSTINGS: Final = 1 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Lists:
+    """Inverted lists, each sorted heaviest first. None is empty."""
+
+    keys: Ints
+    starts: Ints
+    postings: Ints
+    memory: mmap.mmap | None = None  # What holds the postings, if they are many.
+
+    @property
+    def lengths(self) -> Ints:
+        return self.starts[1:] - self.starts[:-1]
+
+    def release(self, first: int, end: int) -> None:
+        """Gives back the memory of a range of lists, which must not be read again."""
+        start = -(-8 * int(self.starts[first]) // mmap.PAGESIZE) * mmap.PAGESIZE
+        size = (8 * int(self.starts[end]) - start) // mmap.PAGESIZE * mmap.PAGESIZE
+        if self.memory is not None and size > 0:
+            self.memory.madvise(mmap.MADV_DONTNEED, start, size)
+
+    def pieces(self) -> list[tuple[int, int]]:
+        """Ranges of lists that take about the same work."""
+        if len(self.postings) <= _PIECE_POSTINGS:
+            return [(0, len(self.keys))]
+        return groups(self.starts, _PIECE_POSTINGS)
+
+
+def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
+    head = rows.head
+    pieces = ranges(head.rows, max(1, _PIECE_POSTINGS * head.rows // max(1, head.entries)))
+    # However large the vocabulary, only the pages of this table that are used take room.
+    by_key = np.zeros(2 * vocabulary, np.int64)
+    keys, found = np.empty(min(head.entries, len(by_key)) + 1, np.int64), 0
+    for piece in work.stage(0, 0.15).each(pieces):
+        found = inversion.count_postings(rows.address, *piece, by_key, keys, found)
+    keys = np.sort(keys[:found])
+    lengths = by_key[keys]
+    lists = Lists(keys, offsets(lengths), *_room_for(head.entries))
+    by_key[keys] = 8 * lists.starts[:-1]
+    for piece in work.stage(0.15, 0.5).each(pieces):
+        inversion.fill_lists(rows.address, *piece, by_key, lists.postings)
+
+    def make_sorter() -> Callable[[tuple[int, int]], None]:
+        spare = np.empty(lengths.max(initial=0), np.int64)
+        return lambda piece: inversion.sort_lists(lists.postings, lists.starts, *piece, spare)
+
+    work.stage(0.5, 1).share_out(lists.pieces(), make_sorter)
+    return lists
+
+
+def _room_for(postings: int) -> tuple[Ints, mmap.mmap | None]:
+    if postings < 16 * _PIECE_POSTINGS:
+        return np.empty(postings, np.int64), None
+    try:
+        memory = mmap.mmap(-1, 8 * postings, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"there is no room to invert {postings:,} postings") from error
+    with suppress(AttributeError, OSError):  # The system has no huge pages.
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.int64), memory
+
+
+def make_directory(keys: Ints, spans: Ints, first_parts: Ints | None = None) -> Array:
+    slots = np.zeros((len(keys) * 3 // 2 + 1, 2), np.int64)
+    table = Array.of(slots)
+    parts = np.full(len(keys), -1) if first_parts is None else first_parts
+    directory.insert(table.table, len(slots), (keys, parts, spans), len(keys))
+    return table

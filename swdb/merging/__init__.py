@@ -1,0 +1,1 @@
+"""Merging segments: the policy, the background thread, and the steps of one merge."""

@@ -1,0 +1,56 @@
+"""Gives assembled rows the index that a merge calls for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from swdb.indexing.impacts import build_flat
+from swdb.indexing.wave import build_wave
+from swdb.merging.policy import Merge
+from swdb.recall.calibration import Calibration
+from swdb.recall.samples import Vector
+from swdb.segments.segment import Segment
+from swdb.segments.views import Source
+from swdb.storage import queries
+from swdb.storage.manifest import Manifest
+from swdb.storage.transactions import Reader
+from swdb.system.work import Work
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """All that a build needs from the database, so that it can run outside any transaction."""
+
+    merge: Merge
+    manifest: Manifest
+    queries: list[Vector]
+
+    @staticmethod
+    def read(reader: Reader, source: Source, manifest: Manifest, merge: Merge) -> Order:
+        stored = queries.get(reader, source.number) if merge.kind == "wave" else []
+        return Order(merge, manifest, numbered(reader, source, manifest, stored))
+
+
+def numbered(
+    reader: Reader, source: Source, manifest: Manifest, given: Sequence[dict[Any, float]]
+) -> list[Vector]:
+    """Queries by the numbers of their terms, without unknown terms or queries of only those."""
+    vectors = []
+    for query in given:
+        pairs = zip(source.terms.numbers_of(reader, list(query)), query.values(), strict=True)
+        if vector := {term: weight for term, weight in pairs if 0 <= term < manifest.vocabulary}:
+            vectors.append(vector)
+    return vectors
+
+
+def build(rows: Segment, order: Order, work: Work) -> Segment:
+    vocabulary, settings = order.manifest.vocabulary, order.manifest.settings
+    if order.merge.kind == "flat" or not rows.head.entries:
+        return build_flat(rows, vocabulary, work)
+    if order.merge.hurried:
+        settings = replace(settings, build=replace(settings.build, knn=0))
+    calibration = Calibration(rows, order.manifest, order.queries)
+    segment = build_wave(rows, vocabulary, settings, calibration, work.stage(0, 0.95))
+    return calibration.fit(segment, work.stage(0.95, 1))

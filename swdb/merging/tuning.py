@@ -1,0 +1,47 @@
+"""Calibrates a collection's wave segments again, on the app's own queries."""
+
+from __future__ import annotations
+
+import random
+from typing import Any, Final
+
+from swdb.errors import InputError
+from swdb.merging.building import numbered
+from swdb.merging.changes import Change, apply
+from swdb.recall.calibration import Calibration
+from swdb.segments.views import Source
+from swdb.storage import queries
+from swdb.storage.store import Store
+from swdb.system.work import Work
+
+# Fewer would fit worse than a segment's own rows do. More would only cost time at each merge.
+FEWEST_QUERIES: Final = 50
+_MOST_QUERIES: Final = 2_000
+
+
+def tune(store: Store, source: Source, given: list[dict[Any, float]], k: int, work: Work) -> None:
+    """The caller keeps merges out, so that none ends with a segment that was not tuned."""
+    # Shuffled, since measuring a large k takes only the first few.
+    chosen = random.Random(0).sample(given, min(len(given), _MOST_QUERIES))
+    heads = {}
+    with store.read(latest=True) as reader:
+        view = source.view(reader)
+        vectors = numbered(reader, source, view.manifest, chosen)
+        if view.records and len(vectors) < FEWEST_QUERIES:
+            raise InputError(
+                f"tuning takes at least {FEWEST_QUERIES} queries that share a term with the "
+                f"collection, and only {len(vectors)} do"
+            )
+        for member in view.members:
+            if member.entry.kind == "wave" and vectors:
+                member.segment.verify()
+                calibration = Calibration(member.segment, view.manifest, vectors, k)
+                calibration.find_truths(member.segment, work)
+                heads[member.entry.number] = calibration.fit(member.segment, work).head
+
+    def edit(change: Change) -> None:
+        queries.put(change.writer, source.number, chosen)
+        for number in heads.keys() & change.members.keys():
+            change.revise(number, heads[number])
+
+    apply(store, source, edit)

@@ -1,0 +1,1 @@
+"""The machine: its processors and memory, and long work shared among its threads."""

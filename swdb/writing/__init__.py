@@ -1,0 +1,1 @@
+"""Writing records: checking them, encoding them as rows, and committing them."""

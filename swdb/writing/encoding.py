@@ -1,0 +1,113 @@
+"""Turns checked records into the material of a segment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, Final, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from swdb.filters import field_keys
+from swdb.segments.assembly import Ints, Material, Pieces
+from swdb.storage.terms import Terms
+from swdb.storage.transactions import Reader
+from swdb.vectors.batch import offsets
+from swdb.writing.incoming import Incoming
+from swdb_native.base import layout
+from swdb_native.rows import rows
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+# From here on, NumPy's speed for each item outweighs its cost for each call.
+_MANY: Final = 64
+
+
+class DistinctTerms:
+    """Terms as a `Batch` has them, each once, with how often it occurs."""
+
+    def __init__(self, terms: Ints, names: list[str] | None, *, distinct: bool) -> None:
+        self._names = names
+        self._places: Ints | None = None
+        if distinct:
+            self._terms, self.counts = terms, np.ones(len(terms), np.int64)
+        elif terms.max(initial=0) > 16 * len(terms):
+            self._terms, self._places, self.counts = np.unique(
+                terms, return_inverse=True, return_counts=True
+            )
+        else:
+            counts = np.bincount(terms)
+            self._terms = np.flatnonzero(counts > 0)
+            self.counts = counts[self._terms]
+            self._places = ((counts > 0).cumsum() - 1)[terms]
+
+    def listed(self, chosen: Ints | slice) -> list[Any]:
+        terms: list[Any] = self._terms[chosen].tolist()
+        return terms if self._names is None else [self._names[i] for i in terms]
+
+    def numbers(self, reader: Reader, dictionary: Terms) -> Ints:
+        if self._names is None and len(self._terms):
+            return dictionary.numbers_of_ints(reader, self._terms)
+        return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
+
+    def spread(self, values: NDArray[_Scalar]) -> NDArray[_Scalar]:
+        """From a value for each distinct term, one for each of the batch's entries."""
+        return values if self._places is None else values[self._places]
+
+
+def encode(
+    records: Incoming, numbers: Ints, serials: Ints, *, half: bool
+) -> tuple[Material, NDArray[np.uint32]]:
+    """The material, and each row's signature. `numbers` are those of the batch's terms."""
+    vectors, count = records.vectors, len(records.ids)
+    int_ids = _as_int64(records.ids)
+    flags = vectors.rounded * layout.ROW_ROUNDED + (layout.ROW_HALF if half else 0)
+    if records.payloads:
+        flags += [layout.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
+    if int_ids is None:
+        flags += [layout.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids]
+        id_bytes, id_starts = _end_to_end([_id_bytes(id) for id in records.ids])
+    else:
+        id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
+
+    bounds = np.empty(count + 1, np.int64)
+    fixed = layout.ROW_HEADER + layout.ROW_SIGNATURE
+    data = np.empty(fixed * count + 8 * len(numbers) + len(id_bytes), np.uint8)
+    entries = (vectors.starts, numbers, vectors.weights)
+    rows.encode(entries, (id_starts, id_bytes), serials, flags, count, (bounds, data))
+    encoded, signatures = Pieces.end_to_end(data, bounds), np.empty(count, np.uint32)
+    rows.sign(encoded.addresses, count, signatures)
+
+    key_rows = np.arange(count)
+    if records.keys:
+        key_bytes, key_starts = _end_to_end(list(chain.from_iterable(records.keys)))
+        key_rows = key_rows.repeat(list(map(len, records.keys)))
+    elif int_ids is not None:
+        key_bytes, key_starts = field_keys.int_id_keys(int_ids)
+    else:
+        key_bytes, key_starts = _end_to_end(
+            [field_keys.record_keys(x, None)[0] for x in records.ids]
+        )
+    keys = Pieces.end_to_end(key_bytes, key_starts)
+    return Material(serials, encoded, keys, key_rows, (data, key_bytes)), signatures
+
+
+def _as_int64(ids: list[int | str]) -> Ints | None:
+    """The ids as an array, if they are many and all fit one."""
+    if len(ids) < _MANY or set(map(type, ids)) != {int}:
+        return None
+    try:
+        return np.array(ids, np.int64)
+    except OverflowError:
+        return None
+
+
+def _id_bytes(id: int | str) -> bytes:
+    if isinstance(id, str):
+        return id.encode("utf-8", "surrogatepass")
+    return id.to_bytes(max(8, id.bit_length() // 8 + 1), "little", signed=True)
+
+
+def _end_to_end(pieces: Sequence[bytes]) -> tuple[bytes, Ints]:
+    return b"".join(pieces), offsets(list(map(len, pieces)))

@@ -1,0 +1,1 @@
+"""Impact lists: building them, and searching them exactly or by accumulation."""

@@ -1,0 +1,97 @@
+"""Turns rows into inverted lists, and prunes them.
+
+`counts` and `places` have an i64 for every list key: how many postings the list has, and the byte
+at which its next one goes.
+"""
+
+from typing import Final
+
+from mypy_extensions import i64
+
+from swdb_native import kernels as c
+from swdb_native.base import layout
+from swdb_native.base.sorting import sort_descending
+from swdb_native.impacts.directory import list_key
+from swdb_native.rows.rows import flags_of, row_at, size_of, term_of, weight_of
+
+# A posting's worth is its weight over (rank + offset) ** power. The power moves postings from the
+# long lists of common terms to the short ones, and the offset keeps it from favouring rank 1.
+_RANK_OFFSET: Final = 50.0
+
+
+def count_postings(
+    segment: i64, first: i64, end: i64, counts: object, keys: object, found: i64
+) -> i64:
+    """Counts the postings of some rows. Appends each new key to `keys`, and returns how many."""
+    totals, out = c.address(counts), c.address(keys)
+    c.release_gil()
+    for i in range(first, end):
+        row = row_at(segment, i)
+        signed = flags_of(row) & layout.ROW_SIGNED
+        for j in range(size_of(row)):
+            key = 2 * term_of(row, j)
+            if signed:
+                key = list_key(key >> 1, weight_of(row, j))
+            count = c.s64(totals, key)
+            c.put_s64(totals, key, count + 1)
+            c.put_s64(out, found, key)
+            found += c.is_less(count, 1)
+    c.acquire_gil()
+    return found
+
+
+def fill_lists(segment: i64, first: i64, end: i64, places: object, lists: object) -> None:
+    """A posting is an i64: the bits of the weight's magnitude, then the row."""
+    cursors, out = c.address(places), c.address(lists)
+    c.release_gil()
+    for i in range(first, end):
+        row = row_at(segment, i)
+        for j in range(size_of(row)):
+            weight = weight_of(row, j)
+            key = list_key(term_of(row, j), weight)
+            place = out + c.s64(cursors, key)
+            c.put_s64(cursors, key, c.s64(cursors, key) + 8)
+            c.put_s64(place, 0, c.float_bits(abs(weight)) << 32 | i)
+            c.prefetch(place + 64)
+    c.acquire_gil()
+
+
+def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: object) -> None:
+    """Puts the heaviest postings first."""
+    data, bounds, room = c.address(postings), c.address(starts), c.address(spare)
+    c.release_gil()
+    for i in range(first, end):
+        sort_descending(data + 8 * c.s64(bounds, i), c.s64(bounds, i + 1) - c.s64(bounds, i), room)
+    c.acquire_gil()
+
+
+def count_worthy(
+    postings: object, starts: object, count: i64, worth: float, power: float, kept: object
+) -> None:
+    """For each sorted list, how many postings have at least this worth."""
+    data, bounds, out = c.address(postings), c.address(starts), c.address(kept)
+    c.release_gil()
+    for i in range(count):
+        start = c.s64(bounds, i)
+        low: i64 = 0
+        high = c.s64(bounds, i + 1) - start
+        while low < high:
+            rank = (low + high) >> 1
+            weight = c.bits_float(c.s64(data, start + rank) >> 32)
+            if weight >= worth * c.power(c.real(rank) + _RANK_OFFSET, power):
+                low = rank + 1
+            else:
+                high = rank
+        c.put_s64(out, i, low)
+    c.acquire_gil()
+
+
+def copy_heads(postings: object, starts: object, count: i64, out: object, bounds: object) -> None:
+    """Copies as much from the start of each list as the new `bounds` have room for."""
+    source, old = c.address(postings), c.address(starts)
+    target, new = c.address(out), c.address(bounds)
+    c.release_gil()
+    for i in range(count):
+        size = c.s64(new, i + 1) - c.s64(new, i)
+        c.copy(target + 8 * c.s64(new, i), source + 8 * c.s64(old, i), 8 * size)
+    c.acquire_gil()

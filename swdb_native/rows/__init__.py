@@ -1,0 +1,1 @@
+"""Rows, their terms, and the field index."""

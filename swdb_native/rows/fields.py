@@ -1,0 +1,130 @@
+"""A segment's field index: byte keys in sorted order, each with a row. Equal keys share bytes."""
+
+from mypy_extensions import i64
+
+from swdb_native import kernels as c
+from swdb_native.base import bits, layout
+from swdb_native.base.layout import CHUNK_BYTES, SPAN_OFFSET, SPAN_SHIFT
+from swdb_native.base.memory import element
+
+
+def sort_keys(addresses: object, sizes: object, count: i64, order: object, is_new: object) -> None:
+    """Finds the keys' order, and marks each place in it whose key differs from the one before.
+
+    `order` has room for twice `count` i64, and starts with the numbers up to `count`.
+    """
+    keys, lengths = c.address(addresses), c.address(sizes)
+    places, marks = c.address(order), c.address(is_new)
+    c.release_gil()
+    _sort(keys, lengths, places, count, places + 8 * count)
+    for i in range(count):
+        same = i > 0 and _compare_places(keys, lengths, c.s64(places, i - 1), c.s64(places, i)) == 0
+        c.put_u8(marks, i, 1)
+        if same:
+            c.put_u8(marks, i, 0)
+    c.acquire_gil()
+
+
+def _sort(keys: i64, sizes: i64, order: i64, count: i64, spare: i64) -> None:
+    if count < 2:
+        return
+    middle = count >> 1
+    _sort(keys, sizes, order, middle, spare)
+    _sort(keys, sizes, order + 8 * middle, count - middle, spare)
+    # A merge's keys arrive as a few sorted runs, so most halves are in order already.
+    if _compare_places(keys, sizes, c.s64(order, middle - 1), c.s64(order, middle)) <= 0:
+        return
+    c.copy(spare, order, 8 * middle)
+    left: i64 = 0
+    right = middle
+    while left < middle:
+        place = c.s64(spare, left)
+        if right < count and _compare_places(keys, sizes, place, c.s64(order, right)) > 0:
+            c.put_s64(order, left + right - middle, c.s64(order, right))
+            right += 1
+        else:
+            c.put_s64(order, left + right - middle, place)
+            left += 1
+
+
+def _compare_places(keys: i64, sizes: i64, a: i64, b: i64) -> i64:
+    return _compare(c.s64(keys, a), c.s64(sizes, a), c.s64(keys, b), c.s64(sizes, b))
+
+
+def _compare(a: i64, a_size: i64, b: i64, b_size: i64) -> i64:
+    if a != b:
+        order = c.compare(a, b, c.least(a_size, b_size))
+        if order:
+            return order
+    return a_size - b_size
+
+
+def _first_from(segment: i64, key: bytes) -> i64:
+    """The first place whose key is not less than this one."""
+    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    address, high = c.address(key), c.s64(segment, layout.SEGMENT_KEYS)
+    low: i64 = 0
+    while low < high:
+        middle = (low + high) >> 1
+        span = element(spans, middle)
+        if _compare(c.at(data, span & SPAN_OFFSET), span >> SPAN_SHIFT, address, len(key)) < 0:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+def _row(segment: i64, place: i64) -> i64:
+    return c.u32(c.at(c.s64(segment, layout.SEGMENT_KEY_ROWS), 4 * place), 0)
+
+
+def all_keys(segment: i64) -> list[bytes]:
+    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    found: list[bytes] = []
+    for place in range(c.s64(segment, layout.SEGMENT_KEYS)):
+        span = element(spans, place)
+        found.append(c.read_bytes(c.at(data, span & SPAN_OFFSET), span >> SPAN_SHIFT))
+    return found
+
+
+def find_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], places: object) -> None:
+    """For each `[low, high)`, writes as i64 the first place of its keys, and their end."""
+    out = c.address(places)
+    for low, high in spans:
+        c.put_s64(out, 0, _first_from(segment, low))
+        c.put_s64(out, 1, _first_from(segment, high))
+        out += 16
+
+
+def mark_places(segment: i64, places: object, count: i64, bitmap: object) -> None:
+    """Adds the rows of the keys from each first place to its end."""
+    given, out, rows = c.address(places), c.address(bitmap), c.s64(segment, layout.SEGMENT_KEY_ROWS)
+    for i in range(count):
+        offset, end = 4 * c.s64(given, 2 * i), 4 * c.s64(given, 2 * i + 1)
+        while offset < end:
+            size = c.least(end - offset, CHUNK_BYTES - offset % CHUNK_BYTES)
+            stretch = c.at(rows, offset)
+            for j in range(size >> 2):
+                bits.add(out, c.u32(stretch, j))
+            offset += size
+
+
+def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap: object) -> None:
+    """Adds the rows with a key in `[low, high)` that has `needle` after `len(low)` bytes."""
+    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    out, sought = c.address(bitmap), c.address(needle)
+    first, end = _first_from(segment, low), _first_from(segment, high)
+    skip: i64 = len(low)
+    sought_size: i64 = len(needle)
+    last: i64 = -1
+    found = False
+    c.release_gil()
+    for place in range(first, end):
+        span = element(spans, place)
+        if span != last:
+            last = span
+            key = c.at(data, span & SPAN_OFFSET)
+            found = c.contains(key + skip, (span >> SPAN_SHIFT) - skip, sought, sought_size)
+        if found:
+            bits.add(out, _row(segment, place))
+    c.acquire_gil()

@@ -1,0 +1,1 @@
+"""Running a query over all of a collection's segments."""

@@ -1,0 +1,217 @@
+"""Runs a plan over a collection's segments, and makes the hits."""
+
+from collections.abc import Callable
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from swdb_native import kernels as c
+from swdb_native.base import layout
+from swdb_native.base.memory import Scratch
+from swdb_native.impacts.search import ImpactSearch
+from swdb_native.rows.rows import flags_of, id_of, id_place
+from swdb_native.rows.term_cache import TermCache
+from swdb_native.scoring.query import Query
+from swdb_native.scoring.scorer import Scorer
+from swdb_native.scoring.top import HIT_BYTES, HIT_ROW, HIT_SERIAL, Top
+from swdb_native.wave.traversal import WaveSearch
+
+_FLOAT32_MAX: Final = 3.4028234663852886e38
+
+# Reads the metadata and text of records by serial, as one list that has each in turn.
+Payload = Callable[[list[int]], list[object]]
+
+
+@final
+class Plan:
+    """Each segment's steps, one for each shape of query. `owners` keeps what they point to."""
+
+    def __init__(
+        self, steps: bytes, k: i64, vocabulary: i64, largest: float, signed: bool, owners: object
+    ) -> None:
+        self.owners = (steps, owners)
+        self.steps = c.address(steps)
+        self.count: i64 = len(steps) // (layout.SHAPES * layout.STEP_BYTES)
+        self.k = k
+        self.vocabulary = vocabulary
+        self.largest = largest
+        self.signed = signed
+        self.most_rows: i64 = 0
+        for i in range(self.count):
+            segment = c.s64(_step(self.steps, i, 0), layout.STEP_SEGMENT)
+            self.most_rows = c.most(self.most_rows, c.s64(segment, layout.SEGMENT_ROWS))
+
+
+@final
+class Searcher:
+    """The scratch memory of one search at a time, over any plan."""
+
+    def __init__(self) -> None:
+        self.query = Query()
+        self.top = Top()
+        self.scorer = Scorer(self.query, self.top)
+        self.wave = WaveSearch(self.query, self.scorer)
+        self.impacts = ImpactSearch(self.query, self.scorer)
+        self.memory = Scratch()
+        self.terms: i64 = 0
+        self.weights: i64 = 0
+        self.size: i64 = 0
+
+    def load(
+        self, vector: dict[object, object], kind: object, cache: TermCache, reader: object
+    ) -> bool:
+        """Takes a dict of built-in terms and weights, unless anything in it needs a closer look."""
+        room: i64 = len(vector)
+        if room > layout.MAX_TERMS:
+            return False
+        terms = self.terms = self.memory.reserve(16 * room)
+        weights = self.weights = terms + 8 * room
+        size: i64 = 0
+        for term, given in vector.items():
+            if type(term) is not kind or size == room:
+                return False
+            if isinstance(given, float):
+                weight = given
+            elif isinstance(given, int) and -(1 << 53) < given < 1 << 53:
+                weight = float(given)
+            else:
+                return False
+            key = c.term_key(term)
+            if key == -1 or not abs(weight) <= _FLOAT32_MAX:
+                return False
+            cache.prefetch(key)
+            c.put_s64(terms, size, key)
+            c.put_f64(weights, size, c.bits_float(c.float_bits(weight)))
+            size += 1
+        self.size = size
+        listed: list[object] | None = None
+        for i in range(size):
+            number = cache.get(c.s64(terms, i))
+            if number < 0:
+                listed = listed or list(vector)
+                number = cache.look_up(reader, listed[i])
+            c.put_s64(terms, i, number)
+        return True
+
+    def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
+        """The hits of the query that was loaded."""
+        self.reserve(plan, self.size)
+        steps, count, vocabulary = plan.steps, plan.count, plan.vocabulary
+        c.release_gil()
+        self.add_terms(self.terms, self.weights, self.size, vocabulary)
+        self.run(steps, count)
+        c.acquire_gil()
+        return make_hits(self.top.hits, self.top.size, hit, payload)
+
+    def search_many(
+        self, plan: Plan, queries: tuple[object, object, object], sizes: object, hits: object
+    ) -> None:
+        """Writes k places of hits for each query, and how many are filled, as i64.
+
+        `queries` are i64 starts, i64 term numbers and f64 weights.
+        """
+        starts, terms, weights = c.address(queries[0]), c.address(queries[1]), c.address(queries[2])
+        filled, out = c.address(sizes), c.address(hits)
+        total: i64 = len(memoryview(sizes))  # type: ignore[arg-type]
+        longest: i64 = 0
+        for i in range(total):
+            longest = c.most(longest, c.s64(starts, i + 1) - c.s64(starts, i))
+        self.reserve(plan, longest)
+        steps, count, vocabulary, room = plan.steps, plan.count, plan.vocabulary, HIT_BYTES * plan.k
+        c.release_gil()
+        for i in range(total):
+            first, size = c.s64(starts, i), c.s64(starts, i + 1) - c.s64(starts, i)
+            self.add_terms(terms + 8 * first, weights + 8 * first, size, vocabulary)
+            self.run(steps, count)
+            c.put_s64(filled, i, self.top.size)
+            c.copy(out + room * i, self.top.hits, HIT_BYTES * self.top.size)
+        c.acquire_gil()
+
+    def reserve(self, plan: Plan, terms: i64) -> None:
+        # The sets are cleared through their lists, which growing would lose.
+        self.scorer.taken.clear()
+        self.wave.candidates.seen.clear()
+        self.wave.expanded.clear()
+        self.query.reserve(terms, plan.vocabulary, plan.largest, plan.signed)
+        self.top.reserve(plan.k)
+        self.scorer.taken.reserve(plan.most_rows)
+        self.wave.reserve(plan.most_rows, plan.k, terms)
+        self.impacts.reserve(plan.most_rows, terms)
+
+    def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
+        for i in range(size):
+            term, weight = c.s64(terms, i), c.f64(weights, i)
+            if term >= 0 and term < vocabulary and weight != 0:
+                self.query.add(term, weight)
+
+    def run(self, steps: i64, count: i64) -> None:
+        self.top.clear()
+        self.wave.candidates.clear()
+        if self.query.size and count:
+            self.query.prepare()
+            shape = self.query.shape()
+            for i in range(count):
+                self.run_step(_step(steps, i, shape), i)
+            self.top.sort()
+        self.query.clear()
+
+    def run_step(self, step: i64, number: i64) -> None:
+        segment, method = c.s64(step, layout.STEP_SEGMENT), c.s64(step, layout.STEP_METHOD)
+        self.scorer.start(segment, c.s64(step, layout.STEP_ALLOWED), number)
+        if method == layout.SCAN:
+            self.scorer.scan()
+        elif method == layout.BOUND:
+            self.impacts.search_exactly(step)
+        elif method == layout.ACCUMULATE:
+            self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT), False)
+        elif not self.wave.search(step):
+            self.impacts.search(step, self.query.size, True)
+
+    def lines(self) -> dict[str, int]:
+        """About how many cache lines of each structure all searches so far have read."""
+        return {
+            "summaries": self.wave.route.lines,
+            "sketches": self.wave.candidates.lines,
+            "impacts": self.impacts.sums.groups * layout.GROUP_BYTES >> 6,
+            "sums": self.impacts.sums.cleared >> 6,
+            "rows": self.scorer.lines,
+        }
+
+
+def _step(steps: i64, segment: i64, shape: i64) -> i64:
+    return steps + layout.STEP_BYTES * (layout.SHAPES * segment + shape)
+
+
+def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
+    """Named tuples of id, score, metadata and text."""
+    payloads = [] if payload is None else _read_payloads(hits, count, payload)
+    made: list[object] = []
+    taken = 0
+    for i in range(count):
+        hit = hits + HIT_BYTES * i
+        row = c.s64(hit, HIT_ROW)
+        if i & 31 == 0 and count > 32:
+            _fetch_ids(hit, c.least(count - i, 32))
+        metadata: object = None
+        text: object = None
+        if payloads and flags_of(row) & layout.ROW_PAYLOAD:
+            metadata, text = payloads[taken], payloads[taken + 1]
+            taken += 2
+        made.append(c.named_tuple(kind, id_of(row), c.f64(hit, 0), metadata, text))
+    return made
+
+
+def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[object]:
+    serials: list[int] = []
+    for i in range(count):
+        if flags_of(c.s64(hits + HIT_BYTES * i, HIT_ROW)) & layout.ROW_PAYLOAD:
+            serials.append(c.s64(hits + HIT_BYTES * i, HIT_SERIAL))
+    return payload(serials) if serials else []
+
+
+def _fetch_ids(hits: i64, count: i64) -> None:
+    """Among many hits, the rows have left the cache."""
+    for i in range(count):
+        c.prefetch(c.s64(hits + HIT_BYTES * i, HIT_ROW))
+    for i in range(count):
+        c.prefetch(id_place(c.s64(hits + HIT_BYTES * i, HIT_ROW)))

@@ -1,0 +1,1 @@
+"""SeismicWave: traversal, expansion, blocks, summaries, sketches, clustering and the graph."""
