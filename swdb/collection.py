@@ -20,7 +20,7 @@ from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import explaining, reading, running, statistics
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage import payloads
 from swdb.system.work import cores
 from swdb.vectors import Batch, as_listed, to_batch
@@ -50,16 +50,16 @@ _KEEP: Final = _Default.KEEP
 class Collection:
     """Get one from `Database.collection`. It is safe to share between threads, and to pickle."""
 
-    def __init__(self, database: Database, source: Source) -> None:
+    def __init__(self, database: Database, collection: OpenCollection) -> None:
         self._database = database
         self._store = database._store
         self._maintenance = database._maintenance
-        self._source = source
+        self._collection = collection
 
     @property
     def name(self) -> str:
         """The collection's name in its database."""
-        return self._source.name
+        return self._collection.name
 
     @property
     def database(self) -> Database:
@@ -112,7 +112,7 @@ class Collection:
         If the collection has an encoder, a new text with no vector brings its own. Clearing the
         text leaves the vector, so to be found no more, a record needs `vector=None` too.
         """
-        if vector is _KEEP and isinstance(text, str) and self._source.settings.encoder:
+        if vector is _KEEP and isinstance(text, str) and self._collection.settings.encoder:
             self._store.check_writable()
             (vector,) = self._encode([text], queries=False)
 
@@ -141,7 +141,7 @@ class Collection:
         chosen = selection_of(where)
 
         def edit(change: Change) -> int:
-            found = reading.places(change.writer, self._source, listed, chosen)
+            found = reading.places(change.writer, self._collection, listed, chosen)
             return writes.delete(change, found)
 
         return self._change(edit)
@@ -150,7 +150,7 @@ class Collection:
         self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
     ) -> None:
         self._store.check_writable()
-        encode = partial(self._encode, queries=False) if self._source.settings.encoder else None
+        encode = partial(self._encode, queries=False) if self._collection.settings.encoder else None
         records = check_records(ids, vectors, metadata, texts, encode)
 
         def edit(change: Change) -> None:
@@ -167,7 +167,7 @@ class Collection:
             change.on_save = self._maintenance.notice
             return edit(change)
 
-        return apply(self._store, self._source, noticed)
+        return apply(self._store, self._collection, noticed)
 
     def get(self, id: Id) -> Record | None:
         """The record with this id, or None."""
@@ -177,7 +177,7 @@ class Collection:
         """The record or None for each id, in order."""
         listed = check_ids(ids)
         with self._store.read() as reader:
-            return reading.get_many(reader, self._source, listed)
+            return reading.get_many(reader, self._collection, listed)
 
     def __getitem__(self, id: Id) -> Record:
         record = self.get(id)
@@ -191,8 +191,8 @@ class Collection:
         except InputError:
             listed = []
         with self._store.read() as reader:
-            self._source.view(reader)
-            return any(x is not None for x in self._source.table.serials(reader, listed))
+            self._collection.view(reader)
+            return any(x is not None for x in self._collection.table.serials(reader, listed))
 
     def __len__(self) -> int:
         return self.count()
@@ -207,7 +207,7 @@ class Collection:
         """How many records there are, or how many pass a filter."""
         chosen = selection_of(where)
         with self._store.read() as reader:
-            return reading.count(self._source.view(reader), chosen)
+            return reading.count(self._collection.view(reader), chosen)
 
     def scan(self, where: Where | None = None) -> Iterator[Record]:
         """The records, lazily, in the order in which their ids were first stored.
@@ -217,12 +217,12 @@ class Collection:
         """
         chosen = selection_of(where)
         with self._store.read() as reader:
-            end = self._source.view(reader).manifest.next_serial
+            end = self._collection.view(reader).manifest.next_serial
         return self._scan(chosen, end)
 
     def _scan(self, where: Selection | None, end: int) -> Iterator[Record]:
         """A method, so that the iterator keeps the database from being collected and closed."""
-        yield from reading.scan(self._store, self._source, where, end)
+        yield from reading.scan(self._store, self._collection, where, end)
 
     def search(
         self,
@@ -243,13 +243,13 @@ class Collection:
             params: the paper's knobs, in place of `recall`.
             payload: whether hits have their metadata and text.
         """
-        source = self._source
+        collection = self._collection
         if isinstance(query, str):
             (query,) = self._encode([query], queries=True)
         with self._store.read() as reader:
-            view = source.view(reader)
+            view = collection.view(reader)
             plan = plan_for(view, k, where, recall, params)
-            return running.search(reader, source, view, query, plan, payload)
+            return running.search(reader, collection, view, query, plan, payload)
 
     def search_batch(
         self,
@@ -266,9 +266,11 @@ class Collection:
         threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
         batch = self._check_queries(queries)
         with self._store.read() as reader:
-            view = self._source.view(reader)
+            view = self._collection.view(reader)
             plan = plan_for(view, k, where, recall, params)
-            return running.search_batch(reader, self._source, view, batch, plan, payload, threads)
+            return running.search_batch(
+                reader, self._collection, view, batch, plan, payload, threads
+            )
 
     def neighbors(self, id: Id, k: int = 10, *, where: Where | None = None) -> list[Hit]:
         """The hits of a search with this record's vector, without it. It need not pass `where`."""
@@ -283,8 +285,8 @@ class Collection:
         if isinstance(query, str):
             (query,) = self._encode([query], queries=True)
         with self._store.snapshot(), self._store.read() as reader:
-            vector = running.as_dict(query, self._source.view(reader))
-            return explaining.explain(reader, self._source, vector, self[id])
+            vector = running.as_dict(query, self._collection.view(reader))
+            return explaining.explain(reader, self._collection, vector, self[id])
 
     def encode(self, queries: Any) -> list[dict[Any, float]]:
         """Each query as a dict of term to weight, before any IDF. Texts go through the encoder."""
@@ -294,7 +296,7 @@ class Collection:
         """For each term of these queries, how many records have it, from which IDF follows."""
         batch = self._check_queries(queries)
         with self._store.read() as reader:
-            return running.term_counts(reader, self._source, batch)
+            return running.term_counts(reader, self._collection, batch)
 
     def tune(self, queries: Any, k: int = 10) -> None:
         """Fits what each `recall` needs to these queries: at least 50, and best some hundreds.
@@ -305,14 +307,14 @@ class Collection:
         self._store.check_writable()
         k, batch = count("k", k, 1), self._check_queries(queries)
         with self._store.read() as reader:
-            running.check_term_kind(batch, self._source.view(reader))
+            running.check_term_kind(batch, self._collection.view(reader))
         given = [query for query in batch.dicts() if query]
         if len(given) < tuning.FEWEST_QUERIES:
             raise InputError(
                 f"tuning takes at least {tuning.FEWEST_QUERIES} queries with terms, "
                 f"not {len(given)}"
             )
-        self._maintenance.alone(partial(tuning.tune, self._store, self._source, given, k))
+        self._maintenance.alone(partial(tuning.tune, self._store, self._collection, given, k))
 
     def measure_recall(
         self,
@@ -340,18 +342,18 @@ class Collection:
         """Merges all segments now, dropping deleted rows. `progress` gets the share done."""
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function, not {brief(progress)}")
-        self._maintenance.optimize(self._source, progress)
+        self._maintenance.optimize(self._collection, progress)
 
     def stats(self) -> dict[str, Any]:
         """Counts, sizes in bytes, settings and the state of background merges, fit for JSON."""
         with self._store.read() as reader:
-            view = self._source.view(reader)
+            view = self._collection.view(reader)
         return statistics.describe(view) | {"maintenance": self._maintenance.status(view.manifest)}
 
     def _encode(self, texts: list[str], *, queries: bool) -> list[dict[Any, float]]:
         with self._store.read() as reader:
-            kind = self._source.view(reader).manifest.term_kind
-        return encoders.encode(self._source.settings.encoder, texts, kind, queries=queries)
+            kind = self._collection.view(reader).manifest.term_kind
+        return encoders.encode(self._collection.settings.encoder, texts, kind, queries=queries)
 
     def _check_queries(self, queries: Any) -> Batch:
         listed = as_listed(queries)

@@ -18,7 +18,7 @@ from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
-from swdb.segments.views import Sources
+from swdb.segments.views import OpenCollections
 from swdb.storage import keys, manifest
 from swdb.storage.backups import write_backup
 from swdb.storage.manifest import Manifest, Settings
@@ -75,9 +75,9 @@ class Database:
             durability=options["durability"],
             timeout=options["timeout"],
         )
-        self._sources = Sources()
+        self._collections = OpenCollections()
         background = options["maintenance"] == "background"
-        self._maintenance = Maintenance(store, self._sources, background=background)
+        self._maintenance = Maintenance(store, self._collections, background=background)
         self._close = weakref.finalize(
             self, _close, self._maintenance, path if temporary else None, os.getpid()
         )
@@ -146,13 +146,13 @@ class Database:
                 raise InputError(
                     f"collection {name!r} was made with {setting}={stored!r}, not {value!r}"
                 )
-        return Collection(self, self._sources.of(described))
+        return Collection(self, self._collections.of(described))
 
     def __getitem__(self, name: str) -> Collection:
         described = self._find(name)
         if described is None:
             raise self._missing(name)
-        return Collection(self, self._sources.of(described))
+        return Collection(self, self._collections.of(described))
 
     def __contains__(self, name: object) -> bool:
         return _is_name(name) and self._find(name) is not None

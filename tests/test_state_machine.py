@@ -145,7 +145,7 @@ class Machine(RuleBasedStateMachine):
                 self.delete(chosen)
 
         written = []
-        merging = Merging(self.db._store, self.docs._source, None)
+        merging = Merging(self.db._store, self.docs._collection, None)
         if merge := merging.claim(_due):
             merging.run(merge, Work(1, write_once))
             reached["a write during a merge"] += len(written)

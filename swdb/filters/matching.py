@@ -13,7 +13,7 @@ from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Segment
-from swdb.segments.views import Member
+from swdb.segments.views import SegmentView
 from swdb_native.rows import fields
 
 _MOST_CACHED: Final = 64
@@ -35,18 +35,18 @@ def selection_of(where: object) -> Selection | None:
     return Selection(parsed, blake2b(repr(parsed).encode(), digest_size=16).digest())
 
 
-def allowed_rows(member: Member, where: Selection | None) -> tuple[Bitmap | None, int]:
+def allowed_rows(segment_view: SegmentView, where: Selection | None) -> tuple[Bitmap | None, int]:
     """The live rows that pass, or None for all rows, and how many they are."""
     if where is None:
-        return member.live, member.entry.live
-    segment = member.segment
+        return segment_view.live, segment_view.entry.live
+    segment = segment_view.segment
     passing = segment.matches.get(where.digest)
     if passing is None:
         passing = _passing(segment, where.filter)
         if len(segment.matches) >= _MOST_CACHED:
             segment.matches.clear()
         segment.matches[where.digest] = passing
-    allowed = passing if member.live is None else passing & member.live
+    allowed = passing if segment_view.live is None else passing & segment_view.live
     return allowed, bitmaps.count(allowed)
 
 

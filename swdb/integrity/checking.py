@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from swdb.errors import CorruptionError, brief
 from swdb.integrity.indexes import flaws_of_segment
 from swdb.integrity.records import flaws_of_records
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage import damage, keys, manifest, pages
 from swdb.storage.failures import translate
 from swdb.storage.files import DATA_FILE
@@ -82,7 +82,11 @@ def _flaws(reader: Reader, described: Manifest) -> list[str]:
 
 
 def _each(reader: Reader, described: Manifest) -> Iterator[str]:
-    source = Source(described)  # Afresh, since a handle's own has verified only once.
-    view = source.view(reader)
-    flaws = [x for member in view.members for x in flaws_of_segment(member, described.vocabulary)]
-    yield from flaws or flaws_of_records(reader, source, view)
+    collection = OpenCollection(described)  # Afresh, since a handle's own has verified only once.
+    view = collection.view(reader)
+    flaws = [
+        x
+        for segment_view in view.segments
+        for x in flaws_of_segment(segment_view, described.vocabulary)
+    ]
+    yield from flaws or flaws_of_records(reader, collection, view)

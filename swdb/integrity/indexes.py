@@ -11,7 +11,7 @@ import numpy as np
 from swdb.indexing.inversion import invert
 from swdb.segments import bitmaps
 from swdb.segments.segment import Segment
-from swdb.segments.views import Member
+from swdb.segments.views import SegmentView
 from swdb.system.work import Work, ranges
 from swdb_native.base import layout, memory
 from swdb_native.rows import fields, rows
@@ -21,12 +21,12 @@ from swdb_native.search import audit
 _PIECE_ROWS: Final = 8192
 
 
-def flaws_of_segment(member: Member, vocabulary: int) -> Iterator[str]:
-    entry, segment, head = member.entry, member.segment, member.segment.head
+def flaws_of_segment(segment_view: SegmentView, vocabulary: int) -> Iterator[str]:
+    entry, segment, head = segment_view.entry, segment_view.segment, segment_view.segment.head
     segment.verify()
     if (entry.kind, entry.rows, entry.entries) != (head.kind, head.rows, head.entries):
         yield "the manifest and a segment's head disagree"
-    elif bitmaps.count(member.live_rows() & bitmaps.full(entry.rows)) != entry.live:
+    elif bitmaps.count(segment_view.live_rows() & bitmaps.full(entry.rows)) != entry.live:
         yield "a segment's bitmap and its count of deleted rows disagree"
     # The later tests follow offsets that the earlier ones have bounded.
     if not _sizes_agree(segment):

@@ -9,7 +9,7 @@ import numpy as np
 from swdb.errors import brief
 from swdb.filters.field_keys import record_keys
 from swdb.segments import bitmaps
-from swdb.segments.views import Member, Source, View
+from swdb.segments.views import OpenCollection, SegmentView, View
 from swdb.storage import keys, manifest, queries
 from swdb.storage.records import Listing
 from swdb.storage.transactions import Reader
@@ -17,28 +17,28 @@ from swdb_native.base import layout
 from swdb_native.rows import fields, rows
 
 
-def flaws_of_records(reader: Reader, source: Source, view: View) -> Iterator[str]:
-    listings, payloads = set(source.table.listings(reader)), 0
+def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> Iterator[str]:
+    listings, payloads = set(collection.table.listings(reader)), 0
     serials = {listing.serial for listing in listings}
     if len(serials) < len(listings) or any(x >= view.manifest.next_serial for x in serials):
         yield "some records do not have serials of their own"
-    for member in view.members:
-        indexed = _digests_of_fields(member)
-        for row in bitmaps.members(member.live_rows()).tolist():
-            address, metadata = rows.row_at(member.segment.address, row), None
+    for segment_view in view.segments:
+        indexed = _digests_of_fields(segment_view)
+        for row in bitmaps.members(segment_view.live_rows()).tolist():
+            address, metadata = rows.row_at(segment_view.segment.address, row), None
             listing = listing_of(address)
             if listing not in listings:
                 yield f"record {brief(listing.id)} is not where its id leads"
             listings.discard(listing)
             if rows.flags_of(address) & layout.ROW_PAYLOAD:
-                metadata, _ = source.table.payload(reader, rows.serial_of(address))
+                metadata, _ = collection.table.payload(reader, rows.serial_of(address))
                 payloads += 1
             if sum(map(hash, record_keys(rows.id_of(address), metadata))) != indexed[row]:
                 yield f"record {brief(listing.id)} disagrees with the field index"
     yield from (f"record {brief(listing.id)} has no row" for listing in listings)
-    if source.table.count_payloads(reader) != (payloads, view.manifest.payload_bytes):
+    if collection.table.count_payloads(reader) != (payloads, view.manifest.payload_bytes):
         yield "the stored metadata and texts are not those that are counted"
-    yield from _flaws_of_rest(reader, source, view)
+    yield from _flaws_of_rest(reader, collection, view)
 
 
 def listing_of(row: int) -> Listing:
@@ -46,18 +46,18 @@ def listing_of(row: int) -> Listing:
     return Listing(rows.id_of(row), rows.serial_of(row), rows.signature_of(row))
 
 
-def _digests_of_fields(member: Member) -> list[int]:
+def _digests_of_fields(segment_view: SegmentView) -> list[int]:
     """For each row, the sum of the hashes of its keys."""
-    sums = [0] * member.entry.rows
-    owners = member.segment.arrays["key_rows"].read(np.uint32).tolist()
-    for row, key in zip(owners, fields.all_keys(member.segment.address), strict=True):
+    sums = [0] * segment_view.entry.rows
+    owners = segment_view.segment.arrays["key_rows"].read(np.uint32).tolist()
+    for row, key in zip(owners, fields.all_keys(segment_view.segment.address), strict=True):
         sums[row] += hash(key)
     return sums
 
 
-def _flaws_of_rest(reader: Reader, source: Source, view: View) -> Iterator[str]:
+def _flaws_of_rest(reader: Reader, collection: OpenCollection, view: View) -> Iterator[str]:
     described = view.manifest
-    by_term, by_number = source.terms.halves(reader)
+    by_term, by_number = collection.terms.halves(reader)
     kinds = {type(term).__name__ for term in by_term.values()}
     if by_term != by_number or list(by_number) != list(range(described.vocabulary)):
         yield "the dictionary of terms disagrees with itself or with its count"

@@ -15,7 +15,7 @@ from swdb.integrity.checking import Findings, check
 from swdb.integrity.salvage import Salvage
 from swdb.merging.changes import Change
 from swdb.results import Record
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage import files, keys, manifest, queries
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
@@ -79,8 +79,8 @@ def _rewrite(number: int, writer: Writer) -> None:
     old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
     salvage = Salvage(writer, number, old)
     new = _successor(writer, number, old)
-    source, records = Source(new), salvage.records()
-    change = Change(writer, source)
+    collection, records = OpenCollection(new), salvage.records()
+    change = Change(writer, collection)
     while batch := list(islice(records, _BATCH_RECORDS)):
         _add(change, batch)
     change.save()

@@ -12,7 +12,7 @@ from swdb.merging.policy import Merge
 from swdb.recall.calibration import Calibration
 from swdb.recall.samples import Vector
 from swdb.segments.segment import Segment
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage import queries
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
@@ -20,7 +20,7 @@ from swdb.system.work import Work
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class BuildInputs:
     """All that a build needs from the database, so that it can run outside any transaction."""
 
     merge: Merge
@@ -28,29 +28,34 @@ class Order:
     queries: list[Vector]
 
     @staticmethod
-    def read(reader: Reader, source: Source, manifest: Manifest, merge: Merge) -> Order:
-        stored = queries.get(reader, source.number) if merge.kind == "wave" else []
-        return Order(merge, manifest, numbered(reader, source, manifest, stored))
+    def read(
+        reader: Reader, collection: OpenCollection, manifest: Manifest, merge: Merge
+    ) -> BuildInputs:
+        stored = queries.get(reader, collection.number) if merge.kind == "wave" else []
+        return BuildInputs(merge, manifest, numbered(reader, collection, manifest, stored))
 
 
 def numbered(
-    reader: Reader, source: Source, manifest: Manifest, given: Sequence[dict[Any, float]]
+    reader: Reader,
+    collection: OpenCollection,
+    manifest: Manifest,
+    given: Sequence[dict[Any, float]],
 ) -> list[Vector]:
     """Queries by the numbers of their terms, without unknown terms or queries of only those."""
     vectors = []
     for query in given:
-        pairs = zip(source.terms.numbers_of(reader, list(query)), query.values(), strict=True)
+        pairs = zip(collection.terms.numbers_of(reader, list(query)), query.values(), strict=True)
         if vector := {term: weight for term, weight in pairs if 0 <= term < manifest.vocabulary}:
             vectors.append(vector)
     return vectors
 
 
-def build(rows: Segment, order: Order, work: Work) -> Segment:
-    vocabulary, settings = order.manifest.vocabulary, order.manifest.settings
-    if order.merge.kind == "flat" or not rows.head.entries:
+def build(rows: Segment, inputs: BuildInputs, work: Work) -> Segment:
+    vocabulary, settings = inputs.manifest.vocabulary, inputs.manifest.settings
+    if inputs.merge.kind == "flat" or not rows.head.entries:
         return build_flat(rows, vocabulary, work)
-    if order.merge.hurried:
+    if inputs.merge.hurried:
         settings = replace(settings, build=replace(settings.build, knn=0))
-    calibration = Calibration(rows, order.manifest, order.queries)
+    calibration = Calibration(rows, inputs.manifest, inputs.queries)
     segment = build_wave(rows, vocabulary, settings, calibration, work.stage(0, 0.95))
     return calibration.fit(segment, work.stage(0.95, 1))

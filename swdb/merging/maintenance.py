@@ -19,7 +19,7 @@ from swdb.merging import policy
 from swdb.merging.changes import Change, apply
 from swdb.merging.merge import Merging, sweep
 from swdb.merging.policy import Merge
-from swdb.segments.views import Source, Sources
+from swdb.segments.views import OpenCollection, OpenCollections
 from swdb.storage import manifest
 from swdb.storage.locks import FileLock
 from swdb.storage.manifest import Manifest
@@ -71,10 +71,10 @@ def _needs_work(described: Manifest) -> bool:
 class Maintenance:
     """One handle's merges. The thread lives only while there is work for it."""
 
-    def __init__(self, store: Store, sources: Sources, *, background: bool) -> None:
+    def __init__(self, store: Store, collections: OpenCollections, *, background: bool) -> None:
         self.background = background and not store.readonly
         self._store = store
-        self._sources = sources
+        self._collections = collections
         self._failures: dict[int, _Failure] = {}
         self._reset()
         _all.add(self)
@@ -189,7 +189,7 @@ class Maintenance:
                 return _OCCUPIED_SECONDS
             for described in due:
                 try:
-                    self._merge_in_background(self._sources.of(described))
+                    self._merge_in_background(self._collections.of(described))
                     self._failures.pop(described.number, None)
                 except (_Cancelled, ClosedError, NotFoundError):
                     raise
@@ -211,27 +211,29 @@ class Maintenance:
         message = f"{type(error).__name__}: {error}"
         self._failures[number] = _Failure(message, time.monotonic(), pause)
 
-    def _merge_in_background(self, source: Source) -> None:
+    def _merge_in_background(self, collection: OpenCollection) -> None:
         def go_on(share: float = 0) -> bool:
             if self._stopping.is_set() or self._optimizing:
                 raise _Cancelled
             return True
 
-        merging = Merging(self._store, source, go_on)
+        merging = Merging(self._store, collection, go_on)
         if merge := merging.claim(partial(_due, burst=self.is_burst())):
-            self._current = (source.number, merge)
+            self._current = (collection.number, merge)
             # One core is left for the app, unless its process may be about to end.
             merging.run(merge, Work(max(1, cores() - (not merge.hurried)), go_on))
             self._has_merged = True
 
-    def optimize(self, source: Source, progress: Callable[[float], object] | None) -> None:
+    def optimize(
+        self, collection: OpenCollection, progress: Callable[[float], object] | None
+    ) -> None:
         def run(work: Work) -> None:
             if self._store.writer:
-                self._optimize_in_transaction(source, work)
+                self._optimize_in_transaction(collection, work)
             else:
-                self._optimize(source, work)
-            self._failures.pop(source.number, None)
-            work.reach(1.0)
+                self._optimize(collection, work)
+            self._failures.pop(collection.number, None)
+            work.advance(1.0)
 
         self.alone(run, progress)
 
@@ -266,31 +268,31 @@ class Maintenance:
             with self._lock:
                 self._optimizing -= 1
 
-    def _optimize(self, source: Source, work: Work) -> None:
+    def _optimize(self, collection: OpenCollection, work: Work) -> None:
         def choose(described: Manifest) -> Merge | None:
             merges = policy.full_merges(described.segments, described.settings)
             return merges[0] if merges else None
 
         with self._store.read(latest=True) as reader:
-            described = source.view(reader).manifest
+            described = collection.view(reader).manifest
         # Counted once, so that this ends however fast others write.
         planned = len(policy.full_merges(described.segments, described.settings))
         for done in range(planned or bool(described.staged)):
-            merging = Merging(self._store, source, None)
+            merging = Merging(self._store, collection, None)
             if merge := merging.claim(choose):
                 merging.run(merge, work.stage(done / (planned or 1), (done + 1) / (planned or 1)))
 
-    def _optimize_in_transaction(self, source: Source, work: Work) -> None:
+    def _optimize_in_transaction(self, collection: OpenCollection, work: Work) -> None:
         """The write lock is held already, so there is nothing to gain from staging."""
 
         def edit(change: Change) -> None:
             sweep(change)
-            entries = [member.entry for member in change.members.values()]
+            entries = [segment_view.entry for segment_view in change.segments.values()]
             merges = policy.full_merges(entries, change.manifest.settings)
             for done, merge in enumerate(merges):
                 change.merge(merge, work.stage(done / len(merges), (done + 1) / len(merges)))
 
-        apply(self._store, source, edit)
+        apply(self._store, collection, edit)
 
 
 def _after_fork() -> None:

@@ -9,7 +9,7 @@ from swdb.errors import InputError
 from swdb.merging.building import numbered
 from swdb.merging.changes import Change, apply
 from swdb.recall.calibration import Calibration
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage import queries
 from swdb.storage.store import Store
 from swdb.system.work import Work
@@ -19,29 +19,31 @@ FEWEST_QUERIES: Final = 50
 _MOST_QUERIES: Final = 2_000
 
 
-def tune(store: Store, source: Source, given: list[dict[Any, float]], k: int, work: Work) -> None:
+def tune(
+    store: Store, collection: OpenCollection, given: list[dict[Any, float]], k: int, work: Work
+) -> None:
     """The caller keeps merges out, so that none ends with a segment that was not tuned."""
     # Shuffled, since measuring a large k takes only the first few.
     chosen = random.Random(0).sample(given, min(len(given), _MOST_QUERIES))
     heads = {}
     with store.read(latest=True) as reader:
-        view = source.view(reader)
-        vectors = numbered(reader, source, view.manifest, chosen)
+        view = collection.view(reader)
+        vectors = numbered(reader, collection, view.manifest, chosen)
         if view.records and len(vectors) < FEWEST_QUERIES:
             raise InputError(
                 f"tuning takes at least {FEWEST_QUERIES} queries that share a term with the "
                 f"collection, and only {len(vectors)} do"
             )
-        for member in view.members:
-            if member.entry.kind == "wave" and vectors:
-                member.segment.verify()
-                calibration = Calibration(member.segment, view.manifest, vectors, k)
-                calibration.find_truths(member.segment, work)
-                heads[member.entry.number] = calibration.fit(member.segment, work).head
+        for segment_view in view.segments:
+            if segment_view.entry.kind == "wave" and vectors:
+                segment_view.segment.verify()
+                calibration = Calibration(segment_view.segment, view.manifest, vectors, k)
+                calibration.find_truths(segment_view.segment, work)
+                heads[segment_view.entry.number] = calibration.fit(segment_view.segment, work).head
 
     def edit(change: Change) -> None:
-        queries.put(change.writer, source.number, chosen)
-        for number in heads.keys() & change.members.keys():
+        queries.put(change.writer, collection.number, chosen)
+        for number in heads.keys() & change.segments.keys():
             change.revise(number, heads[number])
 
-    apply(store, source, edit)
+    apply(store, collection, edit)

@@ -6,20 +6,20 @@ import numpy as np
 
 from swdb.results import Contribution, Record
 from swdb.search.idf import idf
-from swdb.segments.views import Source
+from swdb.segments.views import OpenCollection
 from swdb.storage.transactions import Reader
 
 
 def explain(
-    reader: Reader, source: Source, query: dict[int | str, float], record: Record
+    reader: Reader, collection: OpenCollection, query: dict[int | str, float], record: Record
 ) -> list[Contribution]:
     """The query's weights are float32, as a search takes them."""
     terms = [term for term in query if term in record.vector]
     # As the shortest decimals that give those, 0.3 stays 0.3.
     weights = [float(str(np.float32(query[term]))) for term in terms]
-    if source.settings.idf:
-        numbers = np.array(source.terms.numbers_of(reader, terms), np.int64)
-        weights = (idf(source.view(reader), numbers) * weights).tolist()
+    if collection.settings.idf:
+        numbers = np.array(collection.terms.numbers_of(reader, terms), np.int64)
+        weights = (idf(collection.view(reader), numbers) * weights).tolist()
     parts = [
         Contribution(term, weight, record.vector[term], weight * record.vector[term])
         for term, weight in zip(terms, weights, strict=True)

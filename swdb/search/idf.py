@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from swdb.recall.calibration import bm25_idf
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
-from swdb.segments.views import Member, View
+from swdb.segments.views import SegmentView, View
 from swdb_native.impacts import directory
 from swdb_native.rows import rows
 
@@ -27,35 +27,35 @@ def frequencies_of(view: View, terms: Ints) -> Ints:
 
 def _frequencies(view: View, terms: Ints) -> Ints:
     frequencies = np.zeros(len(terms), np.int64)
-    for member in view.members:
-        head = member.segment.head
+    for segment_view in view.segments:
+        head = segment_view.segment.head
         if head.kind != "buffer":
-            member.segment.verify()
-            directory.add_frequencies(member.segment.address, terms, len(terms), frequencies)
-        if head.kind == "buffer" or member.live is not None:
-            correction = _correction(member, view.manifest.vocabulary)
+            segment_view.segment.verify()
+            directory.add_frequencies(segment_view.segment.address, terms, len(terms), frequencies)
+        if head.kind == "buffer" or segment_view.live is not None:
+            correction = _correction(segment_view, view.manifest.vocabulary)
             # A segment has no term that is newer than itself, and the last place is always zero.
             frequencies += correction[np.minimum(terms, len(correction) - 1)]
     return frequencies
 
 
-def _correction(member: Member, vocabulary: int) -> Ints:
+def _correction(segment_view: SegmentView, vocabulary: int) -> Ints:
     """For each term, its live rows less the rows that the segment's directory counts.
 
     It is worked out from the last one, so its cost follows the rows deleted since.
     """
-    segment, head = member.segment, member.segment.head
+    segment, head = segment_view.segment, segment_view.segment.head
     if segment.tally is not None:
         stamp, counted, correction = segment.tally
-        if stamp == member.entry.stamp:
+        if stamp == segment_view.entry.stamp:
             return correction
         correction = correction.copy()
     else:
         counted = bitmaps.empty(head.rows) if head.kind == "buffer" else bitmaps.full(head.rows)
         correction = np.zeros(vocabulary + 1, np.int64)
-    live = member.live_rows()
+    live = segment_view.live_rows()
     for change, bitmap in ((1, live & ~counted), (-1, counted & ~live)):
         changed = bitmaps.members(bitmap)
         rows.tally(segment.address, changed, len(changed), change, correction)
-    segment.tally = (member.entry.stamp, live, correction)
+    segment.tally = (segment_view.entry.stamp, live, correction)
     return correction

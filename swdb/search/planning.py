@@ -66,8 +66,8 @@ def plan_for(view: View, k: object, where: object, recall: object, params: objec
 def make_plan(view: View, request: Request) -> Plan:
     """The largest segment goes first, and its k-th score spares the others most of their work."""
     steps, owners = [], []
-    members = sorted(view.members, key=lambda m: (m.entry.kind != "wave", -m.entry.live))
-    searched = [(m.segment, *allowed_rows(m, request.where)) for m in members if m.entry.entries]
+    segments = sorted(view.segments, key=lambda m: (m.entry.kind != "wave", -m.entry.live))
+    searched = [(m.segment, *allowed_rows(m, request.where)) for m in segments if m.entry.entries]
     total = sum(passing for _, _, passing in searched)
     for segment, allowed, passing in searched:
         if passing and request.k:

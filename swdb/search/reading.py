@@ -8,7 +8,7 @@ from typing import Final
 from swdb.filters.matching import Selection, allowed_rows
 from swdb.results import Record
 from swdb.segments import bitmaps
-from swdb.segments.views import Member, Source, View, bitmap_address
+from swdb.segments.views import OpenCollection, SegmentView, View, bitmap_address
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
 from swdb_native.base import layout
@@ -18,42 +18,51 @@ from swdb_native.rows import rows
 _PAGE: Final = 256
 
 
-def get_many(reader: Reader, source: Source, ids: Sequence[int | str]) -> list[Record | None]:
-    view = source.view(reader)
-    serials = source.table.serials(reader, ids)
-    return [None if x is None else _record(reader, source, _row(view, x)) for x in serials]
+def get_many(
+    reader: Reader, collection: OpenCollection, ids: Sequence[int | str]
+) -> list[Record | None]:
+    view = collection.view(reader)
+    serials = collection.table.serials(reader, ids)
+    return [None if x is None else _record(reader, collection, _row(view, x)) for x in serials]
 
 
 def count(view: View, where: Selection | None) -> int:
-    return sum(allowed_rows(member, where)[1] for member in view.members)
+    return sum(allowed_rows(segment_view, where)[1] for segment_view in view.segments)
 
 
 def places(
-    reader: Reader, source: Source, ids: Sequence[int | str] | None, where: Selection | None
-) -> Iterator[tuple[Member, int]]:
+    reader: Reader,
+    collection: OpenCollection,
+    ids: Sequence[int | str] | None,
+    where: Selection | None,
+) -> Iterator[tuple[SegmentView, int]]:
     """The live rows that pass, of those with these distinct ids."""
-    view = source.view(reader)
-    allowed = {member: allowed_rows(member, where)[0] for member in view.members}
+    view = collection.view(reader)
+    allowed = {segment_view: allowed_rows(segment_view, where)[0] for segment_view in view.segments}
     if ids is None:
-        for member, bitmap in allowed.items():
-            for row in bitmaps.members(member.live_rows() if bitmap is None else bitmap).tolist():
-                yield member, row
+        for segment_view, bitmap in allowed.items():
+            for row in bitmaps.members(
+                segment_view.live_rows() if bitmap is None else bitmap
+            ).tolist():
+                yield segment_view, row
         return
-    for serial in source.table.serials(reader, ids):
+    for serial in collection.table.serials(reader, ids):
         if serial is not None:
-            member, row = view.locate(serial)
-            if (bitmap := allowed[member]) is None or bitmaps.has(bitmap, row):
-                yield member, row
+            segment_view, row = view.locate(serial)
+            if (bitmap := allowed[segment_view]) is None or bitmaps.has(bitmap, row):
+                yield segment_view, row
 
 
-def scan(store: Store, source: Source, where: Selection | None, end: int) -> Iterator[Record]:
+def scan(
+    store: Store, collection: OpenCollection, where: Selection | None, end: int
+) -> Iterator[Record]:
     """Each record with a serial below `end` that passes when its turn comes, as it is then."""
     serial, size = 0, _PAGE
     listed: View | None = None
     page: list[tuple[int, int]] = []
     while True:
         with store.read() as reader:
-            view = source.view(reader)
+            view = collection.view(reader)
             if view is not listed or not page:
                 # A caller who writes at each step would waste a whole page each time.
                 size = 1 if page or (listed and view is not listed) else min(2 * size, _PAGE)
@@ -61,7 +70,7 @@ def scan(store: Store, source: Source, where: Selection | None, end: int) -> Ite
             if not page or page[-1][0] >= end:
                 return
             serial, row = page.pop()
-            record = _record(reader, source, row)
+            record = _record(reader, collection, row)
         serial += 1
         yield record
 
@@ -69,20 +78,22 @@ def scan(store: Store, source: Source, where: Selection | None, end: int) -> Ite
 def _page(view: View, where: Selection | None, serial: int, size: int) -> list[tuple[int, int]]:
     """The serials and addresses of the next rows, last first."""
     found: list[tuple[int, int]] = []
-    for member in view.members:
-        allowed, _ = allowed_rows(member, where)
-        found += rows.rows_from(member.segment.address, bitmap_address(allowed), serial, size)
+    for segment_view in view.segments:
+        allowed, _ = allowed_rows(segment_view, where)
+        found += rows.rows_from(segment_view.segment.address, bitmap_address(allowed), serial, size)
     return sorted(found)[:size][::-1]
 
 
 def _row(view: View, serial: int) -> int:
-    member, row = view.locate(serial)
-    return rows.row_at(member.segment.address, row)
+    segment_view, row = view.locate(serial)
+    return rows.row_at(segment_view.segment.address, row)
 
 
-def _record(reader: Reader, source: Source, row: int) -> Record:
+def _record(reader: Reader, collection: OpenCollection, row: int) -> Record:
     numbers, weights = rows.entries_of(row)
-    vector = dict(zip(source.terms.terms_of(reader, numbers), weights, strict=True))
+    vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
     if rows.flags_of(row) & layout.ROW_PAYLOAD:
-        return Record(rows.id_of(row), vector, *source.table.payload(reader, rows.serial_of(row)))
+        return Record(
+            rows.id_of(row), vector, *collection.table.payload(reader, rows.serial_of(row))
+        )
     return Record(rows.id_of(row), vector, None, None)

@@ -11,7 +11,7 @@ from swdb.errors import InputError
 from swdb.params import flag
 from swdb.results import Hit
 from swdb.search.idf import frequencies_of, idf
-from swdb.segments.views import Source, View
+from swdb.segments.views import OpenCollection, View
 from swdb.storage.transactions import Reader
 from swdb.system.work import Work, ranges
 from swdb.vectors import Batch, one_vector
@@ -31,19 +31,19 @@ _idle: Final[list[Searcher]] = []
 
 
 def search(
-    reader: Reader, source: Source, view: View, query: Any, plan: Plan, payload: bool
+    reader: Reader, collection: OpenCollection, view: View, query: Any, plan: Plan, payload: bool
 ) -> list[Hit]:
-    if source.settings.idf:
+    if collection.settings.idf:
         vector = one_vector(query, "the query")
-        return search_batch(reader, source, view, vector, plan, payload, 1)[0]
+        return search_batch(reader, collection, view, vector, plan, payload, 1)[0]
     read = None
     if payload is True or (payload is not False and flag("payload", payload)):
-        read = partial(source.table.payloads, reader)
+        read = partial(collection.table.payloads, reader)
     try:
         searcher = _idle.pop()
     except IndexError:
         searcher = Searcher()
-    cache, kind = source.terms.for_queries, _KINDS[view.manifest.term_kind]
+    cache, kind = collection.terms.for_queries, _KINDS[view.manifest.term_kind]
     hits: Any = []  # If the collection has no terms yet, no query loads.
     if (
         (type(query) is dict and searcher.load(query, kind, cache, reader))
@@ -63,11 +63,11 @@ def as_dict(query: object, view: View) -> dict[Any, Any]:
     return vector.dicts()[0]
 
 
-def term_counts(reader: Reader, source: Source, queries: Batch) -> dict[Any, int]:
-    view = source.view(reader)
+def term_counts(reader: Reader, collection: OpenCollection, queries: Batch) -> dict[Any, int]:
+    view = collection.view(reader)
     check_term_kind(queries, view)
     terms = DistinctTerms(queries.terms, queries.names, distinct=False)
-    counts = frequencies_of(view, terms.numbers(reader, source.terms))
+    counts = frequencies_of(view, terms.numbers(reader, collection.terms))
     return dict(zip(terms.listed(slice(None)), counts.tolist(), strict=True))
 
 
@@ -78,7 +78,7 @@ def check_term_kind(queries: Batch, view: View) -> None:
 
 def search_batch(
     reader: Reader,
-    source: Source,
+    collection: OpenCollection,
     view: View,
     queries: Batch,
     plan: Plan,
@@ -88,13 +88,13 @@ def search_batch(
     """Only this thread reads the transaction. The others just follow addresses."""
     check_term_kind(queries, view)
     terms = DistinctTerms(queries.terms, queries.names, distinct=len(queries) == 1)
-    known = terms.numbers(reader, source.terms)
+    known = terms.numbers(reader, collection.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
-    if source.settings.idf:
+    if collection.settings.idf:
         weights *= terms.spread(idf(view, known))
 
     results: list[Any] = [None] * len(queries)
-    read_payload = partial(source.table.payloads, reader) if flag("payload", payload) else None
+    read_payload = partial(collection.table.payloads, reader) if flag("payload", payload) else None
     found: list[tuple[int, Any, Any]] = []
 
     def collect(share: float = 1) -> None:

@@ -6,11 +6,14 @@ from typing import Any
 
 from swdb.search.planning import methods_of
 from swdb.segments.segment import STRUCTURES
-from swdb.segments.views import Member, View
+from swdb.segments.views import SegmentView, View
 
 
 def describe(view: View) -> dict[str, Any]:
-    described, sizes = view.manifest, [member.segment.sizes() for member in view.members]
+    described, sizes = (
+        view.manifest,
+        [segment_view.segment.sizes() for segment_view in view.segments],
+    )
     return {
         "records": view.records,
         "deleted": sum(entry.deleted for entry in described.segments),
@@ -18,13 +21,13 @@ def describe(view: View) -> dict[str, Any]:
         "terms": {"kind": described.term_kind, "count": described.vocabulary},
         "bytes": {name: sum(size[name] for size in sizes) for name in STRUCTURES}
         | {"payloads": described.payload_bytes},
-        "segments": [_segment(member) for member in view.members],
+        "segments": [_segment(segment_view) for segment_view in view.segments],
     }
 
 
-def _segment(member: Member) -> dict[str, Any]:
-    entry, head = member.entry, member.segment.head
-    size = sum(member.segment.sizes().values())
+def _segment(segment_view: SegmentView) -> dict[str, Any]:
+    entry, head = segment_view.entry, segment_view.segment.head
+    size = sum(segment_view.segment.sizes().values())
     figures = {"kind": entry.kind, "rows": entry.rows, "deleted": entry.deleted, "bytes": size}
     if entry.kind != "wave":
         return figures

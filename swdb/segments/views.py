@@ -25,7 +25,7 @@ _RECENT_SOURCES: Final = 32
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Member:
+class SegmentView:
     """A segment and which of its rows are live."""
 
     entry: Entry
@@ -40,21 +40,21 @@ class View:
     """Its addresses are valid only inside a transaction that has the same manifest and epoch."""
 
     def __init__(
-        self, stored: bytes, described: Manifest, members: list[Member], epoch: int
+        self, stored: bytes, described: Manifest, segments: list[SegmentView], epoch: int
     ) -> None:
         self.epoch = epoch
         self.stored = stored
         self.manifest = described
-        self.members = members
-        self.records = sum(member.entry.live for member in members)
+        self.segments = segments
+        self.records = sum(segment_view.entry.live for segment_view in segments)
         self.plans: dict[object, Any] = {}
-        self._places = [(m, m.segment.address, bitmap_address(m.live)) for m in members]
+        self._places = [(m, m.segment.address, bitmap_address(m.live)) for m in segments]
 
-    def locate(self, serial: int) -> tuple[Member, int]:
+    def locate(self, serial: int) -> tuple[SegmentView, int]:
         """The live row of a stored record."""
-        for member, segment, live in self._places:
+        for segment_view, segment, live in self._places:
             if (row := rows.locate(segment, live, serial)) >= 0:
-                return member, row
+                return segment_view, row
         raise damage.error(f"collection {brief(self.manifest.name)}: an id leads to no row")
 
 
@@ -63,7 +63,7 @@ def bitmap_address(bitmap: Bitmap | None) -> int:
     return 0 if bitmap is None else memory.address_of(bitmap)
 
 
-class Source:
+class OpenCollection:
     """A handle's way into one collection. A new view reuses what it can of the last one."""
 
     def __init__(self, described: Manifest) -> None:
@@ -85,7 +85,7 @@ class Source:
         if stored != view.stored:
             if isinstance(reader, Writer):
                 return self._view_in_write(reader, stored, view)
-            view = self._load(reader, stored, view.members, set())
+            view = self._load(reader, stored, view.segments, set())
         if reader.state > 0:
             self._latest = (reader.state, view)
         return view
@@ -93,7 +93,7 @@ class Source:
     def _view_in_write(self, writer: Writer, stored: bytes | None, committed: View) -> View:
         view: View = writer.notes.get(self, committed)
         if stored != view.stored:
-            view = self._load(writer, stored, committed.members + view.members, writer.fresh)
+            view = self._load(writer, stored, committed.segments + view.segments, writer.fresh)
             self.remember(writer, view)
         return view
 
@@ -101,25 +101,27 @@ class Source:
         """A view is used only where its manifest is stored, so a rollback needs no undoing here."""
         writer.notes[self] = view
         fresh = writer.fresh
-        if all(m.entry.number not in fresh or m.segment.is_small for m in view.members):
+        if all(m.entry.number not in fresh or m.segment.is_small for m in view.segments):
             self._latest = (0, view)
 
     def _load(
-        self, reader: Reader, stored: bytes | None, known: list[Member], fresh: set[int]
+        self, reader: Reader, stored: bytes | None, known: list[SegmentView], fresh: set[int]
     ) -> View:
         described = None if stored is None else manifest.decode(stored)
         if stored is None or described is None or described.number != self.number:
             raise NotFoundError(
                 f"collection {self.name!r} was dropped or repaired, or is newer than this snapshot"
             )
-        by_number = {member.entry.number: member for member in known}
-        members = [
-            self._member(reader, entry, by_number.get(entry.number), entry.number in fresh)
+        by_number = {segment_view.entry.number: segment_view for segment_view in known}
+        segments = [
+            self._segment_view(reader, entry, by_number.get(entry.number), entry.number in fresh)
             for entry in described.segments
         ]
-        return View(stored, described, members, reader.map.epoch)
+        return View(stored, described, segments, reader.map.epoch)
 
-    def _member(self, reader: Reader, entry: Entry, known: Member | None, fresh: bool) -> Member:
+    def _segment_view(
+        self, reader: Reader, entry: Entry, known: SegmentView | None, fresh: bool
+    ) -> SegmentView:
         if known is not None and known.entry == entry:
             return known
         prefix = keys.segment(self.number, entry.number)
@@ -128,24 +130,24 @@ class Source:
         else:
             segment = open_segment(reader, prefix, copy=fresh)
         if not entry.stamp:
-            return Member(entry, segment, None)
+            return SegmentView(entry, segment, None)
         live = reader.need(prefix + keys.LIVE)
         if len(live) != (entry.rows + 63) // 64 * 8:
             raise reader.damage(prefix + keys.LIVE)
-        return Member(entry, segment, np.frombuffer(live, np.uint64))
+        return SegmentView(entry, segment, np.frombuffer(live, np.uint64))
 
 
-class Sources:
+class OpenCollections:
     """A handle's sources, so that all who use a collection share its caches."""
 
     def __init__(self) -> None:
-        self._in_use: WeakValueDictionary[int, Source] = WeakValueDictionary()
+        self._in_use: WeakValueDictionary[int, OpenCollection] = WeakValueDictionary()
         # Keeps the caches warm for code that looks a collection up for each call.
-        self._recent: deque[Source] = deque(maxlen=_RECENT_SOURCES)
+        self._recent: deque[OpenCollection] = deque(maxlen=_RECENT_SOURCES)
 
-    def of(self, described: Manifest) -> Source:
-        source = self._in_use.get(described.number)
-        if source is None:
-            source = self._in_use[described.number] = Source(described)
-            self._recent.append(source)
-        return source
+    def of(self, described: Manifest) -> OpenCollection:
+        collection = self._in_use.get(described.number)
+        if collection is None:
+            collection = self._in_use[described.number] = OpenCollection(described)
+            self._recent.append(collection)
+        return collection

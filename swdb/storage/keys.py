@@ -11,10 +11,12 @@ import numpy as np
 FORMATS: Final = (b"F0", b"F1")
 MANIFESTS: Final = b"M"
 COLLECTIONS: Final = b"C"
+PENDING: Final = b"W"
 
 # After a collection's prefix.
 NAME: Final = b"c"
 SETTINGS: Final = b"d"
+ENCODER: Final = b"e"
 IDS: Final = b"i"
 NUMBERS: Final = b"n"
 PAYLOADS: Final = b"p"

@@ -49,14 +49,14 @@ class Work:
     def _scale(self, share: float) -> float:
         return self.start + share * (self.end - self.start)
 
-    def reach(self, share: float) -> None:
+    def advance(self, share: float) -> None:
         # Rounding hides the error by which one stage could end after the next begins.
         self.report(round(self._scale(share), 6))
 
     def each(self, pieces: Sequence[_Piece]) -> Iterator[_Piece]:
         """The pieces, for work that only one thread can do."""
         for done, piece in enumerate(pieces):
-            self.reach(done / len(pieces))
+            self.advance(done / len(pieces))
             yield piece
 
     def share_out(
@@ -71,7 +71,7 @@ class Work:
                 worker = make_worker()
                 while True:
                     if report:
-                        self.reach(1 - len(waiting) / max(1, len(pieces)))
+                        self.advance(1 - len(waiting) / max(1, len(pieces)))
                     try:
                         piece = waiting.pop()
                     except IndexError:

@@ -11,7 +11,7 @@ from swdb.errors import DuplicateIdError, InputError, brief
 from swdb.merging import policy
 from swdb.merging.changes import Change
 from swdb.segments.assembly import Ints
-from swdb.segments.views import Member
+from swdb.segments.views import SegmentView
 from swdb.storage.manifest import Manifest
 from swdb.storage.terms import MOST_TERMS, UNKNOWN
 from swdb.vectors import Batch
@@ -28,7 +28,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     records = _without_repeats(records, overwrite)
     if clash := term_kind_clash(records.vectors, change.manifest):
         raise InputError(f"record {brief(records.ids[clash[0]])}: {clash[1]}; nothing was written")
-    table, writer = change.source.table, change.writer
+    table, writer = change.collection.table, change.writer
     id_keys = table.keys_of(records.ids)
     known = table.serials_at(writer, id_keys)
     is_new = known.count(None) == len(known)
@@ -86,7 +86,7 @@ def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: In
         numbers = _number_terms(change, piece.vectors)
         material, signatures = encode(piece, numbers, serials[first:end], half=half)
         named = piece.ids, id_keys[first:end]
-        change.source.table.put_ids(change.writer, named, material.serials, signatures)
+        change.collection.table.put_ids(change.writer, named, material.serials, signatures)
         change.append(material)
         first = end
 
@@ -97,12 +97,12 @@ def _number_terms(change: Change, vectors: Batch) -> Ints:
         # For one record, whose terms are usually all known, NumPy's calls would cost more.
         given: list[Any] = vectors.terms.tolist()
         listed = given if vectors.names is None else [vectors.names[i] for i in given]
-        known = change.source.terms.numbers_of(change.writer, listed)
+        known = change.collection.terms.numbers_of(change.writer, listed)
         if UNKNOWN not in known:
             return np.array(known, np.int64)
     if vectors.names is not None:
         return _look_up(change, DistinctTerms(vectors.terms, vectors.names, distinct=distinct))
-    numbers = change.source.terms.cached_ints(vectors.terms)
+    numbers = change.collection.terms.cached_ints(vectors.terms)
     if len(missing := np.flatnonzero(numbers == UNKNOWN)):
         terms = DistinctTerms(vectors.terms[missing], None, distinct=distinct)
         numbers[missing] = _look_up(change, terms)
@@ -110,7 +110,7 @@ def _number_terms(change: Change, vectors: Batch) -> Ints:
 
 
 def _look_up(change: Change, terms: DistinctTerms) -> Ints:
-    dictionary, first = change.source.terms, change.manifest.vocabulary
+    dictionary, first = change.collection.terms, change.manifest.vocabulary
     numbers = terms.numbers(change.writer, dictionary)
     new = np.flatnonzero(numbers == UNKNOWN)
     if len(new):
@@ -124,18 +124,20 @@ def _look_up(change: Change, terms: DistinctTerms) -> Ints:
     return terms.spread(numbers)
 
 
-def delete(change: Change, places: Iterable[tuple[Member, int]]) -> int:
+def delete(change: Change, places: Iterable[tuple[SegmentView, int]]) -> int:
     """Deletes the records of these live and distinct rows. Returns how many."""
     return _delete_rows(change, places, forget_ids=True)
 
 
-def _delete_rows(change: Change, places: Iterable[tuple[Member, int]], *, forget_ids: bool) -> int:
-    table, writer = change.source.table, change.writer
+def _delete_rows(
+    change: Change, places: Iterable[tuple[SegmentView, int]], *, forget_ids: bool
+) -> int:
+    table, writer = change.collection.table, change.writer
     by_segment: dict[int, list[int]] = {}
     freed = 0
-    for member, row in places:
-        by_segment.setdefault(member.entry.number, []).append(row)
-        address = rows.row_at(member.segment.address, row)
+    for segment_view, row in places:
+        by_segment.setdefault(segment_view.entry.number, []).append(row)
+        address = rows.row_at(segment_view.segment.address, row)
         if rows.flags_of(address) & layout.ROW_PAYLOAD:
             freed += table.delete_payload(writer, rows.serial_of(address))
         if forget_ids:

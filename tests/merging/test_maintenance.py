@@ -30,11 +30,11 @@ def held_merge(monkeypatch):
     """Stops merges between copying their rows and building, until `go` is set."""
     started, go, build = threading.Event(), threading.Event(), merge.build
 
-    def held(rows, order, work):
+    def held(rows, inputs, work):
         started.set()
         while not go.wait(0.005):
-            work.reach(0)
-        return build(rows, order, work)
+            work.advance(0)
+        return build(rows, inputs, work)
 
     monkeypatch.setattr(merge, "build", held)
     return started, go

@@ -174,8 +174,8 @@ def test_a_segment_is_read_from_the_map_only_once_it_is_committed(db, corpus):
     # Until then, LMDB may move its pages, as it does when a transaction grows large.
     def is_mapped():
         with db._store.read() as reader:
-            (member,) = docs._source.view(reader).members
-        return any(array.data is None for array in member.segment.arrays.values())
+            (segment_view,) = docs._collection.view(reader).segments
+        return any(array.data is None for array in segment_view.segment.arrays.values())
 
     docs = db.collection()
     with db.transaction():
