@@ -22,7 +22,7 @@ from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
 from swdb.segments.views import OpenCollection
 from swdb.storage import payloads
-from swdb.system.work import cores
+from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
 from swdb.writing.incoming import check_id, check_ids, check_records

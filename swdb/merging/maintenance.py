@@ -25,7 +25,8 @@ from swdb.storage.locks import FileLock
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
-from swdb.system.work import Work, cores
+from swdb.system.machine import cores
+from swdb.system.work import Work
 
 # The pause before each round of merges, in which a burst of writes can end; the pause while another
 # handle is merging; and the first and the longest pause after a failure.

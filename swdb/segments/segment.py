@@ -21,7 +21,8 @@ from swdb.storage import arrays, keys
 from swdb.storage.arrays import Array, Chunk
 from swdb.storage.manifest import Kind
 from swdb.storage.transactions import Reader
-from swdb.system.work import Work, cores
+from swdb.system.machine import cores
+from swdb.system.work import Work
 from swdb_native.base import layout, memory
 
 # Arrays up to this size are kept in the head, and copied out when the segment is opened.

@@ -18,7 +18,9 @@ DATA_FILE: Final = "data.mdb"
 LOCK_FILE: Final = "lock.mdb"
 _NEW_FILE: Final = "data.new"
 _BEFORE_DATA: Final = {_NEW_FILE, "write.lock", "write.queue"}
-_AFTER_DATA: Final = {LOCK_FILE, "merge.lock", "merge.queue"}
+_AFTER_DATA: Final = {LOCK_FILE} | {
+    name + suffix for name in ("merge", "merge-numbered") for suffix in (".lock", ".queue")
+}
 _READER_BYTES: Final = 64
 _CREATION_SECONDS: Final = 30.0
 

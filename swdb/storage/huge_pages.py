@@ -11,14 +11,12 @@ import re
 from contextlib import suppress
 from typing import Final
 
+from swdb.system.machine import memory_bytes
+
 # Before this version, changing one of LMDB's pages would write the whole huge page to the disk.
 _OLDEST_KERNEL: Final = (6, 6)
 # Each miss reads megabytes, so this is only for a file that is likely to stay in memory.
 _SHARE_OF_MEMORY: Final = 0.5
-_CONTAINER_LIMITS: Final = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
 
 
 def request(path: str) -> None:
@@ -27,19 +25,11 @@ def request(path: str) -> None:
     if not hasattr(mmap, "MADV_HUGEPAGE") or kernel < _OLDEST_KERNEL:
         return
     with suppress(OSError):
-        most = int(_SHARE_OF_MEMORY * _memory_bytes())
+        most = int(_SHARE_OF_MEMORY * memory_bytes())
         if os.path.getsize(path) <= most:
             for start, end in _maps_of(path):
                 size = ctypes.c_size_t(min(end - start, most))
                 ctypes.CDLL(None).madvise(ctypes.c_void_p(start), size, mmap.MADV_HUGEPAGE)
-
-
-def _memory_bytes() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE]
-    for name in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError), open(name, "rb") as file:
-            limits.append(int(file.read()))
-    return min(limits)
 
 
 def _maps_of(path: str) -> list[tuple[int, int]]:

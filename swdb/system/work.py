@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import _thread
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,12 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 _Piece = TypeVar("_Piece")
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def ranges(total: int, step: int) -> list[tuple[int, int]]:

@@ -69,8 +69,7 @@ def test_a_path_need_not_be_utf_8(tmp_path):
 def test_huge_pages_are_asked_for_if_the_file_fits_memory(tmp_path, monkeypatch, memory, is_asked):
     if not os.path.exists("/sys/kernel/mm/transparent_hugepage"):
         pytest.skip("the system has no huge pages")
-    (tmp_path / "limit").write_text(f"{memory}\n")
-    monkeypatch.setattr(huge_pages, "_CONTAINER_LIMITS", [tmp_path / "limit"])
+    monkeypatch.setattr(huge_pages, "memory_bytes", lambda: memory)
     monkeypatch.setattr(huge_pages, "_OLDEST_KERNEL", (0, 0))
     with swdb.open(tmp_path / "a b") as db, open("/proc/self/smaps", errors="replace") as maps:
         flags = maps.read().partition(f"{db.path}/data.mdb")[2].partition("VmFlags:")[2]

@@ -8,7 +8,7 @@ from functools import partial
 from multiprocessing.synchronize import Barrier
 
 import swdb
-from swdb.system.work import cores
+from swdb.system.machine import cores
 from tools.bench.report import print_table, ratio
 from tools.bench.scaling.setting import K, Setup
 from tools.bench.systems.engine import cached_database, cached_index
