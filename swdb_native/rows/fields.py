@@ -128,3 +128,14 @@ def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap
         if found:
             bits.add(out, _row(segment, place))
     c.acquire_gil()
+
+
+def mark_long(segment: i64, low: bytes, high: bytes, size: i64, bitmap: object) -> None:
+    """Adds the rows that have a key in `[low, high)` of at least `size` bytes."""
+    spans, out = c.s64(segment, layout.SEGMENT_KEY_SPANS), c.address(bitmap)
+    first, end = _first_from(segment, low), _first_from(segment, high)
+    c.release_gil()
+    for place in range(first, end):
+        if element(spans, place) >> SPAN_SHIFT >= size:
+            bits.add(out, _row(segment, place))
+    c.acquire_gil()

@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 from model import random_vectors
+from segment_building import segment_of
 
 import swdb_native
 from swdb.indexing.wave import _add_sketches
-from swdb.segments.assembly import assemble
 from swdb.system.work import Work
-from swdb.writing.encoding import encode
-from swdb.writing.incoming import check_records
 from swdb_native import kernel_sets
 from swdb_native import kernels as reference
 from swdb_native.base import layout
@@ -17,12 +15,6 @@ from swdb_native.base.memory import address_of
 from swdb_native.rows import rows
 from swdb_native.scoring.query import Query
 from swdb_native.wave import sketches
-
-
-def segment_of(vectors, half):
-    records = check_records(range(len(vectors)), vectors, None, None)
-    serials = np.arange(len(vectors))
-    return assemble([encode(records, records.vectors.terms, serials, half=half)[0]])
 
 
 def prepared(vector, segment, vocabulary):
