@@ -19,6 +19,8 @@ from swdb_native.impacts import directory, inversion
 
 # The postings that one piece of work takes: some tens of milliseconds.
 _PIECE_POSTINGS: Final = 1 << 20
+# Sorting one posting by its key costs about as much as zeroing a table's room for this many terms.
+_TERMS_PER_SORTED_POSTING: Final = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,25 +51,44 @@ class Lists:
 
 
 def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
+    """Returns the rows' inverted lists, at a cost that follows the number of postings."""
+    if vocabulary > _TERMS_PER_SORTED_POSTING * rows.head.entries:
+        lists = _group_by_sorting(rows)
+    else:
+        lists = _group_by_counting(rows, vocabulary, work)
+    longest = lists.lengths.max(initial=0)
+
+    def make_sorter() -> Callable[[tuple[int, int]], None]:
+        spare = np.empty(longest, np.int64)
+        return lambda piece: inversion.sort_lists(lists.postings, lists.starts, *piece, spare)
+
+    work.stage(0.5, 1).share_out(lists.pieces(), make_sorter)
+    return lists
+
+
+def _group_by_sorting(rows: Segment) -> Lists:
+    """Groups the postings into unsorted lists without a table of all terms."""
+    keys, postings = np.empty((2, rows.head.entries), np.int64)
+    inversion.list_postings(rows.address, keys, postings)
+    order = keys.argsort()
+    keys = keys[order]
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    return Lists(keys[firsts], np.append(firsts, len(keys)), postings[order])
+
+
+def _group_by_counting(rows: Segment, vocabulary: int, work: Work) -> Lists:
+    """Groups the postings into unsorted lists through a table that has a place for every key."""
     head = rows.head
     pieces = ranges(head.rows, max(1, _PIECE_POSTINGS * head.rows // max(1, head.entries)))
-    # However large the vocabulary, only the pages of this table that are used take room.
     by_key = np.zeros(2 * vocabulary, np.int64)
     keys, found = np.empty(min(head.entries, len(by_key)) + 1, np.int64), 0
     for piece in work.stage(0, 0.15).each(pieces):
         found = inversion.count_postings(rows.address, *piece, by_key, keys, found)
     keys = np.sort(keys[:found])
-    lengths = by_key[keys]
-    lists = Lists(keys, offsets(lengths), *_room_for(head.entries))
+    lists = Lists(keys, offsets(by_key[keys]), *_room_for(head.entries))
     by_key[keys] = 8 * lists.starts[:-1]
     for piece in work.stage(0.15, 0.5).each(pieces):
         inversion.fill_lists(rows.address, *piece, by_key, lists.postings)
-
-    def make_sorter() -> Callable[[tuple[int, int]], None]:
-        spare = np.empty(lengths.max(initial=0), np.int64)
-        return lambda piece: inversion.sort_lists(lists.postings, lists.starts, *piece, spare)
-
-    work.stage(0.5, 1).share_out(lists.pieces(), make_sorter)
     return lists
 
 

@@ -56,6 +56,21 @@ def fill_lists(segment: i64, first: i64, end: i64, places: object, lists: object
     c.acquire_gil()
 
 
+def list_postings(segment: i64, keys: object, postings: object) -> None:
+    """Writes every posting and the i64 key of its list, in the order of the rows."""
+    key_out, out = c.address(keys), c.address(postings)
+    count: i64 = 0
+    c.release_gil()
+    for i in range(c.s64(segment, layout.SEGMENT_ROWS)):
+        row = row_at(segment, i)
+        for j in range(size_of(row)):
+            weight = weight_of(row, j)
+            c.put_s64(key_out, count, list_key(term_of(row, j), weight))
+            c.put_s64(out, count, c.float_bits(abs(weight)) << 32 | i)
+            count += 1
+    c.acquire_gil()
+
+
 def sort_lists(postings: object, starts: object, first: i64, end: i64, spare: object) -> None:
     """Puts the heaviest postings first."""
     data, bounds, room = c.address(postings), c.address(starts), c.address(spare)
