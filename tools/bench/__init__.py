@@ -1,1 +1,1 @@
-"""Benchmarks of swdb beside its peers: run `search`, `startup` or `live` with `python -m`."""
+"""Benchmarks of swdb and its peers. `python -m tools.bench --help` lists them."""

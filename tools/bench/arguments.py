@@ -9,13 +9,9 @@ CACHE = Path(".bench-cache")
 HUGE_HEAP = "glibc.malloc.hugetlb"
 
 
-def corpus_parser(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+def add_corpus(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("docs", type=existing_file, metavar="DOCS.csr")
     parser.add_argument("--rows", type=positive, metavar="N", help="use the first N documents")
-    return parser
 
 
 def add_cache_options(parser: argparse.ArgumentParser, names: list[str]) -> None:

@@ -129,8 +129,10 @@ def start(passages: list[dict[str, Any]], folder: Path) -> None:
         "swdb --version": [*SWDB, "--version"],
         "swdb search": [*SWDB, "search", path, "what moves the tide"],
     }
-    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
-    rounds = [[seconds_of(partial(run, x)) for x in commands.values()] for _ in range(3 * PASSES)]
+    execute = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+    rounds = [
+        [seconds_of(partial(execute, x)) for x in commands.values()] for _ in range(3 * PASSES)
+    ]
     times = [statistics.median(column) for column in zip(*rounds, strict=True)]
     rows = [[x, f"{t:.3f}", f"{t - times[0]:.3f}"] for x, t in zip(commands, times, strict=True)]
     print_table("Start", ["command", "s", "over NumPy, s"], rows)
@@ -144,19 +146,14 @@ PARTS: dict[str, Callable[[list[dict[str, Any]], Path], None]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("passages", type=arguments.existing_file, metavar="PASSAGES.jsonl")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
-    args = parser.parse_args()
+
+
+def run(args: argparse.Namespace) -> None:
     passages = list(map(json.loads, args.passages.read_bytes().splitlines()))
     print_header("Files", [f"{len(passages):,} passages"], [])
     for name in args.only:
         with tempfile.TemporaryDirectory() as folder:
             PARTS[name](passages, Path(folder))
-
-
-if __name__ == "__main__":
-    main()

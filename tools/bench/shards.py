@@ -25,10 +25,9 @@ SINGLES = 100
 SMALL_BATCHES = (10, 100, 1000)
 
 
-def main() -> None:
+def run(args: argparse.Namespace) -> None:
     from distributed import Client, LocalCluster
 
-    args = _parse_arguments()
     docs = read_csr(args.docs, args.rows).matrix
     facts = [f"{docs.shape[0]:,} documents, float16, k=10, no payload, one thread a shard"]
     report.print_header("Shards", facts, ["distributed"])
@@ -100,10 +99,7 @@ def _own_seconds(client: Any, paths: dict[int, Path], batches: list[Matrix]) -> 
 
 
 def _shard_seconds(path: Path, batches: list[Matrix]) -> float:
-    # By its name, as a function of the main module would come with a new cache each time.
-    from tools.bench import shards
-
-    return _seconds(shards._opened(path), batches)
+    return _seconds(_opened(path), batches)
 
 
 @cache
@@ -111,11 +107,6 @@ def _opened(path: Path) -> swdb.Collection:
     return swdb.open(path, readonly=True)["default"]
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     parser.add_argument("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
-    return parser.parse_args()
-
-
-if __name__ == "__main__":
-    main()

@@ -34,8 +34,7 @@ PARTS = {
 }
 
 
-def main() -> None:
-    args = _parse_arguments()
+def run(args: argparse.Namespace) -> None:
     arguments.restart_with_huge_heap()
     docs, queries = read_csr(args.docs, args.rows), read_csr(args.queries, args.query_rows)
     facts = [
@@ -53,15 +52,10 @@ def main() -> None:
             print(f"{name} took {seconds:.0f} s", file=sys.stderr)
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     add = parser.add_argument
     add("queries", type=arguments.existing_file, metavar="QUERIES.csr")
     arguments.add_cache_options(parser, ["swdb", "qdrant", "exact"])
     add("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
     add("--query-rows", type=arguments.positive, default=500, metavar="N", help="to use (500)")
-    return parser.parse_args()
-
-
-if __name__ == "__main__":
-    main()

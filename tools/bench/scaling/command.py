@@ -17,8 +17,7 @@ from tools.bench.systems import catalog
 PARTS = {"lines": lines.run, "cores": cores.run, "growth": growth.run}
 
 
-def main() -> None:
-    args = _parse_arguments()
+def run(args: argparse.Namespace) -> None:
     queries = [read_csr(path, args.query_rows) for path in args.queries]
     variant = catalog.parse_variant(args.system)
     setup = Setup(read_csr(args.docs, args.rows), queries, Cache(args.cache, args.rebuild), variant)
@@ -27,16 +26,11 @@ def main() -> None:
         PARTS[name](setup)
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     add = parser.add_argument
     add("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
     arguments.add_cache_options(parser, ["swdb", "exact"])
     add("--system", default="swdb", metavar="NAME", help="as the search benchmark names it")
     add("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
     add("--query-rows", type=arguments.positive, default=1000, metavar="N", help="of each (1000)")
-    return parser.parse_args()
-
-
-if __name__ == "__main__":
-    main()

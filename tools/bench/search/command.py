@@ -30,8 +30,7 @@ ABLATION_ARMS = {
 }
 
 
-def main() -> None:
-    args = _parse_arguments()
+def run(args: argparse.Namespace) -> None:
     arguments.restart_with_huge_heap()
     cache = Cache(args.cache, args.rebuild)
     docs = read_csr(args.docs, args.rows)
@@ -109,8 +108,8 @@ def _with_payload(point: Point) -> Point:
     return replace(point, setting={**point.setting, "payload": True})
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     add = parser.add_argument
     add("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
     arguments.add_cache_options(parser, ["swdb", *catalog.PEERS, "exact"])
@@ -121,7 +120,6 @@ def _parse_arguments() -> argparse.Namespace:
     add("--passes", type=arguments.positive, default=5, metavar="N", help="timed passes (5)")
     add("--ablation", action="store_true", help="also swdb with ordering and graph off and on")
     add("--plot", type=Path, metavar="FILE", help="draw recall against latency (.svg, .png)")
-    return parser.parse_args()
 
 
 def _system(name: str) -> str:
@@ -131,7 +129,3 @@ def _system(name: str) -> str:
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from error
     return name
-
-
-if __name__ == "__main__":
-    main()

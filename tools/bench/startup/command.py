@@ -24,8 +24,7 @@ PYTHON = [sys.executable, "-P"]
 OPENINGS = 5
 
 
-def main() -> None:
-    args = _parse_arguments()
+def run(args: argparse.Namespace) -> None:
     arguments.restart_with_huge_heap()
     docs = read_csr(args.docs, args.rows)
     query = split_rows(read_csr(args.queries, 1).matrix)[0]
@@ -92,14 +91,9 @@ def _index_of(source: Path) -> Path:
     return source.with_suffix(".index")
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     add = parser.add_argument
     add("queries", type=arguments.existing_file, metavar="QUERIES.csr", help="the first is asked")
     add("--precision", nargs="+", choices=["float16", "float32"], default=["float16", "float32"])
     add("--scratch", type=Path, metavar="DIR", help="where to build (the temporary directory)")
-    return parser.parse_args()
-
-
-if __name__ == "__main__":
-    main()

@@ -53,8 +53,7 @@ class Searched:
         return [hit.id for hit in answer]
 
 
-def main() -> None:
-    args = _parse_arguments()
+def run(args: argparse.Namespace) -> None:
     docs, query_sets = read_csr(args.docs, args.rows), [read_csr(path) for path in args.queries]
     facts = [f"float16, one thread; tuned on {TUNING_QUERIES} other queries"]
     report.print_header("Asking for a recall", facts, [])
@@ -129,14 +128,9 @@ def _compare(workload: Workload, untuned: Searched, tuned: Searched) -> Sequence
     return cells
 
 
-def _parse_arguments() -> argparse.Namespace:
-    parser = arguments.corpus_parser(__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_corpus(parser)
     add = parser.add_argument
     add("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
     add("--only", nargs="+", choices=NAMES, default=list(NAMES), metavar="SCENARIO")
     add("--scratch", type=Path, metavar="DIR", help="where to build (the temporary directory)")
-    return parser.parse_args()
-
-
-if __name__ == "__main__":
-    main()
