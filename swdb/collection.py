@@ -16,12 +16,12 @@ from swdb.filters.matching import Selection, selection_of
 from swdb.merging import tuning
 from swdb.merging.changes import Change, apply
 from swdb.params import SearchParams, count
+from swdb.records import payloads
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import explaining, reading, running, statistics
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
 from swdb.segments.views import OpenCollection
-from swdb.storage import payloads
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes

@@ -25,6 +25,7 @@ LAYERS = [
     "swdb.filters",
     "swdb.segments",
     "swdb.storage",
+    "swdb.records",
     "swdb.encoders",
     "swdb.vectors",
     "swdb.system",

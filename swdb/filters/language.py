@@ -11,7 +11,7 @@ import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.filters import field_keys
-from swdb.storage.payloads import MAX_DEPTH, BadValueError, Checker, TooLargeError
+from swdb.records.payloads import MAX_DEPTH, BadValueError, Checker, TooLargeError
 
 # Room for an `$in` of a million ids, and for the filter around it.
 MAX_VALUES: Final = 1 << 20

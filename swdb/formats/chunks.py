@@ -12,7 +12,7 @@ import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.params import count
-from swdb.storage import payloads
+from swdb.records import payloads
 from swdb.vectors import Batch, as_listed, from_entries, one_vector
 from swdb.vectors.entries import Entries
 from swdb.vectors.forms import split

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.errors import CorruptionError
-from swdb.storage import keys, payloads
+from swdb.records import payloads
+from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import values
 

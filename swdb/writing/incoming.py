@@ -11,7 +11,7 @@ import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.filters.field_keys import record_keys
-from swdb.storage import payloads
+from swdb.records import payloads
 from swdb.vectors import Batch, as_listed, one_vector, to_batch
 
 # Of an id, and of a term.

@@ -12,7 +12,7 @@ from swdb.errors import InputError
 from swdb.filters import language as filters_module
 from swdb.filters.field_keys import record_keys
 from swdb.filters.language import AllOf, AnyOf, Contains, Not, Spans, parse
-from swdb.storage.payloads import plain
+from swdb.records.payloads import plain
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import swdb
 from swdb.errors import CorruptionError, InputError
-from swdb.storage.payloads import MAX_DEPTH, MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
+from swdb.records.payloads import MAX_DEPTH, MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 strings = st.text(st.sampled_from("a.$\0é潮\ud83c\udf0a\U0001f30a"), max_size=5)
