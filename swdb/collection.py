@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
+from uuid import UUID
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from swdb.merging import tuning
 from swdb.merging.changes import Change, apply
 from swdb.params import SearchParams, count
 from swdb.records import payloads
+from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import explaining, reading, running, statistics
 from swdb.search.measuring import recall_of
@@ -25,12 +27,12 @@ from swdb.segments.views import OpenCollection
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
-from swdb.writing.incoming import check_id, check_ids, check_records
+from swdb.writing.incoming import check_records
 
 if TYPE_CHECKING:
     from swdb.database import Database
 
-Id: TypeAlias = int | str | np.integer[Any]
+Id: TypeAlias = int | str | UUID | np.integer[Any]
 Metadata: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | None
 Texts: TypeAlias = str | Iterable[str | None] | None
 Where: TypeAlias = Mapping[str, Any]

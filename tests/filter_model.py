@@ -4,7 +4,7 @@ Nothing here comes from swdb, so that the two can disagree.
 """
 
 import operator
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone
 
 from hypothesis import strategies as st
 
@@ -72,11 +72,13 @@ def kind(value):
         return "null"
     if type(value) in (int, float):
         return "number" if value == value else "nan"
-    return type(value).__name__
+    return "datetime" if type(value) is date else type(value).__name__
 
 
 def ordered(value):
     """The value in a form that Python can compare with others of its kind."""
+    if type(value) is date:
+        return datetime(value.year, value.month, value.day, tzinfo=UTC)
     if isinstance(value, datetime) and value.tzinfo is None:
         return value.replace(tzinfo=UTC)
     return value
@@ -97,6 +99,7 @@ _COMMON = [0, 1, 2, "a", "ab"]
 _RARE = [
     *(None, True, False, -1, 1.0, 1.5, 2**53 + 1, float(2**53), 2**70),
     *("", "1", "ba", "é", "a" * 600, b"a", b"ab"),
+    date(2024, 1, 1),
     datetime(2024, 1, 1),
     datetime(2024, 1, 1, 1, tzinfo=timezone(timedelta(hours=1))),
     datetime(2025, 1, 1, tzinfo=UTC),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
+from datetime import date
 from itertools import chain, islice
 from typing import Any, Final, NamedTuple
 
@@ -77,8 +77,8 @@ def _metadata(hit: swdb.Hit) -> str:
         return json.dumps(literals.encode(hit.metadata), ensure_ascii=False)
 
 
-def _spelled(value: bytes | datetime) -> str:
-    return value.isoformat() if isinstance(value, datetime) else repr(value)
+def _spelled(value: bytes | date) -> str:
+    return value.isoformat() if isinstance(value, date) else repr(value)
 
 
 def _cut(text: str) -> str:

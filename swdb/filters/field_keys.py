@@ -12,7 +12,8 @@ never uses, so it also ends the path, and the keys of one field lie together.
     F9  number >= 0   the magnitude's fraction
     FA  str           UTF-8, lone surrogates allowed
     FB  bytes         themselves
-    FC  datetime      2**63 + microseconds since 1970 UTC, in 8 bytes; a naive one counts as UTC
+    FC  datetime      2**63 + microseconds since 1970 UTC, in 8 bytes; a naive one counts as UTC,
+                      and a date as its midnight
     FD  list or dict  a 16-byte digest of the contents
 
 A magnitude is read as a binary fraction, and written big-endian without trailing zero bytes. Its
@@ -22,7 +23,7 @@ compare exactly. From 2**1024 the exponent is 0x80 and 24 unbiased bits. Infinit
 
 import math
 import struct
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from hashlib import blake2b
 from typing import Any, Final
 
@@ -128,6 +129,8 @@ def encode(value: Any) -> bytes:
         return _list_digest([encode(item) for item in value])
     if kind is dict:
         return _dict_digest({name: encode(item) for name, item in value.items()})
+    if kind is date:
+        value = datetime(value.year, value.month, value.day)
     moment: datetime = value if value.tzinfo else value.replace(tzinfo=UTC)
     return _DATETIME + ((moment - _EPOCH) // _MICROSECOND + (1 << 63)).to_bytes(8, "big")
 

@@ -1,32 +1,33 @@
 """Turns a `where` filter into set operations on ranges of field keys.
 
-`docs/filters.md` describes the language, and `swdb.segments.field_keys` the keys.
+`docs/filters.md` describes the language, and `swdb.filters.field_keys` describes the keys.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, Final, TypeAlias
-
-import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.filters import field_keys
-from swdb.records.payloads import MAX_DEPTH, BadValueError, Checker, TooLargeError
+from swdb.records.values import BadValueError, Checker, TooLargeError, is_array
 
-# Room for an `$in` of a million ids, and for the filter around it.
+# These limits leave room for an `$in` of a million ids, and for the filter around it.
 MAX_VALUES: Final = 1 << 20
 MAX_BYTES: Final = 64 << 20
 
+# JSON has no datetimes, so a filter can spell one as an object with only this key.
+_DATETIME: Final = "$datetime"
 _COMPARISONS: Final = ("$gt", "$gte", "$lt", "$lte")
 _OPERATORS: Final = ("$eq", "$ne", *_COMPARISONS, "$in", "$nin", "$exists", "$contains", "$not")
 
 
 @dataclass(frozen=True, slots=True)
 class Spans:
-    """The rows with a key in any `[low, high)`. The spans are sorted, disjoint and at least one."""
+    """The rows with a key in any `[low, high)`. The spans are sorted, disjoint and not empty."""
 
     spans: tuple[tuple[bytes, bytes], ...]
-    path: bytes | None = field(default=None, compare=False)  # Their field, if known to be one.
+    path: bytes | None = field(default=None, compare=False)  # Set if all are in one field.
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,14 +41,14 @@ class Contains:
 
 @dataclass(frozen=True, slots=True)
 class AllOf:
-    """The rows that pass every part: all rows, if there is no part."""
+    """The rows that pass every part. With no parts, all rows pass."""
 
     parts: tuple["Filter", ...]
 
 
 @dataclass(frozen=True, slots=True)
 class AnyOf:
-    """The rows that pass some part: no row, if there is no part."""
+    """The rows that pass at least one part. With no parts, no row passes."""
 
     parts: tuple["Filter", ...]
 
@@ -63,20 +64,37 @@ Filter: TypeAlias = Spans | Contains | AllOf | AnyOf | Not
 
 
 def parse(where: object) -> Filter:
-    """Check and translate a filter. The order of a dict's keys does not affect the result."""
+    """Checks and translates a filter. The order of a dict's keys does not affect the result."""
     try:
         return _Parser().filter(where, 1)
     except BadValueError as error:
         raise InputError(error.describe("where")) from None
     except TooLargeError:
         raise InputError(
-            f"where holds more than {MAX_VALUES:,} keys and values, or more than 64 MiB; split it"
+            f"where holds more than {MAX_VALUES:,} keys and values, or more than 64 MiB; "
+            "split it into several filters"
         ) from None
+
+
+class _OperandChecker(Checker):
+    """Converts the values in a filter, where `{"$datetime": text}` stands for a datetime."""
+
+    def plain_dict(self, fields: Mapping[Any, Any], depth: int) -> Any:
+        if not _is_datetime(fields):
+            return super().plain_dict(fields, depth)
+        self.spend(8)
+        try:
+            return datetime.fromisoformat(fields[_DATETIME])
+        except (TypeError, ValueError):
+            raise BadValueError(
+                f"has the $datetime {brief(fields[_DATETIME])}, which must be an ISO 8601 string "
+                "such as '2024-01-02' or '2024-01-02T03:04:05Z'"
+            ) from None
 
 
 class _Parser:
     def __init__(self) -> None:
-        self._checker = Checker(MAX_VALUES, MAX_BYTES)
+        self._checker = _OperandChecker(MAX_VALUES, MAX_BYTES)
 
     def filter(self, where: object, depth: int) -> Filter:
         if not isinstance(where, (dict, Mapping)):
@@ -84,13 +102,11 @@ class _Parser:
         return self._clauses(None, where, depth)
 
     def _clauses(self, path: bytes | None, clauses: Mapping[Any, Any], depth: int) -> Filter:
-        """All the entries of a filter or, given a field's path, of its dict of operators."""
-        if depth > MAX_DEPTH:
-            raise BadValueError(f"is nested more than {MAX_DEPTH} deep, or contains itself")
-        self._checker.spend(0)
+        """Parses a filter's entries or, if `path` names a field, that field's operators."""
+        self._checker.enter(depth)
         parts: dict[str, Filter] = {}
         for key, operand in clauses.items():
-            name = self._checker.name(key)
+            name = self._checker.name(key, clauses)
             try:
                 if path is None:
                     parts[name] = self._clause(name, operand, depth)
@@ -110,7 +126,7 @@ class _Parser:
             return _not(self.filter(operand, depth + 1))
         if name not in ("$and", "$or"):
             raise BadValueError("is unknown here; use a field's name, $id, $and, $or or $not")
-        # An empty list is a mistake more often than not, and `delete` would act on it.
+        # An empty list is usually a mistake, and with `$and` it would delete every record.
         if not isinstance(operand, (list, tuple)) or not operand:
             raise BadValueError(f"must be a non-empty list of filters, not {brief(operand)}")
         parts: list[Filter] = []
@@ -149,11 +165,10 @@ class _Parser:
         return _one_of(path, [value]) if name == "$eq" else _not(_one_of(path, [value]))
 
     def _choices(self, operand: Any) -> list[Any]:
-        is_vector = isinstance(operand, np.ndarray) and operand.ndim == 1
-        if not is_vector and not isinstance(operand, (list, tuple, set, frozenset, range)):
-            raise BadValueError(f"must be a list of values, not {brief(operand)}")
-        if is_vector and operand.dtype.kind in "iuf":
-            operand = operand[: MAX_VALUES + 1].tolist()
+        if not isinstance(operand, (list, tuple, set, frozenset, range)):
+            if not is_array(operand) or operand.ndim != 1:
+                raise BadValueError(f"must be a list of values, not {brief(operand)}")
+            operand = self._checker.items_of(operand)
         values: list[Any] = []
         try:
             for value in operand:
@@ -167,14 +182,19 @@ class _Parser:
 def _has_operators(operand: object) -> bool:
     if isinstance(operand, (str, int)) or not isinstance(operand, (dict, Mapping)):
         return False
-    return any(isinstance(key, str) and key.startswith("$") for key in operand)
+    has_dollar = any(isinstance(key, str) and key.startswith("$") for key in operand)
+    return has_dollar and not _is_datetime(operand)
+
+
+def _is_datetime(fields: Mapping[Any, Any]) -> bool:
+    return len(fields) == 1 and _DATETIME in fields
 
 
 def _one_of(path: bytes, values: list[Any]) -> Filter:
     if not values:
         return AnyOf(())
     keys = sorted({path + field_keys.encode(value) for value in values})
-    # A key followed by a zero byte is the next key there can be.
+    # No key sorts between a key and the same key followed by a zero byte.
     equal = Spans(tuple([(key, key + b"\0") for key in keys]), path)
     return AnyOf((equal, Not(_exists(path)))) if None in values else equal
 
@@ -221,7 +241,7 @@ def _all_of(parts: list[Filter]) -> Filter:
 
 
 def _any_of(parts: list[Filter]) -> Filter:
-    """The union, with all its spans in one part, so that a long `$or` costs what `$in` does."""
+    """Merges all the spans into one part, so that a long `$or` costs no more than `$in`."""
     flat = [x for part in parts for x in (part.parts if isinstance(part, AnyOf) else (part,))]
     spans: list[tuple[bytes, bytes]] = []
     for low, high in sorted(x for part in flat if isinstance(part, Spans) for x in part.spans):

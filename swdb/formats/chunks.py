@@ -13,10 +13,11 @@ import numpy as np
 from swdb.errors import InputError, brief
 from swdb.params import count
 from swdb.records import payloads
+from swdb.records.columns import check_columns
+from swdb.records.ids import is_one_id
 from swdb.vectors import Batch, as_listed, from_entries, one_vector
 from swdb.vectors.entries import Entries
 from swdb.vectors.forms import split
-from swdb.writing.incoming import check_records, is_one_id
 from swdb_native.rows.gathering import Gatherer
 
 # Larger chunks mean fewer commits in an import, and more memory.
@@ -47,7 +48,7 @@ class Chunk:
     def of(ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None) -> Chunk:
         """Checks the arguments of `Collection.add`, with no database, or raises `InputError`."""
         listed = None if is_one_id(ids) else as_listed(vectors)
-        records = check_records(ids, vectors if listed is None else listed, metadata, texts)
+        records = check_columns(ids, vectors if listed is None else listed, metadata, texts)
         given: Any = None if vectors is None else records.vectors
         # A missing vector differs from an empty one, as an encoder fills it in.
         if listed is not None and any(vector is None for vector in listed):

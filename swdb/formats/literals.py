@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import math
 from collections.abc import Callable
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, Final
 
 from swdb.errors import InputError, brief
@@ -13,10 +13,12 @@ from swdb.errors import InputError, brief
 MARK: Final = "$swdb"
 # Python neither writes nor reads the decimal digits of a much larger int.
 _MOST_INT_BITS: Final = 2048
+# A "$datetime" without a time, such as "2024-01-02", is a date.
+_DATE_LENGTH: Final = 10
 
 _READERS: Final[dict[str, Callable[[Any], Any]]] = {
     "$bytes": lambda text: base64.b64decode(text, validate=True),
-    "$datetime": datetime.fromisoformat,
+    "$datetime": lambda text: (date if len(text) == _DATE_LENGTH else datetime).fromisoformat(text),
     "$float": float,
     "$int": lambda text: int(text, 16),
     "$dict": lambda pairs: {key: _decoded(value) for key, value in pairs},
@@ -33,7 +35,7 @@ def encode(value: Any) -> Any:
         return list(map(encode, value))
     if isinstance(value, bytes):
         return {"$bytes": base64.b64encode(value).decode()}
-    if isinstance(value, datetime):
+    if isinstance(value, date):
         return {"$datetime": value.isoformat()}
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": str(value)}

@@ -1,29 +1,31 @@
-"""A record's metadata and text as one value.
+"""Packs a record's metadata and text into one byte string, which is called its payload.
 
 A payload is empty when the record has neither. Otherwise its first byte is 0 or 1, and the rest is
-the msgpack array `[metadata, text]`: as it is after 0, and as one zstandard frame after 1. Strings
-are UTF-8 in which lone surrogates are allowed. There are two extension types, both big-endian:
+the msgpack array `[metadata, text]`. After a 0 the array is uncompressed, and after a 1 it is one
+zstandard frame. Strings are UTF-8 in which lone surrogates are allowed. There are three extension
+types, all big-endian:
 
     1  an int outside msgpack's range, in two's complement
     2  a datetime: int64 microseconds of its wall clock since 1970, then, if it is aware, int64
        microseconds of its offset from UTC
+    3  a date: int32 days since 1970
 """
 
 import struct
 import threading
 from collections.abc import Callable, Mapping
-from datetime import datetime, timedelta, timezone
+from datetime import date, datetime, timedelta, timezone
 from functools import cache
 from typing import Any, Final
 
 import msgpack
-import numpy as np
 import zstandard
 
 from swdb.errors import CorruptionError, InputError, brief
 from swdb.extras import importing
+from swdb.records.values import BadValueError, Checker, TooLargeError
+from swdb.vectors import pandas_types
 
-MAX_DEPTH: Final = 32
 MAX_METADATA_BYTES: Final = 1 << 20
 MAX_TEXT_BYTES: Final = 64 << 20
 # The array's header takes one byte and the text's at most five.
@@ -33,9 +35,10 @@ _COMPRESS_FROM: Final = 1024
 
 _RAW: Final = 0
 _COMPRESSED: Final = 1
-RAW_START: Final = b"\x00\x92"  # With the header of an array of two.
+RAW_START: Final = b"\x00\x92"  # The byte 0, then msgpack's header for two items.
 _BIG_INT: Final = 1
 _DATETIME: Final = 2
+_DATE: Final = 3
 _EPOCH: Final = datetime(1970, 1, 1)
 _MICROSECOND: Final = timedelta(microseconds=1)
 _METADATA_TOO_LARGE: Final = "the metadata takes more than 1 MiB"
@@ -55,7 +58,7 @@ _contexts: Final = threading.local()
 
 
 def pack(metadata: object, text: object) -> bytes:
-    """Check and encode a record's metadata and text, either of which may be None."""
+    """Checks and packs a record's metadata and text, either of which may be None."""
     if metadata is None and text is None:
         return b""
     if text is not None and not isinstance(text, str):
@@ -64,7 +67,7 @@ def pack(metadata: object, text: object) -> bytes:
     packed_metadata: bytes = packer.pack(plain(metadata))
     if len(packed_metadata) > MAX_METADATA_BYTES:
         raise InputError(_METADATA_TOO_LARGE)
-    # A character takes at least a byte, so the first test saves encoding a hopeless text.
+    # A character takes at least a byte, so the first test avoids encoding a text that is too long.
     if len(text or "") > MAX_TEXT_BYTES or len(packed := packer.pack(text)) > MAX_TEXT_BYTES + 5:
         raise InputError("the text takes more than 64 MiB")
     value = b"".join((RAW_START, packed_metadata, packed))
@@ -76,7 +79,7 @@ def pack(metadata: object, text: object) -> bytes:
 
 
 def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None]:
-    """The metadata and text that `pack` was given. They keep no reference to `value`."""
+    """Returns the metadata and text that `pack` was given. They do not refer to `value`."""
     if not value:
         return None, None
     try:
@@ -99,9 +102,10 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
 
 
 def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
-    """From what follows `RAW_START` in some payloads, each one's metadata and text.
+    """Unpacks several uncompressed payloads at once, joined without their `RAW_START`.
 
-    Gives None if one is unsound or has a lone surrogate, for `unpack` to deal with.
+    Returns a flat list of each one's metadata and text. If any payload is damaged or has a lone
+    surrogate, it returns None, and the caller must `unpack` them one at a time.
     """
     try:
         parts: list[Any] = _quick_decoder()(b"\xdd" + (2 * count).to_bytes(4) + bodies)
@@ -113,7 +117,7 @@ def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
 
 @cache
 def _quick_decoder() -> Callable[[bytes], Any]:
-    """Three times as fast as msgpack's. Its import is slow, so it waits for the first search."""
+    """msgspec decodes three times as fast as msgpack. It is slow to import, so that waits."""
     with importing:
         import msgspec.msgpack
 
@@ -121,12 +125,14 @@ def _quick_decoder() -> Callable[[bytes], Any]:
 
 
 def plain(metadata: object) -> dict[str, Any] | None:
-    """Check metadata, and give it as `unpack` would. That may be the very dict passed in."""
+    """Checks metadata, and returns it as `unpack` would. The result may be the same dict."""
     if metadata is None:
         return None
     if type(metadata) is dict and _is_flat_and_plain(metadata):
         return metadata
     if not isinstance(metadata, Mapping):
+        if pandas_types.is_missing(metadata):
+            return None
         raise InputError(f"the metadata must be a dict, not {type(metadata).__name__}")
     try:
         fields: dict[str, Any] = Checker(MAX_METADATA_BYTES, MAX_METADATA_BYTES).plain(metadata)
@@ -152,128 +158,23 @@ def _is_flat_and_plain(metadata: dict[Any, Any]) -> bool:
     return size <= MAX_METADATA_BYTES
 
 
-class TooLargeError(Exception):
-    """A `Checker` has used up its allowance."""
-
-
-class BadValueError(Exception):
-    """Something is wrong at `path`, which each container extends as the error passes through."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause)
-        self.path: list[object] = []
-
-    def describe(self, root: str) -> str:
-        steps = [f"[{brief(step, 40)}]" for step in reversed(self.path)]
-        if len(steps) > 8:
-            steps[4:-3] = ["..."]
-        return f"{root}{''.join(steps)} {self}"
-
-
-class Checker:
-    """Turns a user's values into built-in types, within an allowance of values and of bytes.
-
-    The allowance is spent on the way, as a few lists that share their parts can stand for more
-    than memory holds.
-    """
-
-    def __init__(self, values: int, size: int) -> None:
-        self._values = values
-        self._size = size
-
-    def spend(self, size: int) -> None:
-        """Account for one value of at least `size` bytes."""
-        self._values -= 1
-        self._size -= size
-        if self._values < 0 or self._size < 0:
-            raise TooLargeError
-
-    def plain(self, value: Any, depth: int = 1) -> Any:
-        kind = type(value)
-        if kind is str or kind is bytes:
-            self.spend(len(value))
-        elif kind is int:
-            self.spend(value.bit_length() >> 3)
-        elif kind is float or kind is bool or value is None:
-            self.spend(0)
-        elif isinstance(value, (list, tuple, dict, Mapping)):
-            return self._container(value, depth)
-        elif isinstance(value, datetime):
-            self.spend(8)
-            return _plain_datetime(value)
-        else:
-            return self.plain(_built_in(value), depth)
-        return value
-
-    def _container(self, value: Any, depth: int) -> Any:
-        if depth > MAX_DEPTH:
-            raise BadValueError(f"is nested more than {MAX_DEPTH} deep, or contains itself")
-        self.spend(0)
-        is_list = isinstance(value, (list, tuple))
-        result: Any = [None] * len(value) if is_list else {}
-        for step, item in enumerate(value) if is_list else value.items():
-            place = step if is_list else self.name(step)
-            try:
-                result[place] = self.plain(item, depth + 1)
-            except BadValueError as error:
-                error.path.append(place)
-                raise
-        return result
-
-    def name(self, key: object) -> str:
-        """A dict's key as a built-in str."""
-        if not isinstance(key, str):
-            raise BadValueError(f"has the key {brief(key)}, but keys must be strings")
-        self.spend(len(key))
-        return str.__str__(key)
-
-
-def _built_in(value: object) -> object:
-    """The built-in value behind a NumPy scalar, a buffer or a subclass, such as an enum."""
-    if isinstance(value, str):
-        return str.__str__(value)  # str() of an enum member is its name.
-    if isinstance(value, (bytes, bytearray, memoryview)):
-        return bytes(value)
-    if isinstance(value, np.bool_):
-        return bool(value)
-    if isinstance(value, (int, np.integer)) and not isinstance(value, np.timedelta64):
-        return int(value)
-    if isinstance(value, (float, np.floating)):
-        return float(value)
-    if isinstance(value, np.datetime64):
-        # item() gives an int for nanoseconds, and for a year that datetime lacks.
-        moment = value.astype("datetime64[us]").item()
-        if isinstance(moment, int):
-            raise BadValueError("is outside the years 1 to 9999")
-        return moment
-    raise BadValueError(
-        f"is of type {type(value).__name__}; "
-        "use None, bool, int, float, str, bytes, datetime, list or dict"
-    )
-
-
-def _plain_datetime(value: datetime) -> datetime:
-    try:
-        offset = value.utcoffset()
-        zone = None if offset is None else timezone(offset)
-        return datetime.combine(value.date(), value.time(), zone)
-    except (ValueError, TypeError, NotImplementedError):  # pandas.NaT, or a broken tzinfo.
-        raise BadValueError("is not a valid datetime") from None
-
-
-def _to_extension(value: int | datetime) -> Any:
+def _to_extension(value: int | date) -> Any:
     if isinstance(value, int):
         data = value.to_bytes(value.bit_length() // 8 + 1, "big", signed=True)
         return msgpack.ExtType(_BIG_INT, data)
+    if not isinstance(value, datetime):
+        return msgpack.ExtType(_DATE, struct.pack(">i", (value - _EPOCH.date()).days))
     data = struct.pack(">q", (value.replace(tzinfo=None) - _EPOCH) // _MICROSECOND)
     if (offset := value.utcoffset()) is not None:
         data += struct.pack(">q", offset // _MICROSECOND)
     return msgpack.ExtType(_DATETIME, data)
 
 
-def _from_extension(code: int, data: bytes | memoryview) -> int | datetime:
+def _from_extension(code: int, data: bytes | memoryview) -> int | date:
     if code == _BIG_INT:
         return int.from_bytes(data, "big", signed=True)
+    if code == _DATE:
+        return _EPOCH.date() + timedelta(days=struct.unpack(">i", data)[0])
     if code != _DATETIME:
         raise ValueError(f"unknown extension type {code}")
     moment = _EPOCH + timedelta(microseconds=struct.unpack_from(">q", data)[0])

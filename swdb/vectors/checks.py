@@ -15,6 +15,7 @@ from itertools import count
 from numbers import Real
 from operator import countOf
 from typing import Any, TypeVar
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -201,6 +202,8 @@ def _plain(value: Any) -> Any:
         return str.__str__(value)  # str() would spell out an enum's name.
     if isinstance(value, int) and not isinstance(value, bool):
         return int(value)
+    if isinstance(value, UUID):
+        return str(value)
     if getattr(value, "ndim", None) != 0 or not hasattr(value, "item"):
         return value
     # item() would turn a time into an int, and a masked value into whatever lies under the mask.

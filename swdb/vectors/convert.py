@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from swdb.errors import InputError, brief
+from swdb.vectors import pandas_types
 from swdb.vectors.batch import Batch
 from swdb.vectors.checks import check
 from swdb.vectors.entries import Entries, Flaw
@@ -40,11 +41,17 @@ def as_listed(vectors: Any) -> list[Any] | None:
             or isinstance(vectors, (*TEXT, Mapping, set, frozenset, Batch))
             or not isinstance(vectors, Iterable)
             or has_columns(vectors)
+            or pandas_types.is_table(vectors)
         ):
             return None
-        return list(vectors)
+        return _listed(vectors)
     except Exception as error:
         raise InputError(problem_of(error)) from error
+
+
+def _listed(vectors: Any) -> list[Any]:
+    cells = pandas_types.cells_of(vectors)
+    return [None if type(x) is not dict and pandas_types.is_missing(x) else x for x in cells]
 
 
 def _checked(read: Callable[[], Entries], describe: Callable[[int], str]) -> Batch:
@@ -85,11 +92,16 @@ def _read_batch(vectors: Any) -> Entries:
         # A column of a data frame is a 1-D array of objects, each of them a vector.
         if library != "numpy" or (vectors.dtype.kind != "O" and len(vectors)):
             raise Flaw(_SINGLE)
+    elif pandas_types.is_table(vectors):
+        raise Flaw(
+            f'{_BATCH}, but got a data frame; pass one column, as in frame["vector"], or pass '
+            "frame.to_numpy() if its rows are the vectors"
+        )
     elif isinstance(vectors, Mapping) or has_columns(vectors):
         raise Flaw(_SINGLE)
     elif isinstance(vectors, (*TEXT, set, frozenset)) or not isinstance(vectors, Iterable):
         raise Flaw(f"{_BATCH}, but got the {type(vectors).__name__} {brief(vectors)}")
-    listed = list(vectors)
+    listed = _listed(vectors)
     if listed and all(map(is_pair, listed)):
         raise Flaw(_SINGLE)
     return gather(listed)

@@ -69,6 +69,7 @@ def cause_of(error: Exception) -> BaseException | None:
 
 
 def has_columns(value: object) -> bool:
+    """Returns whether this has `indices` and `values`, as many libraries' sparse vectors do."""
     return hasattr(value, "indices") and hasattr(value, "values")
 
 

@@ -51,6 +51,7 @@ EDGES = [
     *(2**53, 2**53 + 1, float(2**53), -(2**53) - 1, 2**1024, -(2**1024), 1.7e308),
     *("", "\0", "a", "a\0", "\ud800", "\U0010ffff", b"", b"\0", b"a", b"\xff"),
     *(datetime.min, datetime.max, datetime(2024, 1, 1), datetime(2024, 1, 1, tzinfo=UTC)),
+    *(date.min, date.max, date(2024, 1, 1), date(2024, 1, 2)),
 ]
 
 
@@ -148,7 +149,9 @@ def test_an_or_of_equalities_is_one_set_of_spans():
         ({"a": {"$gt": [1]}}, "has no order"),
         ({"a": {"$exists": "yes"}}, "True or False"),
         ({"a": {"$contains": 1}}, "str or bytes"),
-        ({"a": date(2024, 1, 1)}, "is of type date"),
+        ({"a": {"$datetime": "soon"}}, r"where\['a'\] has the \$datetime 'soon'.*ISO 8601"),
+        ({"a": {"$in": [{"$datetime": 2024}]}}, r"\[0\] has the \$datetime 2024"),
+        ({"a": {"$not": {"$datetime": "2024-01-02"}}}, "dict of operators"),
     ],
 )
 def test_a_bad_filter_is_refused_with_its_place(where, message):

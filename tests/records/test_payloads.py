@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 import swdb
 from swdb.errors import CorruptionError, InputError
-from swdb.records.payloads import MAX_DEPTH, MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
+from swdb.records.payloads import MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
+from swdb.records.values import MAX_DEPTH
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 strings = st.text(st.sampled_from("a.$\0é潮\ud83c\udf0a\U0001f30a"), max_size=5)
@@ -26,6 +27,7 @@ scalars = st.one_of(
     st.floats(),
     strings,
     st.binary(max_size=5),
+    st.dates(),
     st.datetimes(timezones=zones).map(lambda moment: moment.replace(fold=0)),
 )
 values = st.recursive(
@@ -90,7 +92,6 @@ def test_look_alikes_become_built_in_values(value, expected):
         (None, b"a", "must be a str, not bytes"),
         ({1: 2}, None, "keys must be strings"),
         ({"a": [0, {"b": {1}}]}, None, r"metadata\['a'\]\[1\]\['b'\] is of type set"),
-        ({"a": date(2024, 1, 1)}, None, "is of type date"),
         ({"a": np.timedelta64(1, "s")}, None, "is of type timedelta64"),
         ({"a": np.datetime64("12000-01-01")}, None, "outside the years"),
     ],
@@ -153,7 +154,7 @@ def test_threads_compress_and_decompress_at_once():
 
 @pytest.mark.parametrize("text", ["short", "tide " * 1000], ids=["raw", "compressed"])
 def test_damage_raises_nothing_but_corruption_error(text):
-    value = pack({"a": [1.5, 2**70, datetime(2024, 1, 1, tzinfo=UTC)], "b": {"c": b"d"}}, text)
+    value = pack({"a": [1.5, 2**70, datetime(2024, 1, 1, tzinfo=UTC)], "b": {"c": date.max}}, text)
     for damaged in (value + b"\0", *(value[:end] for end in range(1, len(value)))):
         with pytest.raises(CorruptionError):
             unpack(damaged)
