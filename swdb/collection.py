@@ -56,6 +56,7 @@ class Collection:
         self._database = database
         self._store = database._store
         self._maintenance = database._maintenance
+        self._warnings = database._warnings
         self._collection = collection
 
     @property
@@ -140,7 +141,7 @@ class Collection:
         if ids is None and where is None:
             raise InputError("delete needs ids or where; to delete every record, give where={}")
         listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
-        chosen = selection_of(where)
+        chosen = self._select(where)
 
         def edit(change: Change) -> int:
             found = reading.places(change.writer, self._collection, listed, chosen)
@@ -163,6 +164,8 @@ class Collection:
                 change.merge_small_segments(patient=maintenance.is_established)
 
         self._change(edit)
+        if records.has_texts and not encode and not records.vectors.kind:
+            self._warnings.check_texts_without_vectors(self._collection)
 
     def _change(self, edit: Callable[[Change], _Result]) -> _Result:
         def noticed(change: Change) -> _Result:
@@ -207,7 +210,7 @@ class Collection:
 
     def count(self, where: Where | None = None) -> int:
         """How many records there are, or how many pass a filter."""
-        chosen = selection_of(where)
+        chosen = self._select(where)
         with self._store.read() as reader:
             return reading.count(self._collection.view(reader), chosen)
 
@@ -217,7 +220,7 @@ class Collection:
         Writes may go on meanwhile: each record comes once, as it is when its turn comes, and those
         added after this call are left out.
         """
-        chosen = selection_of(where)
+        chosen = self._select(where)
         with self._store.read() as reader:
             end = self._collection.view(reader).manifest.next_serial
         return self._scan(chosen, end)
@@ -248,9 +251,10 @@ class Collection:
         collection = self._collection
         if isinstance(query, str):
             (query,) = self._encode([query], queries=True)
+        chosen = None if where is None else self._select(where)
         with self._store.read() as reader:
             view = collection.view(reader)
-            plan = plan_for(view, k, where, recall, params)
+            plan = plan_for(view, k, chosen, recall, params)
             return running.search(reader, collection, view, query, plan, payload)
 
     def search_batch(
@@ -267,9 +271,10 @@ class Collection:
         """`search` for each query, in order, on `threads` threads: by default, one a core."""
         threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
         batch = self._check_queries(queries)
+        chosen = self._select(where)
         with self._store.read() as reader:
             view = self._collection.view(reader)
-            plan = plan_for(view, k, where, recall, params)
+            plan = plan_for(view, k, chosen, recall, params)
             return running.search_batch(
                 reader, self._collection, view, batch, plan, payload, threads
             )
@@ -351,6 +356,12 @@ class Collection:
         with self._store.read() as reader:
             view = self._collection.view(reader)
         return statistics.describe(view) | {"maintenance": self._maintenance.status(view.manifest)}
+
+    def _select(self, where: Where | None) -> Selection | None:
+        """Checks a filter, and warns if it looks like a mistake."""
+        if (chosen := selection_of(where)) is not None:
+            self._warnings.check_filter(self._collection, chosen)
+        return chosen
 
     def _encode(self, texts: list[str], *, queries: bool) -> list[dict[Any, float]]:
         with self._store.read() as reader:

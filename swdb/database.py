@@ -25,6 +25,7 @@ from swdb.storage.manifest import Manifest, Settings
 from swdb.storage.maps import DURABILITIES
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
+from swdb.warnings import Warnings
 
 _LONGEST_NAME: Final = 1024
 _BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
@@ -77,6 +78,7 @@ class Database:
         )
         self._collections = OpenCollections()
         background = options["maintenance"] == "background"
+        self._warnings = Warnings(store)
         self._maintenance = Maintenance(store, self._collections, background=background)
         self._close = weakref.finalize(
             self, _close, self._maintenance, path if temporary else None, os.getpid()

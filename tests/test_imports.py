@@ -16,6 +16,7 @@ LAYERS = [
     "swdb",
     "swdb.database",
     "swdb.collection",
+    "swdb.warnings",
     "swdb.integrity",
     "swdb.search",
     "swdb.writing",

@@ -23,6 +23,7 @@ from swdb.cli.records import delete, export, get
 from swdb.cli.search import search
 from swdb.cli.stats import stats
 from swdb.cli.tune import tune
+from swdb.cli.warnings import printed_warnings
 
 _FAILED: Final = 1
 _MISUSED: Final = 2
@@ -78,7 +79,7 @@ def run(args: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _termination_as_interrupt():
+        with _termination_as_interrupt(), printed_warnings():
             _invoke(list(sys.argv[1:] if args is None else args))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -18,6 +18,7 @@ from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument, id_option, where_option
 from swdb.cli.output import counted, say
 from swdb.cli.progress import Report, progress
+from swdb.cli.warnings import captured_warnings
 from swdb.errors import brief
 from swdb.storage.files import is_part_of_database
 
@@ -68,8 +69,18 @@ def delete(path: str, ids: tuple[str, ...], name: str, where: str | None, kind: 
             raise swdb.InputError(
                 f"{twice[0]} is an int id and a str id; give --ids int or --ids str"
             )
+        if chosen is not None:
+            _refuse_mistakes(collection, chosen)
         listed = [id for each in found.values() for id in each] if ids else None
         say(f"Deleted {counted(collection.delete(listed, where=chosen), 'record')}.")
+
+
+def _refuse_mistakes(collection: swdb.Collection, where: Any) -> None:
+    """A mistaken filter can match every record, so what swdb would warn about is an error here."""
+    with captured_warnings() as warnings:
+        collection.count(where)
+    if warnings:
+        raise swdb.InputError(f"{warnings[0]} Nothing was deleted.")
 
 
 @click.command()

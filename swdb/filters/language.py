@@ -63,10 +63,17 @@ class Not:
 Filter: TypeAlias = Spans | Contains | AllOf | AnyOf | Not
 
 
-def parse(where: object) -> Filter:
-    """Checks and translates a filter. The order of a dict's keys does not affect the result."""
+# The name of a field that a filter tests, and the type of a value that it is tested against.
+FieldUse: TypeAlias = tuple[str, type]
+
+
+def parse(where: object, uses: set[FieldUse] | None = None) -> Filter:
+    """Checks and translates a filter, and adds the fields that it tests to `uses`.
+
+    The order of a dict's keys does not affect the result.
+    """
     try:
-        return _Parser().filter(where, 1)
+        return _Parser(set() if uses is None else uses).filter(where, 1)
     except BadValueError as error:
         raise InputError(error.describe("where")) from None
     except TooLargeError:
@@ -93,8 +100,10 @@ class _OperandChecker(Checker):
 
 
 class _Parser:
-    def __init__(self) -> None:
+    def __init__(self, uses: set[FieldUse]) -> None:
         self._checker = _OperandChecker(MAX_VALUES, MAX_BYTES)
+        self._uses = uses
+        self._field: str | None = None  # The field whose condition is being parsed, if not the id.
 
     def filter(self, where: object, depth: int) -> Filter:
         if not isinstance(where, (dict, Mapping)):
@@ -119,8 +128,10 @@ class _Parser:
 
     def _clause(self, name: str, operand: object, depth: int) -> Filter:
         if not name.startswith("$"):
+            self._field = name
             return self._condition(field_keys.field_path(name), operand, depth)
         if name == "$id":
+            self._field = None
             return self._condition(field_keys.ID_PATH, operand, depth)
         if name == "$not":
             return _not(self.filter(operand, depth + 1))
@@ -141,7 +152,13 @@ class _Parser:
     def _condition(self, path: bytes, operand: object, depth: int) -> Filter:
         if _has_operators(operand) and isinstance(operand, (dict, Mapping)):
             return self._clauses(path, operand, depth)
-        return _one_of(path, [self._checker.plain(operand)])
+        return _one_of(path, [self._operand(operand)])
+
+    def _operand(self, operand: object) -> Any:
+        value = self._checker.plain(operand)
+        if self._field is not None:
+            self._uses.add((self._field, type(value)))
+        return value
 
     def _operator(self, path: bytes, name: str, operand: Any, depth: int) -> Filter:
         if name not in _OPERATORS:
@@ -153,7 +170,7 @@ class _Parser:
         if name in ("$in", "$nin"):
             found = _one_of(path, self._choices(operand))
             return found if name == "$in" else _not(found)
-        value = self._checker.plain(operand)
+        value = self._operand(operand)
         if name in _COMPARISONS:
             return _compare(path, name, value)
         if name == "$contains":
@@ -176,6 +193,8 @@ class _Parser:
         except BadValueError as error:
             error.path.append(len(values))
             raise
+        if self._field is not None:
+            self._uses.update([(self._field, kind) for kind in set(map(type, values)) or [list]])
         return values
 
 

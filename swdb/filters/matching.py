@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from swdb.filters import field_keys
-from swdb.filters.language import AllOf, AnyOf, Contains, Filter, Not, Spans, parse
+from swdb.filters.language import AllOf, AnyOf, Contains, FieldUse, Filter, Not, Spans, parse
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
 from swdb.segments.bitmaps import Bitmap
@@ -26,13 +26,15 @@ class Selection(NamedTuple):
 
     filter: Filter
     digest: bytes
+    uses: set[FieldUse]
 
 
 def selection_of(where: object) -> Selection | None:
-    if where is None:
-        return None
-    parsed = parse(where)
-    return Selection(parsed, blake2b(repr(parsed).encode(), digest_size=16).digest())
+    if where is None or type(where) is Selection:
+        return where
+    uses: set[FieldUse] = set()
+    parsed = parse(where, uses)
+    return Selection(parsed, blake2b(repr(parsed).encode(), digest_size=16).digest(), uses)
 
 
 def allowed_rows(segment_view: SegmentView, where: Selection | None) -> tuple[Bitmap | None, int]:

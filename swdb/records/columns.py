@@ -23,12 +23,13 @@ _FROM_A_FRAME: Final = {
 
 
 class Columns(NamedTuple):
-    """Checked records. The last two columns are None if no metadata or texts were passed."""
+    """Checked records. `metadata` and `payloads` are None if no metadata or texts were passed."""
 
     ids: list[int | str]
     vectors: Batch
     metadata: list[dict[str, Any] | None] | None  # These may be the user's own dicts.
     payloads: list[bytes] | None
+    has_texts: bool
 
 
 def check_columns(
@@ -50,6 +51,7 @@ def _check_columns(
     if pandas_types.is_missing(vectors):
         vectors = None
     packed = fields = None
+    text_list: list[Any] = []
     if metadata is not None or texts is not None:
         text_list = _column("texts", [texts] if is_one else texts, len(listed))
         fields = _column("metadata", [metadata] if is_one else metadata, len(listed))
@@ -70,7 +72,7 @@ def _check_columns(
         batch = to_batch(vectors, describe)
     _check_length("vectors", len(batch), len(listed))
     _check_terms(batch, describe)
-    return Columns(listed, batch, fields, packed)
+    return Columns(listed, batch, fields, packed, any(text_list))
 
 
 def _check_shape_of_ids(ids: object, *, is_alone: bool) -> None:

@@ -20,6 +20,7 @@ class Incoming:
     # Each record's payload and field keys. Both are None if no metadata or texts were passed.
     payloads: list[bytes] | None
     keys: list[list[bytes]] | None
+    has_texts: bool = False  # Whether the call passed any text. Parts of a write do not keep it.
 
     def take(self, rows: Sequence[int]) -> Incoming:
         return Incoming(
@@ -42,6 +43,6 @@ def check_records(
     ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None = None
 ) -> Incoming:
     """Checks a write's arguments. `encode` makes the vectors of records that have only a text."""
-    listed, batch, fields, packed = check_columns(ids, vectors, metadata, texts, encode)
+    listed, batch, fields, packed, has_texts = check_columns(ids, vectors, metadata, texts, encode)
     keys = None if fields is None else list(map(record_keys, listed, fields))
-    return Incoming(listed, batch, packed, keys)
+    return Incoming(listed, batch, packed, keys, has_texts)

@@ -2,7 +2,7 @@ import gzip
 import json
 import os
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 import pytest
@@ -97,3 +97,19 @@ def test_an_export_is_not_named_as_another_format(cli, db, file):
 def test_importing_a_database_points_to_export(cli, db):
     assert "swdb export" in cli.refused("import", "copy.swdb", db)
     assert os.listdir() == [db]
+
+
+@pytest.mark.parametrize(
+    ("where", "advice"),
+    [('{"at": {"$ne": "2024-01-02"}}', '"$datetime"'), ('{"id": {"$ne": 1}}', '"$id"')],
+)
+def test_delete_refuses_a_mistaken_filter_and_other_commands_warn(cli, where, advice):
+    with swdb.open("db") as db:
+        db.collection().add([1, 2], metadata=[{"at": date(year, 1, 2)} for year in (2019, 2024)])
+    for _ in range(2):
+        assert advice in cli.refused("delete", "db", "--where", where)
+    exported = cli.ok("export", "db", "--where", where)
+    assert len(exported.out.splitlines()) == 2
+    assert exported.err.count("swdb: warning: ") == exported.err.count(advice) == 1
+    older = '{"at": {"$lt": {"$datetime": "2020-01-01"}}}'
+    assert "Deleted 1 record." in cli.ok("delete", "db", "--where", older).err
