@@ -11,7 +11,6 @@ from uuid import UUID
 
 import numpy as np
 
-from swdb import encoders
 from swdb.errors import InputError, NotFoundError, brief
 from swdb.filters.matching import Selection, selection_of
 from swdb.merging import tuning
@@ -24,10 +23,12 @@ from swdb.search import explaining, reading, running, statistics
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
 from swdb.segments.views import OpenCollection
+from swdb.storage.transactions import Writer
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
 from swdb.writing.incoming import check_records
+from swdb.writing.texts import DocumentEncoder, encode_queries
 
 if TYPE_CHECKING:
     from swdb.database import Database
@@ -115,12 +116,14 @@ class Collection:
         If the collection has an encoder, a new text with no vector brings its own. Clearing the
         text leaves the vector, so to be found no more, a record needs `vector=None` too.
         """
+        encoder = DocumentEncoder(self._store, self._collection)
         if vector is _KEEP and isinstance(text, str) and self._collection.settings.encoder:
             self._store.check_writable()
-            (vector,) = self._encode([text], queries=False)
+            (vector,) = encoder.encode([text])
 
-        def rewrite(writer: object) -> None:
+        def rewrite(writer: Writer) -> None:
             old = self[id]
+            encoder.record(writer)
             merged = old.metadata
             if metadata is not _KEEP:
                 try:
@@ -153,12 +156,14 @@ class Collection:
         self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
     ) -> None:
         self._store.check_writable()
-        encode = partial(self._encode, queries=False) if self._collection.settings.encoder else None
+        encoder = DocumentEncoder(self._store, self._collection)
+        encode = encoder.encode if self._collection.settings.encoder else None
         records = check_records(ids, vectors, metadata, texts, encode)
 
         def edit(change: Change) -> None:
             maintenance = self._maintenance
             change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
+            encoder.record(change.writer)
             writes.put(change, records, overwrite=overwrite)
             if maintenance.background:
                 change.merge_small_segments(patient=maintenance.is_established)
@@ -250,7 +255,7 @@ class Collection:
         """
         collection = self._collection
         if isinstance(query, str):
-            (query,) = self._encode([query], queries=True)
+            (query,) = encode_queries(self._store, self._collection, [query])
         chosen = None if where is None else self._select(where)
         with self._store.read() as reader:
             view = collection.view(reader)
@@ -290,7 +295,7 @@ class Collection:
     def explain(self, query: Any, id: Id) -> list[Contribution]:
         """A record's score split by the terms that it shares with the query, largest first."""
         if isinstance(query, str):
-            (query,) = self._encode([query], queries=True)
+            (query,) = encode_queries(self._store, self._collection, [query])
         with self._store.snapshot(), self._store.read() as reader:
             vector = running.as_dict(query, self._collection.view(reader))
             return explaining.explain(reader, self._collection, vector, self[id])
@@ -363,15 +368,10 @@ class Collection:
             self._warnings.check_filter(self._collection, chosen)
         return chosen
 
-    def _encode(self, texts: list[str], *, queries: bool) -> list[dict[Any, float]]:
-        with self._store.read() as reader:
-            kind = self._collection.view(reader).manifest.term_kind
-        return encoders.encode(self._collection.settings.encoder, texts, kind, queries=queries)
-
     def _check_queries(self, queries: Any) -> Batch:
         listed = as_listed(queries)
         if listed and (rows := [row for row, x in enumerate(listed) if isinstance(x, str)]):
-            encoded = self._encode([listed[row] for row in rows], queries=True)
+            encoded = encode_queries(self._store, self._collection, [listed[row] for row in rows])
             for row, vector in zip(rows, encoded, strict=True):
                 listed[row] = vector
         return to_batch(queries if listed is None else listed, lambda row: f"query {row}")

@@ -26,6 +26,7 @@ from swdb.storage.maps import DURABILITIES
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
 from swdb.warnings import Warnings
+from swdb.writing import texts
 
 _LONGEST_NAME: Final = 1024
 _BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
@@ -143,12 +144,15 @@ class Database:
             implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
             settings = Settings(**implied | given)
             described = self._store.write(partial(_create, str.__str__(name), settings))
+        collection = self._collections.of(described)
         for setting, value in given.items():
             if value != (stored := getattr(described.settings, setting)):
+                if setting == "encoder" and texts.relocate(self._store, collection, value):
+                    continue
                 raise InputError(
                     f"collection {name!r} was made with {setting}={stored!r}, not {value!r}"
                 )
-        return Collection(self, self._collections.of(described))
+        return Collection(self, collection)
 
     def __getitem__(self, name: str) -> Collection:
         described = self._find(name)

@@ -1,11 +1,13 @@
-"""Turns texts into vectors, for a collection that has an encoder."""
+"""Encoders, which turn texts into vectors: the built-in BM25, and sparse models."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import Any, Final
+from functools import cache
+from typing import Final
 
+from swdb.encoders import models
+from swdb.encoders.encoder import Encoder
 from swdb.errors import InputError, brief
 from swdb.extras import importing
 
@@ -14,7 +16,7 @@ _LONGEST_NAME: Final = 4096
 
 
 def check_name(name: object) -> str:
-    """A model's folder is stored as an absolute path, so that it is found from anywhere."""
+    """Returns the name to store. A folder becomes an absolute path, so any process finds it."""
     text = os.fspath(name) if isinstance(name, os.PathLike) else name
     if not isinstance(text, str) or not 0 < len(text) <= _LONGEST_NAME or not text.isprintable():
         raise InputError(f"encoder must be 'bm25', or a model's name or folder, not {brief(name)}")
@@ -23,21 +25,20 @@ def check_name(name: object) -> str:
     return os.path.abspath(text) if os.path.isdir(text) else str.__str__(text)
 
 
-def encode(
-    name: str | None, texts: Sequence[str], term_kind: str | None, *, queries: bool
-) -> list[dict[Any, float]]:
-    """The encoders are imported on first use, as a model's library takes seconds."""
-    if name is None:
-        raise InputError(
-            f"{brief(texts[0])} is a text, but the collection has no encoder; pass a vector, "
-            "or make a collection with encoder='bm25'"
-        )
-    if name == BM25:
-        with importing:
-            from swdb.encoders import bm25
+def load(name: str) -> Encoder:
+    """Returns the process's one encoder of this name, and loads it if this is its first use."""
+    return _bm25() if name == BM25 else models.load(name)
 
-        return list(map(bm25.query_vector if queries else bm25.document_vector, texts))
+
+def if_loaded(name: str) -> Encoder | None:
+    """Returns the encoder, unless it is a model that would have to be loaded first."""
+    return _bm25() if name == BM25 else models.if_loaded(name)
+
+
+@cache
+def _bm25() -> Encoder:
+    """BM25 is imported on first use, because compiling its patterns would slow `import swdb`."""
     with importing:
-        from swdb.encoders import models
+        from swdb.encoders.bm25 import Bm25
 
-    return models.load(name).encode(texts, queries=queries, as_ints=term_kind == "int")
+    return Bm25(BM25)

@@ -1,9 +1,11 @@
 """Martin Porter's second stemmer for English, with the rules that it has in Snowball 3.1.
 
-Stems are stored, so they must never change. Snowball's own do, from one release to the next.
+Stems are stored, so they must never change. The Snowball library is not used here, because its
+stems do change from one release to the next.
 
-A suffix goes only if enough of the word lies before it. The *first region* is what follows the
-word's first consonant after a vowel, and the *second* is the same within the first.
+A suffix is removed only if enough of the word lies before it. The *first region* of a word is what
+follows its first consonant after a vowel. The *second region* is found in the same way, inside the
+first.
 """
 
 import re
@@ -13,7 +15,7 @@ from typing import Final
 
 
 def _endings(rules: str) -> dict[str, str]:
-    """Each `old>new`, longest first. One without `>` is removed."""
+    """Parses rules of the form `old>new`, longest first. An ending without `>` is just removed."""
     pairs = (rule.partition(">") for rule in rules.split())
     return {old: new for old, _, new in sorted(pairs, key=lambda pair: -len(pair[0]))}
 
@@ -33,7 +35,7 @@ _INNER_DERIVATIONS: Final = _endings(
 _REMAINDERS: Final = _endings(
     "able al ance ant ate ement ence ent er ible ic ion ism iti ive ize ment ous"
 )
-# The letters that must come before some endings.
+# Each of these endings is changed only when it follows one of the given letters.
 _ONLY_AFTER: Final = {"li": "cdeghkmnrt", "ogi": "l", "ion": "st"}
 
 # Throughout, Y is a y that serves as a consonant.

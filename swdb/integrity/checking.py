@@ -15,6 +15,7 @@ from swdb.storage.failures import translate
 from swdb.storage.files import DATA_FILE
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
+from swdb.writing.texts import stored_fingerprint
 from swdb_native.base import values
 
 
@@ -84,6 +85,7 @@ def _flaws(reader: Reader, described: Manifest) -> list[str]:
 def _each(reader: Reader, described: Manifest) -> Iterator[str]:
     collection = OpenCollection(described)  # Afresh, since a handle's own has verified only once.
     view = collection.view(reader)
+    stored_fingerprint(reader, described.number)  # This raises if it is malformed.
     flaws = [
         x
         for segment_view in view.segments

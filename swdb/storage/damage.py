@@ -13,6 +13,7 @@ from swdb_native.base import values
 _STRUCTURES: Final = {
     keys.NAME: "the copy of its name",
     keys.SETTINGS: "the copy of its settings",
+    keys.ENCODER: "the fingerprint of its encoder",
     keys.IDS: "the table of ids",
     keys.NUMBERS: "the dictionary of terms",
     keys.TERMS: "the dictionary of terms",

@@ -71,9 +71,15 @@ def create(writer: Writer, name: str, settings: Settings) -> Manifest:
     """Also stores the name and the settings by themselves, which is all that a repair needs."""
     made = Manifest(name, keys.random_number(), settings)
     writer.put(keys.collection(made.number) + keys.NAME, keys.to_bytes(name))
-    writer.put(keys.collection(made.number) + keys.SETTINGS, msgpack.packb(settings.as_dict()))
+    put_settings(writer, made)
     put(writer, made)
     return made
+
+
+def put_settings(writer: Writer, manifest: Manifest) -> None:
+    """Stores the copy of the settings that a repair uses if the manifest is damaged."""
+    key = keys.collection(manifest.number) + keys.SETTINGS
+    writer.put(key, msgpack.packb(manifest.settings.as_dict()))
 
 
 def put(writer: Writer, manifest: Manifest) -> bytes:
