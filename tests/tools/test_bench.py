@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from tools.bench.cache import Cache
 from tools.bench.corpus import read_csr, write_csr
 from tools.bench.live.labels import TOPICS, Labels
-from tools.bench.recall import recall, top_rows
-from tools.bench.search.comparison import Workload
-from tools.bench.search.sweep import Point, climb, contenders, frontier
-from tools.bench.systems.catalog import parse_variant
+from tools.bench.recall import Truth, recall, top_rows
+from tools.bench.search.comparison import Workload, tune
+from tools.bench.search.sweep import Point, bracket, climb, frontier
+from tools.bench.systems.catalog import parse_system
 
 
 def truth(scores, k):
@@ -35,24 +35,50 @@ def test_recall_wants_only_the_rows_that_match():
     assert recall(truths, [[0, 1], [2], [2]]) == pytest.approx(1 / 3)
 
 
-def test_the_fastest_setting_with_a_margin_leads_its_near_ties():
-    short, barely, fastest, close, slow = points = [
-        point(0.94, 1.0),
-        point(0.9501, 2.0),
-        point(0.96, 3.0),
-        point(0.97, 3.1),
-        point(0.98, 9.0),
+@pytest.mark.parametrize("start", range(4))
+def test_latency_is_interpolated_between_the_settings_on_either_side(start):
+    series = [point(0.8, 10), point(0.9, 20), point(0.98, 100), point(0.99, 200)]
+
+    def seconds(target):
+        found = bracket(series.__getitem__, len(series), target, start)
+        return found and found.seconds
+
+    assert list(map(seconds, (0.5, 0.85, 0.9, 0.92, 0.99))) == pytest.approx([10, 15, 20, 40, 200])
+    assert seconds(0.995) is None
+
+
+class Scripted:
+    """An index whose settings say their time, and how many of 100 rows each half will find."""
+
+    def __init__(self, held_out):
+        self.held_out = held_out
+
+    def answer(self, queries, k, setting):
+        found = setting["found"][queries == self.held_out]
+        return setting["seconds"], [range(found)] * len(queries)
+
+    def time(self, queries, k, setting):
+        return setting["seconds"]
+
+
+def test_the_tuning_half_chooses_a_series_and_the_held_out_half_its_bracket():
+    workload = Workload(range(10), [Truth(frozenset(range(100)), 100)] * 10, k=100)
+    index = Scripted(workload.halves()[1].queries)
+    # At 90%, the first series has the faster setting, but the second the faster interpolation.
+    steps = [
+        [((80, 95), 20), ((90, 96), 30), ((99, 99), 300)],
+        [((89, 80), 10), ((96, 88), 40), ((99, 92), 80)],
     ]
-    assert contenders(points[::-1], 0.95) == [fastest, close]
-    assert contenders([short, barely], 0.95) == [barely]
-    assert contenders([short, slow], 0.99) == []
+    grid = [(index, [{"found": x, "seconds": y} for x, y in series]) for series in steps]
+    brackets = tune("scripted", grid, workload, [0.9, 0.975, 1.0]).brackets
+    assert {x: y.seconds for x, y in brackets.items()} == pytest.approx({0.9: 60, 0.975: 165})
 
 
-def test_a_ladder_is_left_once_it_has_reached_the_target_or_cannot_win():
+def test_a_series_is_left_once_it_has_reached_the_target_or_cannot_win():
     reaches = [point(0.8, 1), point(0.96, 2), point(0.99, 3)]
     loses = [point(0.7, 1), point(0.8, 3), point(0.99, 4)]
-    measured = climb([(None, reaches), (None, loses)], lambda _, rung: rung, [0.95])
-    assert measured == reaches[:2] + loses[:2]
+    measured = climb([(None, reaches), (None, loses)], lambda _, setting: setting, [0.95])
+    assert measured == [reaches[:2], loses[:2]]
 
 
 def test_the_frontier_drops_what_is_slower_and_no_better():
@@ -93,5 +119,5 @@ def test_a_csr_file_can_be_read_in_part(tmp_path):
 
 
 def test_a_system_name_carries_collection_settings():
-    settings = parse_variant("swdb:budget=1.5,build.knn=0").collection_settings()
+    settings = parse_system("swdb:budget=1.5,build.knn=0").variant.collection_settings()
     assert (settings["precision"], settings["budget"], settings["build"].knn) == ("float16", 1.5, 0)

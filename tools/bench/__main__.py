@@ -12,6 +12,7 @@ BENCHMARKS = {
     "targets": ("targets.command", "the recall and latency that `recall=` delivers"),
     "scaling": ("scaling.command", "cache lines per query, and scaling with cores and rows"),
     "startup": ("startup.command", "importing a corpus, and opening it from a warm cache"),
+    "cold": ("cold", "the bytes that opening and searching read from a cold cache"),
     "live": ("live.command", "writes, merges and filters, compared with Qdrant Edge"),
     "tenants": ("tenants", "the cost of keeping many small collections in one database"),
     "files": ("files", "file formats, BM25 and the command line"),

@@ -1,4 +1,4 @@
-"""What the commands share at their start."""
+"""The command-line options that several benchmarks share."""
 
 import argparse
 import os
@@ -19,8 +19,13 @@ def add_cache_options(parser: argparse.ArgumentParser, names: list[str]) -> None
         "--cache", type=Path, default=CACHE, metavar="DIR", help=f"where indexes are kept ({CACHE})"
     )
     parser.add_argument(
-        "--rebuild", nargs="+", default=[], choices=names, help="build these again, though cached"
+        "--rebuild", nargs="+", default=[], choices=names, help="rebuild these, even if cached"
     )
+
+
+def add_query_rows(parser: argparse.ArgumentParser, default: int) -> None:
+    text = f"use the first N queries of a file ({default})"
+    parser.add_argument("--query-rows", type=positive, default=default, metavar="N", help=text)
 
 
 def existing_file(text: str) -> Path:

@@ -1,4 +1,4 @@
-"""Indexes and exact answers kept between runs, each with the time that it took to build."""
+"""Keeps indexes and exact answers between runs, each with the time that it took to build."""
 
 import hashlib
 import json
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-# Written last, so a directory without it is an interrupted build.
+# This file is written last, so a directory without it is an interrupted build.
 RECEIPT = "receipt.json"
 
 
@@ -27,7 +27,7 @@ class Cache:
         self._fresh: set[Path] = set()
 
     def entry(self, name: str, key: Mapping[str, object], build: Callable[[Path], float]) -> Entry:
-        """The entry for `key`. If it is missing, `build` fills a directory and gives its time."""
+        """Returns the entry for `key`. If it is missing, `build` fills it and gives the time."""
         digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
         directory = self.directory / f"{name}-{digest[:12]}"
         receipt = directory / RECEIPT

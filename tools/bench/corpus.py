@@ -28,10 +28,11 @@ class Vector:
 
 @dataclass(frozen=True)
 class Vectors:
-    """The documents or the queries of a benchmark, one a row."""
+    """The documents or the queries of a benchmark. `path` is the file that starts with them."""
 
     name: str
     matrix: Matrix
+    path: Path | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -46,7 +47,10 @@ class Vectors:
 
 
 def read_csr(path: Path, rows: int | None = None) -> Vectors:
-    """The file's first `rows` vectors, or all of them, with each one's terms in rising order."""
+    """Returns the file's first `rows` vectors, or all of them, with their terms in rising order.
+
+    The file is mapped and not copied, so that a large corpus leaves the memory to the indexes.
+    """
     stored_rows, columns, non_zeros = np.fromfile(path, "<i8", 3).tolist()
     terms_at = HEADER_BYTES + 8 * (stored_rows + 1)
     weights_at = terms_at + 4 * non_zeros
@@ -55,13 +59,13 @@ def read_csr(path: Path, rows: int | None = None) -> Vectors:
     rows = stored_rows if rows is None else min(rows, stored_rows)
     offsets = np.fromfile(path, "<i8", rows + 1, offset=HEADER_BYTES)
     count = int(offsets[-1])
-    terms = np.fromfile(path, "<i4", count, offset=terms_at)
-    weights = np.fromfile(path, "<f4", count, offset=weights_at)
+    terms = np.asarray(np.memmap(path, "<i4", "c", terms_at, count))
+    weights = np.asarray(np.memmap(path, "<f4", "c", weights_at, count))
     # SciPy gives the terms the type of the offsets, so wide offsets would double their memory.
     narrowest = offsets.astype(np.int32) if count < 2**31 else offsets
     matrix = sp.csr_array((weights, terms, narrowest), shape=(rows, columns))
     matrix.sort_indices()
-    return Vectors(path.stem, matrix)
+    return Vectors(path.stem, matrix, path)
 
 
 def write_csr(path: Path, matrix: Matrix) -> None:
@@ -78,5 +82,5 @@ def split_rows(matrix: Matrix) -> list[Vector]:
 
 
 def slices(count: int, size: int) -> list[range]:
-    """Consecutive runs of at most `size` rows that cover `count` rows."""
+    """Returns consecutive runs of at most `size` rows that cover `count` rows."""
     return [range(start, min(start + size, count)) for start in range(0, count, size)]

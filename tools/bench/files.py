@@ -1,9 +1,11 @@
 """Measures the command line on PASSAGES.jsonl, whose lines have id, title, text and vector.
 
-speed    storing the lines, against json.loads over them; and memory at ten times as many
-formats  whether the same vectors give the same hits from every format
-bm25     how often a passage's title finds it, against the bm25s package
-start    the time of two commands, against importing NumPy
+Choose the parts with --only:
+
+  speed    the time and memory to store the lines, compared with json.loads
+  formats  whether the same vectors give the same hits from every file format
+  bm25     how often a passage's title finds it, compared with the bm25s package
+  start    the time of two commands, compared with importing NumPy
 """
 
 import argparse
@@ -30,7 +32,7 @@ from tools.bench.timing import seconds_of
 
 PASSES = 5
 SWDB = [sys.executable, "-P", "-m", "swdb"]
-# What `swdb import` does before it builds the index.
+# This is what `swdb import` does before it builds the index.
 STORE = """
 import sys, swdb, swdb.formats
 docs = swdb.open(sys.argv[1], maintenance="manual").collection()

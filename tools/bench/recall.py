@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+import swdb
 from tools.bench.cache import Cache
 from tools.bench.corpus import Matrix, Vector, Vectors, split_rows
 
@@ -25,7 +26,7 @@ class Truth:
 
 
 def top_rows(scores: NDArray[np.float32], k: int) -> Truth:
-    """The exact answer given every row's score. Only a positive score is a match."""
+    """Returns the exact answer, given every row's score. Only a positive score is a match."""
     matches = scores[scores > 0]
     wanted = min(k, len(matches))
     if not wanted:
@@ -34,8 +35,14 @@ def top_rows(scores: NDArray[np.float32], k: int) -> Truth:
     return Truth(frozenset(np.flatnonzero(scores >= kth * TIE).tolist()), wanted)
 
 
+def truth_of(hits: Sequence[swdb.Hit], k: int) -> Truth:
+    """Returns the exact answer, given the hits of an exact search for somewhat more than k."""
+    floor = TIE * hits[:k][-1].score if hits else 0
+    return Truth(frozenset(int(hit.id) for hit in hits if hit.score >= floor), min(k, len(hits)))
+
+
 def recall(truths: Sequence[Truth], found: Sequence[Iterable[int]]) -> float:
-    """The share of all the queries' true top k that was found."""
+    """Returns the share of all the queries' true top k that was found."""
     pairs = zip(truths, found, strict=True)
     right = sum(min(len(truth.right.intersection(rows)), truth.wanted) for truth, rows in pairs)
     wanted = sum(truth.wanted for truth in truths)
@@ -43,7 +50,7 @@ def recall(truths: Sequence[Truth], found: Sequence[Iterable[int]]) -> float:
 
 
 def exact_scores(docs: Matrix, queries: Iterable[Vector]) -> Iterator[NDArray[np.float32]]:
-    """Each query's inner product with every row."""
+    """Yields each query's inner product with every row."""
     by_term = docs.T.tocsr()
     for query in queries:
         known = query.terms < by_term.shape[0]

@@ -1,4 +1,4 @@
-"""Markdown output."""
+"""Prints a benchmark's results as Markdown."""
 
 import os
 import platform
@@ -11,7 +11,7 @@ import swdb_native
 
 
 def print_header(title: str, facts: Sequence[str], packages: Iterable[str]) -> None:
-    """What was measured, on which machine, and with which versions."""
+    """Prints what was measured, on which machine, and with which versions."""
     versions = [f"Python {platform.python_version()}", f"swdb {swdb.__version__}"]
     versions += [f"{package} {version(package)}" for package in packages]
     machine = f"{_cpu_model()}, {os.cpu_count()} cores; swdb kernels: {swdb_native.kernel_set()}"
@@ -23,7 +23,7 @@ def print_header(title: str, facts: Sequence[str], packages: Iterable[str]) -> N
 def print_table(
     title: str, columns: Sequence[str], rows: Iterable[Sequence[str]], note: str = ""
 ) -> None:
-    """Short rows are padded with empty cells."""
+    """Prints a table. A short row is padded with empty cells."""
     cells = [[*row, *[""] * (len(columns) - len(row))] for row in (columns, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])

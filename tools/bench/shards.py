@@ -1,6 +1,6 @@
-"""Shards a corpus over two Dask workers on this machine, beside one collection of the same rows.
+"""Compares a corpus on two Dask workers of this machine with one collection of the same rows.
 
-A shard's own time is that of `search_batch` on its worker's process, both running at once.
+The shards' own time is that of `search_batch` in the workers' processes, with both running at once.
 """
 
 import argparse
@@ -14,12 +14,13 @@ from typing import Any
 
 import swdb
 from swdb.integrations.dask import ShardedCollection
-from swdb.search.measuring import recall_of
 from tools.bench import arguments, report
 from tools.bench.corpus import Matrix, read_csr, slices
+from tools.bench.recall import recall, truth_of
 from tools.bench.systems.engine import BATCH_ROWS
 from tools.bench.timing import seconds_of
 
+K = 10
 PASSES = 9
 SINGLES = 100
 SMALL_BATCHES = (10, 100, 1000)
@@ -29,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     from distributed import Client, LocalCluster
 
     docs = read_csr(args.docs, args.rows).matrix
-    facts = [f"{docs.shape[0]:,} documents, float16, k=10, no payload, one thread a shard"]
+    facts = [f"{docs.shape[0]:,} documents, float16, k={K}, no payload, one thread per shard"]
     report.print_header("Shards", facts, ["distributed"])
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     start_cluster: Any = partial(LocalCluster, n_workers=2, threads_per_worker=1, **options)
@@ -71,15 +72,15 @@ def _compare(
     count = min(queries.shape[0] // size, max(1, SINGLES // size))
     batches = [queries[i * size : (i + 1) * size] for i in range(count)]
     found = [hits for batch in batches for hits in sharded.search_batch(batch, payload=False)]
-    exact = whole.search_batch(queries[: len(found)], recall=1.0, payload=False)
-    recall = recall_of(found, exact)
+    exact = whole.search_batch(queries[: len(found)], 3 * K, recall=1.0, payload=False)
+    share = recall([truth_of(hits, K) for hits in exact], [[int(x.id) for x in y] for y in found])
     del found, exact
     ways: list[Callable[[list[Matrix]], float]]
     ways = [partial(_seconds, sharded), own, partial(_seconds, whole)]
     passes = [[way(batches) / count / size for way in ways] for _ in range(PASSES)]
     through, alone, single = map(statistics.median, zip(*passes, strict=True))
     times = [report.micros(through), report.micros(alone), report.ratio(through, alone)]
-    return [f"{size:,}", f"{recall:.2%}", *times, report.micros(single)]
+    return [f"{size:,}", f"{share:.2%}", *times, report.micros(single)]
 
 
 def _seconds(collection: swdb.Collection | ShardedCollection, batches: list[Matrix]) -> float:
@@ -88,7 +89,7 @@ def _seconds(collection: swdb.Collection | ShardedCollection, batches: list[Matr
 
 
 def _own_seconds(client: Any, paths: dict[int, Path], batches: list[Matrix]) -> float:
-    """That of the slower shard."""
+    """Returns the seconds that the slower shard takes."""
 
     def timed(name: int) -> float:
         task = partial(_shard_seconds, paths[name], batches)

@@ -1,8 +1,9 @@
-"""Clocks. A call is prepared beforehand, so that only the system's own work is timed."""
+"""Times calls. A call is prepared beforehand, so that only the system's own work is timed."""
 
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 Call: TypeAlias = Callable[[], Any]
@@ -15,7 +16,7 @@ def seconds_of(call: Call) -> float:
 
 
 def timed_answers(calls: Sequence[Call]) -> tuple[float, list[Any]]:
-    """The mean seconds a call, and what each returned."""
+    """Returns the mean seconds per call, and what each call returned."""
     start = time.perf_counter()
     answers = [call() for call in calls]
     return (time.perf_counter() - start) / len(calls), answers
@@ -29,10 +30,15 @@ def mean_seconds(calls: Sequence[Call]) -> float:
 
 
 def interleaved(contenders: Sequence[Sequence[Call]], passes: int) -> list[float]:
-    """Each contender's mean seconds a call, as the median of its passes.
+    """Returns each contender's mean seconds per call, as the median of its passes."""
+    return in_turns([partial(mean_seconds, calls) for calls in contenders], passes)
 
-    The contenders take turns, so a noisy minute costs them all alike, and each finds the
-    processor's caches filled by another rather than by its own last pass.
+
+def in_turns(timers: Sequence[Callable[[], float]], passes: int) -> list[float]:
+    """Returns the median of the seconds that each timer reports.
+
+    The timers take turns, so a noisy minute costs them all alike. It also means that each one finds
+    the processor's caches filled by another, and not by its own last pass.
     """
-    rounds = [[mean_seconds(calls) for calls in contenders] for _ in range(passes)]
+    rounds = [[timer() for timer in timers] for _ in range(passes)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]

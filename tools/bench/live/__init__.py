@@ -1,1 +1,1 @@
-"""Writes, merges and filters, beside Qdrant Edge."""
+"""The benchmark of writes, merges and filters, compared with Qdrant Edge."""

@@ -1,4 +1,4 @@
-"""Adding the corpus in durable batches."""
+"""Measures adding the corpus in durable batches."""
 
 from tools.bench.corpus import slices
 from tools.bench.live.stores import STORES

@@ -1,4 +1,4 @@
-"""Search after streaming, replacing and deleting, against the same records optimized."""
+"""Measures search after adding, replacing and deleting, with and without `optimize`."""
 
 from contextlib import ExitStack, closing
 
@@ -43,7 +43,7 @@ def run(bench: Workbench) -> None:
         [name, f"{share:.2%}", micros(time), ratio(time, seconds["swdb, optimized"])]
         for (name, time), share in zip(seconds.items(), recalls, strict=True)
     ]
-    title = "After streaming all in, replacing 10% and deleting 10%"
+    title = "After adding every record, replacing 10% and deleting 10%"
     print_table(title, ["system", "recall", "µs", "÷ optimized swdb"], rows)
 
 

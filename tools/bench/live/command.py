@@ -1,8 +1,8 @@
-"""Measures swdb as a live database, beside Qdrant Edge.
+"""Measures swdb as a live database, compared with Qdrant Edge. Choose the parts with --only:
 
 batches  adding the corpus in durable batches
-single   adding one record, against a bare LMDB commit
-churn    recall and latency after streaming, replacing and deleting
+single   adding one record, compared with a bare LMDB commit
+churn    recall and latency after adding, replacing and deleting
 merge    searches and writes while a merge runs
 filters  random filters and filters tied to content, on first and repeated use
 exact    exact search with index="flat"
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     ]
     report.print_header("Live database", facts, ["qdrant-edge-py"])
     cache = Cache(args.cache, args.rebuild)
-    # Beside the cache rather than in the temporary directory, which may not be on a real disk.
+    # The stores go beside the cache, because the temporary directory may not be on a real disk.
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=args.cache) as scratch:
         bench = Workbench(docs, queries, cache, Path(scratch))
         for name in args.only:
@@ -58,4 +58,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("queries", type=arguments.existing_file, metavar="QUERIES.csr")
     arguments.add_cache_options(parser, ["swdb", "qdrant", "exact"])
     add("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
-    add("--query-rows", type=arguments.positive, default=500, metavar="N", help="to use (500)")
+    arguments.add_query_rows(parser, 500)

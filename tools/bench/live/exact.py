@@ -1,10 +1,10 @@
-"""Exact search."""
+"""Measures exact search, compared with Qdrant Edge."""
 
 from tools.bench.live.stores import K
 from tools.bench.live.workbench import Workbench
 from tools.bench.recall import exact_answers
 from tools.bench.report import megabytes, micros, print_table, ratio
-from tools.bench.search.comparison import Workload, measure_together
+from tools.bench.search.comparison import Workload
 from tools.bench.systems import qdrant
 from tools.bench.systems.engine import Variant, cached_index
 
@@ -21,7 +21,7 @@ def run(bench: Workbench) -> None:
         'swdb, index="flat"': workload.measure(flat, {"payload": False}),
         "qdrant": workload.measure(peer, {}),
     }
-    points = measure_together(chosen, workload, PASSES)
+    points = dict(zip(chosen, workload.retime(list(chosen.values()), PASSES), strict=True))
     rows = [
         [
             name,

@@ -1,4 +1,4 @@
-"""Filtered search, from filters that pass almost nothing to those that pass almost everything."""
+"""Measures filtered search, with filters that pass from almost none to almost all records."""
 
 import statistics
 from collections import defaultdict
@@ -91,7 +91,7 @@ def _families(bench: Workbench) -> dict[Family, list[Trial]]:
 
 
 def _first_filter_seconds(store: Store, bench: Workbench) -> float:
-    """What the first filter on these fields costs, once unfiltered searches have warmed up."""
+    """Times the first filter on these fields, once unfiltered searches have warmed the store up."""
     for query in bench.queries[-QUERIES:]:
         store.search(query)()
     return seconds_of(store.search(bench.queries[0], Condition(range(len(bench.docs)), (0,))))

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from tools.bench.corpus import Matrix
 
-# Enough that a filter which passes 90% can still leave out nearly all of a query's best rows.
+# With this many topics, a filter that passes 90% can leave out nearly all of a query's best rows.
 TOPICS = 200
-# The topics are fitted to a sample, which is quick and still groups like documents.
+# The topics are fitted to a sample, which is quick and still groups similar documents.
 SAMPLE_ROWS = 20_000
 FITTING_ROUNDS = 4
 
@@ -26,7 +26,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Labels:
-    """Each row's `lot`, a random and distinct number, and `topic`, a cluster of like vectors."""
+    """Each row's `lot`, a random and distinct number, and `topic`, a cluster of similar vectors."""
 
     lots: NDArray[np.int64]
     topics: NDArray[np.int64]
@@ -45,7 +45,7 @@ class Labels:
         return in_lots & np.isin(self.topics, condition.topics)
 
     def topics_by_nearness(self, scores: NDArray[np.float32]) -> NDArray[np.int64]:
-        """The topics in the order of their best row for one query."""
+        """Returns the topics, ordered by the score of their best row for one query."""
         best = np.full(TOPICS, -np.inf, np.float32)
         np.maximum.at(best, self.topics, scores)
         return np.argsort(-best, kind="stable")
@@ -57,7 +57,7 @@ class Labels:
     def from_topics(
         self, ranked: NDArray[np.int64], count: int, rng: np.random.Generator
     ) -> Condition:
-        """The fewest leading topics that hold `count` rows, cut by lot to exactly that many."""
+        """Takes topics in order until they hold `count` rows, and trims the surplus by lot."""
         held = np.cumsum(np.bincount(self.topics, minlength=TOPICS)[ranked])
         topics = ranked[: np.searchsorted(held, count) + 1]
         lots = np.sort(self.lots[np.isin(self.topics, topics)])

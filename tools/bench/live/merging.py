@@ -1,4 +1,4 @@
-"""Searching and writing while a large merge runs on another thread."""
+"""Measures searches and writes while a large merge runs on another thread."""
 
 import itertools
 import time
@@ -14,7 +14,7 @@ from tools.bench.live.workbench import BULK_ROWS, Workbench
 from tools.bench.report import micros, millis, print_table, ratio
 from tools.bench.timing import seconds_of
 
-# Past the share of deleted rows at which both systems rewrite a segment.
+# This is more than the share of deleted rows at which both systems rewrite a segment.
 REPLACED_SHARE = 0.3
 WRITE_EVERY_SECONDS = 0.1
 IDLE_SECONDS = 4.0
@@ -69,7 +69,7 @@ def _phases(bench: Workbench, kind: type[Store]) -> dict[str, Phase]:
 def _probe(
     bench: Workbench, store: Store, new_ids: Iterator[int], start: Callable[[], Callable[[], bool]]
 ) -> Phase:
-    """Searches and writes from `start()` on, for as long as what it returns says to go on."""
+    """Searches and writes from `start()` on, until the function that it returns gives False."""
     searches = itertools.cycle([store.search(query) for query in bench.queries])
     # Starting counts towards the first search: a merge that holds the GIL may stall just there.
     began = time.perf_counter()

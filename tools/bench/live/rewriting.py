@@ -1,4 +1,4 @@
-"""Whether the space of replaced records is used again."""
+"""Measures whether the space of replaced records is used again."""
 
 from contextlib import closing
 
@@ -43,7 +43,7 @@ def _bytes_by_round(bench: Workbench, kind: type[Store], count: int) -> list[int
     sizes = []
     with closing(kind(bench.new_path())) as store:
         for _ in range(1 + ROUNDS):
-            # The same vectors under other ids: every record changes, and the live size does not.
+            # The same vectors get other ids, so every record changes and the live size does not.
             vectors = bench.docs.matrix[rng.permutation(count)]
             for ids in slices(count, BATCH_ROWS):
                 store.upsert(ids, vectors[ids.start : ids.stop])()

@@ -1,4 +1,4 @@
-"""Adding one record at a time to a full collection, against the commit that it cannot avoid."""
+"""Measures adding one record at a time to a full collection, compared with a bare commit."""
 
 import statistics
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from tools.bench.timing import seconds_of
 
 Durability: TypeAlias = Literal["full", "normal", "off"]
 
-# More than swdb's buffer holds, so that the mean includes the cost of emptying it.
+# This is more than swdb's buffer holds, so the mean includes the cost of emptying it.
 WRITES = 1_200
 QDRANT_WRITES = 100
 # LMDB's `sync` and `metasync` at each of swdb's durabilities.

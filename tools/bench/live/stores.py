@@ -47,7 +47,7 @@ class Store(Protocol):
     def optimize(self) -> None: ...
 
     def compact_bytes(self, spare: Path) -> int:
-        """The size of an optimized store with no free space in it. May write to `spare`."""
+        """Returns the size of the store without its free space. It may write to `spare`."""
 
     def close(self) -> None: ...
 

@@ -16,7 +16,7 @@ from tools.bench.live.labels import Labels, label
 from tools.bench.live.stores import Store, ids_of, settle
 from tools.bench.timing import seconds_of
 
-# An app's batch, and that of a bulk load.
+# The size of a batch in an app, and in a bulk load.
 BATCH_ROWS = 1_000
 BULK_ROWS = 20_000
 # How often a stream checks that the batch just added can be found.
@@ -79,7 +79,7 @@ class Workbench:
         return self._streams[kind.name]
 
     def optimized(self, kind: type[Store]) -> Path:
-        """The cached store of the whole corpus with its labels. Copy it before writing."""
+        """Returns the cached store of the whole corpus with its labels. Copy it before writing."""
 
         def fill(directory: Path) -> None:
             with closing(kind(directory, background=False)) as store:

@@ -1,1 +1,1 @@
-"""What a query reads, and how swdb scales with cores and with rows."""
+"""The benchmark of what a query reads, and of how swdb scales with cores and with rows."""

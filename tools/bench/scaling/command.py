@@ -1,4 +1,4 @@
-"""Measures swdb against itself, at the fastest setting that reaches 95% recall.
+"""Measures swdb against itself, at 95% recall. Choose the parts with --only.
 
 lines   the cache lines that a query reads, against this machine's cost of a line
 cores   search_batch and Python threads, against separate processes
@@ -6,6 +6,7 @@ growth  latency, build time and memory, for a tenth of the corpus and for all of
 """
 
 import argparse
+from functools import partial
 
 from tools.bench import arguments, report
 from tools.bench.cache import Cache
@@ -19,9 +20,9 @@ PARTS = {"lines": lines.run, "cores": cores.run, "growth": growth.run}
 
 def run(args: argparse.Namespace) -> None:
     queries = [read_csr(path, args.query_rows) for path in args.queries]
-    variant = catalog.parse_variant(args.system)
+    variant = args.system.variant
     setup = Setup(read_csr(args.docs, args.rows), queries, Cache(args.cache, args.rebuild), variant)
-    report.print_header("Scaling", [f"{len(setup.docs):,} documents, {args.system}, k=10"], [])
+    report.print_header("Scaling", [f"{len(setup.docs):,} documents, {args.system.name}, k=10"], [])
     for name in args.only:
         PARTS[name](setup)
 
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
     arguments.add_cache_options(parser, ["swdb", "exact"])
-    add("--system", default="swdb", metavar="NAME", help="as the search benchmark names it")
+    system = partial(catalog.parse_system, kinds=["swdb", "swdb-defaults"])
+    add("--system", default="swdb", type=system, metavar="NAME", help="as `search` names it")
     add("--only", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
-    add("--query-rows", type=arguments.positive, default=1000, metavar="N", help="of each (1000)")
+    arguments.add_query_rows(parser, 1000)

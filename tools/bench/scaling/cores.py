@@ -1,21 +1,24 @@
-"""Searching on every core, against as many processes, which share nothing but the file."""
+"""Compares searching on every core with as many processes, which share only the file."""
 
 import multiprocessing
+import os
 import statistics
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from multiprocessing.synchronize import Barrier
+from typing import Any
 
 import swdb
-from swdb.system.machine import cores
 from tools.bench.report import print_table, ratio
 from tools.bench.scaling.setting import K, Setup
-from tools.bench.systems.engine import cached_database, cached_index
+from tools.bench.systems.engine import cached_database, cached_index, search_options
 from tools.bench.timing import seconds_of
 
 PASSES = 9
 REPEATS = 4
+CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def run(setup: Setup) -> None:
@@ -23,14 +26,14 @@ def run(setup: Setup) -> None:
     path = cached_database(setup.cache, setup.docs, setup.variant).directory
     with swdb.open(path, readonly=True) as database:
         for queries in setup.query_sets:
-            point, workload = setup.fastest(index, setup.docs, queries)
+            bracket, workload = setup.fastest(index, setup.docs, queries)
             vectors = [query.as_dict() for query in workload.queries] * REPEATS
-            rates = _rates(database["default"], vectors, swdb.SearchParams(**point.setting))
+            rates = _rates(database["default"], vectors, search_options(bracket.points[-1].setting))
             shares = [ratio(rates[name], rates["processes"]) for name in ("batch", "threads")]
             rows.append([queries.name, *(f"{rate:,.0f}" for rate in rates.values()), *shares])
     columns = ["one thread", "processes", "search_batch", "threads"]
     print_table(
-        f"Queries a second on {cores()} cores, at 95% recall",
+        f"Queries per second on {CORES} cores, at the first setting past 95% recall",
         ["queries", *columns, "search_batch ÷ processes", "threads ÷ processes"],
         rows,
         f"The median of {PASSES} interleaved passes.",
@@ -38,27 +41,27 @@ def run(setup: Setup) -> None:
 
 
 def _rates(
-    collection: swdb.Collection, vectors: list[dict[int, float]], params: swdb.SearchParams
+    collection: swdb.Collection, vectors: list[dict[int, float]], options: dict[str, Any]
 ) -> dict[str, float]:
-    # Each starts elsewhere, so that none finds in the cache what another has just read.
-    steps = [len(vectors) // REPEATS * i // cores() for i in range(cores())]
+    # Each core starts at another query, so that none finds in the cache what another has just read.
+    steps = [len(vectors) // REPEATS * i // CORES for i in range(CORES)]
     shares = [vectors[step:] + vectors[:step] for step in steps]
 
     def loop(share: list[dict[int, float]]) -> None:
         for vector in share:
-            collection.search(vector, K, params=params, payload=False)
+            collection.search(vector, K, **options)
 
     context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(cores() + 1)
+    barrier = context.Barrier(CORES + 1)
     children = [context.Process(target=_serve, args=(barrier, partial(loop, x))) for x in shares]
     for child in children:
         child.start()
     everything = [vector for share in shares for vector in share]
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(CORES) as pool:
         ways: dict[str, Callable[[], object]] = {
             "one": lambda: loop(everything),
             "processes": lambda: (barrier.wait(), barrier.wait()),
-            "batch": lambda: collection.search_batch(everything, K, params=params, payload=False),
+            "batch": lambda: collection.search_batch(everything, K, threads=CORES, **options),
             "threads": lambda: list(pool.map(loop, shares)),
         }
         passes = [{name: seconds_of(way) for name, way in ways.items()} for _ in range(1 + PASSES)]

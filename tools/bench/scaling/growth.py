@@ -1,4 +1,4 @@
-"""A tenth of the corpus against all of it, each imported by the command. Linux only."""
+"""Compares a tenth of the corpus with all of it, each stored by `swdb import`. Linux only."""
 
 import sys
 import tempfile
@@ -11,7 +11,6 @@ from tools.bench.report import megabytes, micros, print_table, ratio
 from tools.bench.scaling.setting import Setup
 from tools.bench.startup.process import Usage, run_watched
 from tools.bench.systems.engine import SwdbIndex
-from tools.bench.timing import interleaved
 
 PASSES = 7
 
@@ -28,13 +27,12 @@ def run(setup: Setup) -> None:
             _row("index, MB", [index.build.size_bytes for index in indexes], megabytes),
         ]
         for queries in setup.query_sets:
-            calls, recalls = [], []
-            for index, docs in zip(indexes, sizes, strict=True):
-                point, workload = setup.fastest(index, docs, queries)
-                calls.append(workload.calls(index, point.setting))
-                recalls.append(f"{workload.measure(index, point.setting).recall:.2%}")
-            rows.append(_row(f"{queries.name}, µs", interleaved(calls, PASSES), micros))
-            rows.append([f"{queries.name}, recall", *recalls])
+            found = [
+                setup.fastest(x, docs, queries) for x, docs in zip(indexes, sizes, strict=True)
+            ]
+            # Both sizes hold out the same queries, so either workload can time them.
+            timed = found[0][1].retime_brackets(dict(enumerate(x for x, _ in found)), PASSES)
+            rows.append(_row(f"{queries.name}, µs", [x.seconds for x in timed.values()], micros))
     print_table("Growth", ["", *(f"{len(docs):,} rows" for docs in sizes), "ratio"], rows)
 
 

@@ -1,4 +1,4 @@
-"""The cache lines that a query reads, and how much of its time they explain."""
+"""Counts the cache lines that a query reads, and shows how much of its time they explain."""
 
 import statistics
 from collections import Counter
@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from swdb.search import running
 from tools.bench.report import micros, print_table, ratio
 from tools.bench.scaling.setting import Setup
 from tools.bench.systems.engine import cached_index
@@ -20,8 +19,9 @@ PROBES = 200_000
 def run(setup: Setup) -> None:
     index, rows = cached_index(setup.cache, setup.docs, setup.variant), []
     for queries in setup.query_sets:
-        point, workload = setup.fastest(index, setup.docs, queries)
-        calls, before = workload.calls(index, point.setting), _lines_read()
+        bracket, workload = setup.fastest(index, setup.docs, queries)
+        setting, before = bracket.points[-1].setting, _lines_read()
+        calls = [index.request(query, workload.k, setting) for query in workload.queries]
         mean_seconds(calls)
         read = _lines_read() - before
         counts = [read[name] / len(calls) for name in STRUCTURES]
@@ -30,14 +30,17 @@ def run(setup: Setup) -> None:
         times = [f"{line * 1e9:.1f}", micros(line * sum(counts)), micros(seconds)]
         rows.append([queries.name, *cells, *times, ratio(seconds, line * sum(counts))])
     print_table(
-        "Cache lines a query, at 95% recall",
-        ["queries", *STRUCTURES, "all", "ns a line", "lines × that, µs", "latency, µs", "ratio"],
+        "Cache lines per query, at the first setting past 95% recall",
+        ["queries", *STRUCTURES, "all", "ns per line", "lines × that, µs", "latency, µs", "ratio"],
         rows,
         "A line's cost is that of NumPy's `take` at random places in an array of the index's size.",
     )
 
 
 def _lines_read() -> Counter[str]:
+    # No public call counts cache lines. The import is here so that no other part depends on it.
+    from swdb.search import running
+
     return sum((Counter(searcher.lines()) for searcher in running._idle), Counter())
 
 

@@ -1,4 +1,4 @@
-"""What the parts share: the data, and the setting at which they measure."""
+"""The data and the search settings that the parts of the scaling benchmark share."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ from tools.bench.cache import Cache
 from tools.bench.corpus import Vectors, split_rows
 from tools.bench.recall import exact_answers
 from tools.bench.search.comparison import Workload, tune
-from tools.bench.search.sweep import Point
+from tools.bench.search.sweep import Bracket
 from tools.bench.systems.base import Index
 from tools.bench.systems.engine import Variant
 
@@ -21,9 +21,9 @@ class Setup:
     cache: Cache
     variant: Variant
 
-    def fastest(self, index: Index, docs: Vectors, queries: Vectors) -> tuple[Point, Workload]:
-        """The setting that half of the queries choose, and the other half."""
+    def fastest(self, index: Index, docs: Vectors, queries: Vectors) -> tuple[Bracket, Workload]:
+        """Returns the settings on either side of the target, and the queries to measure them on."""
         truths = exact_answers(self.cache, docs, queries, K)
-        tuning, held_out = Workload(split_rows(queries.matrix), truths, K).halves()
-        grid = [(index, ladder) for ladder in index.ladders(K)]
-        return tune(queries.name, grid, tuning, [TARGET]).choices[TARGET], held_out
+        workload = Workload(split_rows(queries.matrix), truths, K)
+        grid = [(index, series) for series in index.grid(K)]
+        return tune(queries.name, grid, workload, [TARGET]).brackets[TARGET], workload.halves()[1]

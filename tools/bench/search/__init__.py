@@ -1,1 +1,1 @@
-"""Latency at each recall, for swdb and its peers."""
+"""The benchmark of latency at each recall, for swdb and its peers."""

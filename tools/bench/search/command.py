@@ -1,131 +1,98 @@
-"""Sweeps swdb and its peers, and prints each one's fastest setting at each recall.
+"""Sweeps swdb and its peers, and prints each one's latency at exactly each recall.
 
-Systems: swdb (float16, integer ids and terms), swdb-defaults (float32, string ids and terms,
-generated metadata and text), seismic, seismic-graph, sindi and qdrant. A swdb system takes
-collection settings after a colon: swdb:budget=2, or swdb:build.knn=10,build.block_size=16.
+The systems are:
+
+  swdb              float16 weights, with int ids and terms
+  swdb-defaults     the default settings, with string ids and terms, metadata and text
+  release           `swdb` as it was released, run by the interpreter that --release names
+  release-defaults  the same for `swdb-defaults`
+  seismic           Seismic's SeismicIndexRaw
+  seismic-graph     the same with its graph, which is the paper's SeismicWave
+  seismic-vbyte     Seismic's SeismicIndexDotVByte
+  sindi             SINDI, with three builds unless settings are given
+  qdrant            Qdrant Edge, whose search is exact
+
+Build settings follow a colon, as in swdb:budget=2,build.knn=10 or seismic:n_postings=8000. To tune
+a peer, name it several times with different settings. Every build is cached.
 """
 
 import argparse
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from tools.bench import arguments, report
 from tools.bench.cache import Cache
 from tools.bench.corpus import read_csr, split_rows
+from tools.bench.interpreter import in_new_process
 from tools.bench.recall import exact_answers
 from tools.bench.search import tables
-from tools.bench.search.comparison import Grid, Tuned, Workload, measure_together, tune
-from tools.bench.search.sweep import Point
-from tools.bench.systems import catalog, engine
-from tools.bench.systems.base import Index
-
-ABLATION_TARGETS = [percent / 100 for percent in range(90, 100)]
-# Each arm's `ordered` and `graph`.
-ABLATION_ARMS = {
-    "plain": (False, False),
-    "ordered": (True, False),
-    "graph": (False, True),
-    "both": (True, True),
-}
-
-
-def run(args: argparse.Namespace) -> None:
-    arguments.restart_with_huge_heap()
-    cache = Cache(args.cache, args.rebuild)
-    docs = read_csr(args.docs, args.rows)
-    systems = {name: catalog.load(name, cache, docs) for name in args.systems}
-    facts = [
-        f"{len(docs):,} documents, k={args.k}, one thread, called from a Python loop",
-        "Settings are chosen on half of the queries. Recall and time are those of the other half",
-        f"Times are means a query, and the median of {args.passes} interleaved passes",
-    ]
-    packages = sorted({catalog.PEERS[name] for name in systems if name in catalog.PEERS})
-    report.print_header("Search", facts, packages)
-
-    sweeps = {}
-    for path in args.queries:
-        queries = read_csr(path, args.query_rows)
-        truths = exact_answers(cache, docs, queries, args.k)
-        workload = Workload(split_rows(queries.matrix), truths, args.k)
-        title = f"{queries.name} ({len(queries):,})"
-        targets = [percent / 100 for percent in args.recalls]
-        sweeps[queries.name] = _compare(title, systems, workload, targets, args.passes)
-        if args.ablation:
-            for name in [name for name in systems if name not in catalog.PEERS]:
-                _ablate(f"{title}: ablation of {name}", systems[name][0], workload, args.passes)
-    if args.plot:
-        from tools.bench.search.plot import save_plot
-
-        save_plot(args.plot, sweeps, args.k)
-
-
-def _compare(
-    title: str,
-    systems: Mapping[str, Sequence[Index]],
-    workload: Workload,
-    targets: Sequence[float],
-    passes: int,
-) -> dict[str, Tuned]:
-    tuning, held_out = workload.halves()
-    tuned = {
-        name: tune(name, _whole_grid(indexes, workload.k), tuning, targets)
-        for name, indexes in systems.items()
-    }
-    chosen: dict[tables.Cell, Point] = {}
-    for name, indexes in systems.items():
-        choices = tuned[name].choices.items()
-        chosen |= {(name, target): point for target, point in choices}
-        if isinstance(index := indexes[0], engine.SwdbIndex):
-            chosen[name, None] = tuning.measure(index, {})
-            if index.variant.strings:
-                chosen |= {(f"{name} + payload", t): _with_payload(point) for t, point in choices}
-    measured = measure_together(chosen, held_out, passes)
-    names = list(dict.fromkeys([*systems, *(name for name, _ in measured)]))
-    names.sort(key=lambda name: name in catalog.PEERS)
-    for target in targets:
-        tables.print_target(title, names, target, measured)
-    tables.print_no_options(title, measured)
-    return tuned
-
-
-def _ablate(title: str, index: Index, workload: Workload, passes: int) -> None:
-    tuning, held_out = workload.halves()
-    chosen: dict[tables.Cell, Point] = {}
-    for arm, (ordered, graph) in ABLATION_ARMS.items():
-        ladders = engine.grid(workload.k, ordered=ordered, graph=graph)
-        tuned = tune(arm, [(index, ladder) for ladder in ladders], tuning, ABLATION_TARGETS)
-        chosen |= {(arm, target): point for target, point in tuned.choices.items()}
-    measured = measure_together(chosen, held_out, passes)
-    tables.print_ablation(title, list(ABLATION_ARMS), ABLATION_TARGETS, measured)
-
-
-def _whole_grid(indexes: Sequence[Index], k: int) -> Grid:
-    return [(index, ladder) for index in indexes for ladder in index.ladders(k)]
-
-
-def _with_payload(point: Point) -> Point:
-    return replace(point, setting={**point.setting, "payload": True})
+from tools.bench.search.comparison import Workload
+from tools.bench.search.measuring import Job, Results, measure
+from tools.bench.systems import catalog
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_corpus(parser)
-    add = parser.add_argument
+    add, systems = parser.add_argument, list(map(catalog.parse_system, ["swdb", *catalog.PEERS]))
     add("queries", nargs="+", type=arguments.existing_file, metavar="QUERIES.csr")
-    arguments.add_cache_options(parser, ["swdb", *catalog.PEERS, "exact"])
-    add("--systems", nargs="+", default=["swdb", *catalog.PEERS], type=_system, metavar="NAME")
-    add("-k", type=arguments.positive, default=10, metavar="N", help="hits a query (10)")
-    add("--recalls", nargs="+", type=float, default=[90, 95, 99], metavar="PERCENT")
-    add("--query-rows", type=arguments.positive, default=1000, metavar="N", help="of each (1000)")
+    arguments.add_cache_options(parser, ["swdb", "release", *catalog.PEERS, "exact"])
+    add("--systems", nargs="+", default=systems, type=catalog.parse_system, metavar="NAME")
+    catalog.add_release_option(parser)
+    add("-k", type=arguments.positive, default=10, metavar="N", help="hits per query (10)")
+    add("--recalls", nargs="+", type=_percent, default=[0.9, 0.95, 0.99], metavar="PERCENT")
+    arguments.add_query_rows(parser, 1000)
     add("--passes", type=arguments.positive, default=5, metavar="N", help="timed passes (5)")
-    add("--ablation", action="store_true", help="also swdb with ordering and graph off and on")
+    add("--in-turn", action="store_true", help="keep only one system in memory at a time")
+    add("--ablation", action="store_true", help="also turn swdb's ordering and graph off and on")
     add("--plot", type=Path, metavar="FILE", help="draw recall against latency (.svg, .png)")
 
 
-def _system(name: str) -> str:
-    if name not in catalog.PEERS:
-        try:
-            catalog.parse_variant(name)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from error
-    return name
+def run(args: argparse.Namespace) -> None:
+    arguments.restart_with_huge_heap()
+    order = "one system after another" if args.in_turn else "interleaved between the systems"
+    facts = [
+        f"{len(read_csr(args.docs, args.rows)):,} documents, k={args.k}, one thread, called from "
+        "a Python loop",
+        "Half of the queries choose a series of settings, and the other half are measured",
+        "Each time is interpolated between the two settings on either side of the recall",
+        f"A setting's time is the median of {args.passes} passes, {order}",
+        *catalog.release_facts(args.systems, args.release),
+    ]
+    packages = {catalog.PEERS[system.kind] for system in args.systems if system.is_peer}
+    report.print_header("Search", facts, sorted(packages))
+    job = _job(args)
+    results = _measure_in_turn(job, args) if args.in_turn else measure(job, args.systems)
+    for name, found in results.items():
+        title = f"{name} ({len(job.workloads[name].queries):,})"
+        tables.print_results(title, args.systems, job.targets, found)
+    if args.plot:
+        from tools.bench.search.plot import save_plot
+
+        save_plot(args.plot, results, args.k)
+
+
+def _job(args: argparse.Namespace) -> Job:
+    """Finds the exact answers before any index is loaded, because that takes a lot of memory."""
+    cache, docs = Cache(args.cache, args.rebuild), read_csr(args.docs, args.rows)
+    workloads = {}
+    for path in args.queries:
+        queries = read_csr(path, args.query_rows)
+        name = str(path) if queries.name in workloads else queries.name
+        truths = exact_answers(cache, docs, queries, args.k)
+        workloads[name] = Workload(split_rows(queries.matrix), truths, args.k)
+    options = args.recalls, args.passes, args.ablation
+    return Job(args.docs, args.rows, cache, args.release, workloads, *options)
+
+
+def _measure_in_turn(job: Job, args: argparse.Namespace) -> dict[str, Results]:
+    """Gives each system a process of its own, whose end frees all of the system's memory."""
+    results = {name: Results() for name in job.workloads}
+    for system in args.systems:
+        for name, found in in_new_process(measure, job, [system]).items():
+            results[name].update(found)
+    return results
+
+
+def _percent(text: str) -> float:
+    if not 0 < float(text) <= 100:
+        raise argparse.ArgumentTypeError("a recall must be above 0 and at most 100")
+    return float(text) / 100

@@ -1,25 +1,26 @@
-"""Systems side by side: settings chosen on half of the queries, and measured on the other."""
+"""Chooses each system's settings on half of the queries, and measures them on the other half."""
 
 import random
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from functools import cache, partial
+from typing import TypeVar
 
 from tools.bench.corpus import Vector
 from tools.bench.recall import Truth, recall
 from tools.bench.search import sweep
-from tools.bench.search.sweep import Point
-from tools.bench.systems.base import Index, Ladder, Setting
-from tools.bench.timing import Call, interleaved, timed_answers
+from tools.bench.search.sweep import Bracket, Grid, Point
+from tools.bench.systems.base import Index, Setting
+from tools.bench.timing import in_turns
 
-# The closest contenders for a target are timed again, in turns, before one is chosen.
+# A single pass is noisy, so a series within this factor of the fastest may really be faster.
+NOISE = 1.4
+# That many of the closest series are timed again, in turns, before one is chosen.
 RUNOFF_SIZE = 4
 RUNOFF_PASSES = 3
 
 Key = TypeVar("Key")
-# All that a system may be swept over: its ladders, each with the index that it applies to.
-Grid: TypeAlias = Sequence[tuple[Index, Ladder]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Workload:
     k: int
 
     def halves(self) -> tuple["Workload", "Workload"]:
-        """A fixed random split, since a file may group or alternate its kinds of query."""
+        """Splits at random with a fixed seed, since a file may group its kinds of query."""
         order = random.Random(0).sample(range(len(self.queries)), len(self.queries))
         first, second = (
             Workload([self.queries[i] for i in half], [self.truths[i] for i in half], self.k)
@@ -37,48 +38,73 @@ class Workload:
         )
         return first, second
 
-    def calls(self, index: Index, setting: Setting) -> list[Call]:
-        return [index.request(query, self.k, setting) for query in self.queries]
-
     def measure(self, index: Index, setting: Setting) -> Point:
-        seconds, answers = timed_answers(self.calls(index, setting))
-        found = [index.rows(answer) for answer in answers]
+        seconds, found = index.answer(self.queries, self.k, setting)
         return Point(index, setting, recall(self.truths, found), seconds)
+
+    def retime(self, points: Sequence[Point], passes: int) -> list[Point]:
+        """Times the points again, in interleaved passes. One that is listed twice is timed once."""
+        keys = [(point.index, point.setting) for point in points]
+        distinct = [key for place, key in enumerate(keys) if keys.index(key) == place]
+        timers = [partial(index.time, self.queries, self.k, setting) for index, setting in distinct]
+        medians = in_turns(timers, passes)
+        pairs = zip(points, keys, strict=True)
+        return [replace(point, seconds=medians[distinct.index(key)]) for point, key in pairs]
+
+    def retime_brackets(self, brackets: Mapping[Key, Bracket], passes: int) -> dict[Key, Bracket]:
+        timed = iter(self.retime([p for x in brackets.values() for p in x.points], passes))
+        return {
+            key: replace(old, points=[next(timed) for _ in old.points])
+            for key, old in brackets.items()
+        }
 
 
 @dataclass(frozen=True)
 class Tuned:
-    """A system's whole sweep, and its choice for each target that it reaches."""
+    """All of a system's points on the tuning half, and its brackets on the held-out half."""
 
     points: Sequence[Point]
-    choices: Mapping[float, Point]
+    brackets: Mapping[float, Bracket]
 
 
 def tune(name: str, grid: Grid, workload: Workload, targets: Sequence[float]) -> Tuned:
-    points = sweep.climb(grid, workload.measure, targets)
+    """Finds the fastest series for each target, and the place where it crosses the target.
+
+    The tuning half chooses the series. Recall is then measured on the held-out half, so that the
+    bracket holds for the very queries that are reported. A target that is out of reach is left out.
+    """
+    tuning, held_out = workload.halves()
+    measured = sweep.climb(grid, tuning.measure, targets)
+    points = [point for series in measured for point in series]
     best = max(point.recall for point in points)
     print(f"swept {name}: {len(points)} settings, up to {best:.2%} recall", file=sys.stderr)
-    finalists = {target: sweep.contenders(points, target)[:RUNOFF_SIZE] for target in targets}
-    choices = {target: _runoff(close, workload) for target, close in finalists.items() if close}
-    return Tuned(points, choices)
+
+    @cache
+    def held_out_point(number: int, place: int) -> Point:
+        index, series = grid[number]
+        return held_out.measure(index, series[place])
+
+    brackets = {}
+    for target in targets:
+        for number in _fastest_first(measured, tuning, target):
+            start = sum(point.recall < target for point in measured[number])
+            length, point_at = len(grid[number][1]), partial(held_out_point, number)
+            if found := sweep.bracket(point_at, length, target, min(start, length - 1)):
+                brackets[target] = found
+                break
+    return Tuned(points, brackets)
 
 
-def measure_together(
-    chosen: Mapping[Key, Point], workload: Workload, passes: int
-) -> dict[Key, Point]:
-    """The chosen settings, measured in interleaved passes. One chosen twice is timed once."""
-    distinct: list[Point] = []
-    for point in chosen.values():
-        if point not in distinct:
-            distinct.append(point)
-    measured = [workload.measure(point.index, point.setting) for point in distinct]
-    medians = interleaved([workload.calls(p.index, p.setting) for p in distinct], passes)
-    timed = [replace(p, seconds=median) for p, median in zip(measured, medians, strict=True)]
-    return {key: timed[distinct.index(point)] for key, point in chosen.items()}
-
-
-def _runoff(finalists: Sequence[Point], workload: Workload) -> Point:
-    if len(finalists) == 1:
-        return finalists[0]
-    medians = interleaved([workload.calls(p.index, p.setting) for p in finalists], RUNOFF_PASSES)
-    return finalists[medians.index(min(medians))]
+def _fastest_first(measured: Sequence[list[Point]], tuning: Workload, target: float) -> list[int]:
+    """Ranks the series. Those that fell short come last, in case the others do on other queries."""
+    crossings = (sweep.bracket(points.__getitem__, len(points), target) for points in measured)
+    reaching = {number: found for number, found in enumerate(crossings) if found}
+    if not reaching:
+        return []
+    ranked = sorted(reaching, key=lambda number: reaching[number].seconds)
+    limit = NOISE * reaching[ranked[0]].seconds
+    close = {n: reaching[n] for n in ranked[:RUNOFF_SIZE] if reaching[n].seconds <= limit}
+    if len(close) > 1:
+        close = tuning.retime_brackets(close, RUNOFF_PASSES)
+    winners = sorted(close, key=lambda number: close[number].seconds)
+    return list(dict.fromkeys([*winners, *ranked, *range(len(measured))]))

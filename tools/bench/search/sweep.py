@@ -1,20 +1,18 @@
-"""Finding a system's fastest setting at each recall."""
+"""Sweeps a system's settings, and interpolates its latency at an exact recall."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from tools.bench.systems.base import Index, Ladder, Setting
+from tools.bench.systems.base import Index, Series, Setting
 
-# A setting should miss this much less than its target allows (95.25% for 95%), because the
-# fastest of many that just pass on some queries tends to fall just short on others.
-MARGIN = 0.05
-# Single passes are noisy: settings within this factor of the fastest may really be faster.
-NOISE = 1.4
+# Everything that a system may be swept over: each series, with the index that it applies to.
+Grid: TypeAlias = Sequence[tuple[Index, Series]]
 
 
 @dataclass(frozen=True)
 class Point:
-    """A setting's recall and mean seconds a query, on some set of queries."""
+    """A setting's recall and mean seconds per query, on some set of queries."""
 
     index: Index
     setting: Setting
@@ -22,23 +20,46 @@ class Point:
     seconds: float
 
 
-def with_margin(target: float) -> float:
-    return target + MARGIN * (1 - target)
+@dataclass(frozen=True)
+class Bracket:
+    """The neighbouring settings of a series whose recalls lie on either side of a target.
 
-
-def contenders(points: Sequence[Point], target: float) -> list[Point]:
-    """The fastest point that reaches `target` and those that nearly tie with it, fastest first.
-
-    The margin is waived when no point has it, so that it never turns a target into a miss.
+    There is only one point if the first setting of the series already reaches the target.
     """
-    reaching = [point for point in points if point.recall >= with_margin(target)]
-    reaching = reaching or [point for point in points if point.recall >= target]
-    reaching.sort(key=lambda point: point.seconds)
-    return [point for point in reaching if point.seconds <= reaching[0].seconds * NOISE]
+
+    target: float
+    points: Sequence[Point]
+
+    @property
+    def seconds(self) -> float:
+        """The latency at exactly the target, or an upper bound on it if there is only one point.
+
+        The interpolation is linear, so a user could reach this latency and recall by giving each
+        query one of the two settings at random.
+        """
+        if len(self.points) == 1:
+            return self.points[0].seconds
+        below, above = self.points
+        share = (self.target - below.recall) / (above.recall - below.recall)
+        return below.seconds + share * (above.seconds - below.seconds)
+
+
+def bracket(
+    point_at: Callable[[int], Point], length: int, target: float, start: int = 0
+) -> Bracket | None:
+    """Walks along a series from `start` to where it crosses the target, if it ever does."""
+    place = start
+    while place < length and point_at(place).recall < target:
+        place += 1
+    if place == length:
+        return None
+    while place > 0 and point_at(place - 1).recall >= target:
+        place -= 1
+    return Bracket(target, [point_at(i) for i in range(max(0, place - 1), place + 1)])
 
 
 def frontier(points: Iterable[Point]) -> list[Point]:
-    """The points that no other beats in both recall and time, fastest first."""
+    """Returns the points that no other beats in both recall and time, fastest first."""
     kept: list[Point] = []
     for point in sorted(points, key=lambda point: (point.seconds, -point.recall)):
         if not kept or point.recall > kept[-1].recall:
@@ -47,22 +68,20 @@ def frontier(points: Iterable[Point]) -> list[Point]:
 
 
 def climb(
-    ladders: Iterable[tuple[Index, Ladder]],
-    measure: Callable[[Index, Setting], Point],
-    targets: Sequence[float],
-) -> list[Point]:
-    """Measures each ladder from its foot, for as long as a higher rung could win a target."""
-    points: list[Point] = []
-    for index, ladder in ladders:
-        for setting in ladder:
-            points.append(measure(index, setting))
-            if not any(_could_win(points[-1], points, target) for target in targets):
+    grid: Grid, measure: Callable[[Index, Setting], Point], targets: Sequence[float]
+) -> list[list[Point]]:
+    """Measures each series from its start, for as long as it could be the fastest at a target."""
+    measured: list[list[Point]] = []
+    for index, series in grid:
+        measured.append([])
+        for setting in series:
+            measured[-1].append(point := measure(index, setting))
+            if not any(_could_win(point, measured, target) for target in targets):
                 break
-    return points
+    return measured
 
 
-def _could_win(rung: Point, points: Sequence[Point], target: float) -> bool:
-    """Whether a setting slower than `rung` might yet be the fastest to reach `target`."""
-    needed = with_margin(target)
-    beaten = any(point.recall >= needed and point.seconds < rung.seconds for point in points)
-    return rung.recall < needed and not beaten
+def _could_win(last: Point, measured: Sequence[Sequence[Point]], target: float) -> bool:
+    """Tells whether a setting that is slower than `last` might still reach `target` fastest."""
+    rivals = (point for points in measured for point in points if point.recall >= target)
+    return last.recall < target and all(rival.seconds >= last.seconds for rival in rivals)

@@ -1,1 +1,1 @@
-"""The cost of importing a corpus, and of opening it again."""
+"""The benchmark of importing a corpus, and of opening it again."""

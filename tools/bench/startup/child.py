@@ -13,7 +13,7 @@ K = 10
 
 
 def build_seismic(source: str, settings: dict[str, Any]) -> list[float]:
-    """Seconds to build, without saving."""
+    """Returns the seconds to build, without saving."""
     from seismic import SeismicIndexRaw
 
     start = time.perf_counter()
@@ -24,7 +24,7 @@ def build_seismic(source: str, settings: dict[str, Any]) -> list[float]:
 
 
 def open_seismic(path: str, query: dict[str, Any]) -> list[float]:
-    """Seconds to import, and then to load and answer."""
+    """Returns the seconds to import, and then to load and answer."""
     start = time.perf_counter()
     import numpy as np
     from seismic import SeismicIndexRaw
@@ -37,7 +37,7 @@ def open_seismic(path: str, query: dict[str, Any]) -> list[float]:
 
 
 def open_swdb(path: str, query: dict[str, Any]) -> list[float]:
-    """Seconds to import, and then to open and answer."""
+    """Returns the seconds to import, and then to open and answer."""
     start = time.perf_counter()
     import swdb
 

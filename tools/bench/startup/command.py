@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
     arguments.restart_with_huge_heap()
     docs = read_csr(args.docs, args.rows)
     query = split_rows(read_csr(args.queries, 1).matrix)[0]
-    facts = [f"{len(docs):,} documents", f"Seismic: {report.options(seismic.BUILDS[0])}"]
+    facts = [f"{len(docs):,} documents", f"Seismic: {report.options(seismic.BUILD)}"]
     report.print_header("Start-up", facts, ["pyseismic-lsr"])
     with tempfile.TemporaryDirectory(dir=args.scratch) as name:
         csr, source = Path(name, "docs.csr"), Path(name, "seismic")
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _compare_imports(csr: Path, databases: Mapping[str, Path], source: Path) -> None:
-    peer = _run_child("build_seismic", source, seismic.BUILDS[0])
+    peer = _run_child("build_seismic", source, seismic.BUILD)
     [peer_seconds] = json.loads(peer.last_line)
 
     def row(name: str, seconds: float, usage: Usage, size: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""Running a command while watching its memory. Linux only."""
+"""Runs a command and watches its memory. Linux only."""
 
 import subprocess
 import tempfile
@@ -34,7 +34,7 @@ def run_watched(command: Sequence[str | Path]) -> Usage:
 
 
 def anonymous_bytes(pid: int) -> int:
-    """Resident memory that no file backs, which leaves out a database's map."""
+    """Returns the resident memory that no file backs, which leaves out a database's map."""
     for line in Path(f"/proc/{pid}/status").read_text().splitlines():
         if line.startswith("RssAnon:"):
             return int(line.split()[1]) * 1024

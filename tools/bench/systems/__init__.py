@@ -1,1 +1,1 @@
-"""The systems under test, one a module. Each imports its library, so only those in use load."""
+"""The systems under test, each in its own module, so that only the chosen libraries load."""

@@ -2,50 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import swdb
 from tools.bench.cache import Cache, Entry
 from tools.bench.corpus import Matrix, Vector, Vectors, slices, split_rows
-from tools.bench.systems.base import Build, Ladder, Setting
+from tools.bench.systems import grids
+from tools.bench.systems.base import Build, LocalIndex, Series, Setting
 from tools.bench.timing import Call, seconds_of
 
 BATCH_ROWS = 20_000
 # The length of a generated text, which is about that of a passage.
 TEXT_WORDS = 43
 
-
-# One object for each setting, as an app would have.
-shared_params = cache(swdb.SearchParams)
-
-
-def grid(k: int, *, ordered: bool, graph: bool) -> list[Ladder]:
-    """The `SearchParams` of traversal. Each inner list must run from fastest to most thorough."""
-    heap_factors = (1.1, 1.0, *(x / 100 for x in range(95, 55, -3)), 0.5, 0.43, 0.35)
-    return [
-        [
-            {"heap_factor": x, "list_factor": factor, "n_knn": 12 * graph, "ordered": ordered}
-            for x in heap_factors
-        ]
-        for factor in ((0.2, 0.16, 0.25, 0.12, 0.07) if k <= 10 else (0.16, 0.1))
-    ]
+# An app would make one object for each setting, and not one for each search.
+_shared_params = cache(swdb.SearchParams)
 
 
-def accumulation_grid(k: int) -> list[Ladder]:
-    cuts = [round(0.4 * 0.88**step, 3) for step in range(20)]
-    return [
-        [{"accumulate": True, "heap_factor": factor, "list_factor": cut} for cut in cuts]
-        for factor in ((0.76, 0.7, 0.82) if k <= 10 else (0.84, 0.78, 0.9))
-    ]
+def search_options(setting: Setting) -> dict[str, Any]:
+    """Returns the keyword arguments of `search` that a setting stands for.
 
-
-def all_ladders(collection: swdb.Collection, k: int) -> list[Ladder]:
-    ladders = accumulation_grid(k)
-    if collection.stats()["bytes"]["sketches"]:
-        ladders += [*grid(k, ordered=True, graph=False), *grid(k, ordered=True, graph=True)]
-    return ladders
+    An empty setting is a search with no options. Any other has `recall` or the fields of
+    `SearchParams`, and leaves out metadata and text unless it also has `payload`.
+    """
+    direct = {name: setting[name] for name in ("recall", "payload") if name in setting}
+    fields = {name: value for name, value in setting.items() if name not in direct}
+    params = {"params": _shared_params(**fields)} if fields else {}
+    return {"payload": False, **direct, **params} if setting else {}
 
 
 @dataclass(frozen=True)
@@ -69,27 +54,23 @@ class Variant:
         return {**plain, "build": swdb.BuildParams(**build)} if build else plain
 
 
-class SwdbIndex:
+class SwdbIndex(LocalIndex):
     def __init__(self, entry: Entry, variant: Variant) -> None:
-        self.variant = variant
-        self._database = swdb.open(entry.directory, readonly=True)
-        self._collection = self._database["default"]
-        size = sum(segment["bytes"] for segment in self._collection.stats()["segments"])
-        self.build = Build(variant.settings, size, entry.build_seconds)
+        self._entry, self.variant = entry, variant
+        self.collection = swdb.open(entry.directory, readonly=True)["default"]
 
-    def ladders(self, k: int) -> list[Ladder]:
-        return all_ladders(self._collection, k)
+    @cached_property
+    def build(self) -> Build:
+        """The size is read on first use, so that it is no part of a cold start."""
+        size = sum(segment["bytes"] for segment in self.collection.stats()["segments"])
+        return Build(self.variant.settings, size, self._entry.build_seconds)
+
+    def grid(self, k: int) -> list[Series]:
+        return [*grids.release_grid(self.collection, k), grids.recalls()]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
-        """An empty setting is a search with no options. Others are `SearchParams` and `payload`."""
         vector = _with_string_terms(query) if self.variant.strings else query.as_dict()
-        search = self._collection.search
-        if not setting:
-            return lambda: search(vector, k)
-        knobs = dict(setting)
-        payload = knobs.pop("payload", False)
-        params = shared_params(**knobs) if knobs else None
-        return lambda: search(vector, k, params=params, payload=payload)
+        return partial(self.collection.search, vector, k, **search_options(setting))
 
     def rows(self, answer: Any) -> list[int]:
         if self.variant.strings:
@@ -102,18 +83,20 @@ def cached_index(cache: Cache, docs: Vectors, variant: Variant) -> SwdbIndex:
 
 
 def cached_database(cache: Cache, docs: Vectors, variant: Variant) -> Entry:
-    def build(directory: Path) -> float:
-        with swdb.open(directory, maintenance="manual") as database:
-            collection = database.collection(**variant.collection_settings())
-            add = _add_with_strings if variant.strings else _add
-            seconds = sum(
-                add(collection, rows, docs.matrix[rows.start : rows.stop])
-                for rows in slices(len(docs), BATCH_ROWS)
-            )
-            return seconds + seconds_of(collection.optimize)
-
     key = {"docs": docs.fingerprint, "version": swdb.__version__, "strings": variant.strings}
-    return cache.entry("swdb", {**key, **variant.settings}, build)
+    return cache.entry("swdb", {**key, **variant.settings}, partial(build_database, docs, variant))
+
+
+def build_database(docs: Vectors, variant: Variant, directory: Path) -> float:
+    """Returns the seconds that adding and optimizing took."""
+    with swdb.open(directory, maintenance="manual") as database:
+        collection = database.collection(**variant.collection_settings())
+        add = _add_with_strings if variant.strings else _add
+        seconds = sum(
+            add(collection, rows, docs.matrix[rows.start : rows.stop])
+            for rows in slices(len(docs), BATCH_ROWS)
+        )
+        return seconds + seconds_of(collection.optimize)
 
 
 def _add(collection: swdb.Collection, rows: range, vectors: Matrix) -> float:

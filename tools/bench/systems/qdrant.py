@@ -10,7 +10,7 @@ import qdrant_edge as edge
 
 from tools.bench.cache import Cache, Entry
 from tools.bench.corpus import Matrix, Vector, Vectors, slices, split_rows
-from tools.bench.systems.base import Build, Ladder, Setting, disk_bytes
+from tools.bench.systems.base import Build, LocalIndex, Series, Setting, disk_bytes
 from tools.bench.timing import Call, seconds_of
 
 BUILD: Setting = {"datatype": "Float32"}
@@ -18,13 +18,13 @@ VECTOR_NAME = "terms"
 BATCH_ROWS = 20_000
 
 
-class QdrantIndex:
+class QdrantIndex(LocalIndex):
     def __init__(self, cache: Cache, docs: Vectors, settings: Setting) -> None:
         entry = cached_shard(cache, docs, settings)
         self.build = Build(settings, disk_bytes(entry.directory), entry.build_seconds)
         self._shard = load_shard(entry.directory)
 
-    def ladders(self, k: int) -> list[Ladder]:
+    def grid(self, k: int) -> list[Series]:
         return [[{}]]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
@@ -32,10 +32,6 @@ class QdrantIndex:
 
     def rows(self, answer: Any) -> list[int]:
         return [point.id for point in answer]
-
-
-def indexes(cache: Cache, docs: Vectors) -> list[QdrantIndex]:
-    return [QdrantIndex(cache, docs, BUILD)]
 
 
 def cached_shard(cache: Cache, docs: Vectors, settings: Setting) -> Entry:
@@ -54,7 +50,7 @@ def cached_shard(cache: Cache, docs: Vectors, settings: Setting) -> Entry:
 
 
 def create_shard(directory: Path, settings: Setting) -> edge.EdgeShard:
-    """An empty shard that searches on one thread, as every other system here does.
+    """Creates an empty shard that searches on one thread, as every other system here does.
 
     It has no write-ahead log, which costs time and space and which `flush` does not need.
     """

@@ -11,7 +11,7 @@ import pyvsag
 
 from tools.bench.cache import Cache
 from tools.bench.corpus import Vector, Vectors
-from tools.bench.systems.base import Build, Ladder, Setting
+from tools.bench.systems.base import Build, LocalIndex, Series, Setting
 from tools.bench.timing import Call, seconds_of
 
 # Light pruning suits a large k or a high recall. Quantization is faster at the same recall.
@@ -20,7 +20,7 @@ COMMON = {"use_reorder": True, "use_quantization": True, "window_size": 60_000}
 FILE = "docs.sindi"
 
 
-class SindiIndex:
+class SindiIndex(LocalIndex):
     def __init__(self, cache: Cache, docs: Vectors, settings: Setting) -> None:
         key = {"docs": docs.fingerprint, "version": version("pyvsag"), **COMMON, **settings}
         entry = cache.entry("sindi", key, partial(_build, docs, settings))
@@ -29,7 +29,7 @@ class SindiIndex:
         self._index = _empty(docs, settings)
         self._index.load(str(file))
 
-    def ladders(self, k: int) -> list[Ladder]:
+    def grid(self, k: int) -> list[Series]:
         multiples = (2, 3, 4, 5, 6, 8, 11, 16) if k <= 10 else (1, 1.25, 1.5, 2, 3, 5)
         candidates = [round(k * multiple) for multiple in multiples]
         ratios = (0.4, 0.5, 0.6, 0.7, 0.3, 0.2) if k <= 10 else (0.2, 0.3, 0.1, 0.4, 0.5)
@@ -47,10 +47,6 @@ class SindiIndex:
     def rows(self, answer: Any) -> list[int]:
         ids, _distances = answer
         return list(ids.ravel().tolist())
-
-
-def indexes(cache: Cache, docs: Vectors) -> list[SindiIndex]:
-    return [SindiIndex(cache, docs, settings) for settings in BUILDS]
 
 
 def _empty(docs: Vectors, settings: Setting) -> Any:

@@ -1,1 +1,1 @@
-"""Whether `recall=` delivers, and how near it comes to the best speed."""
+"""The benchmark of whether `recall=` delivers its recall, and at what cost in speed."""

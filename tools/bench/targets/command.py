@@ -1,6 +1,7 @@
-"""Asks for each recall at each k, untuned and tuned, beside the best setting that a sweep finds.
+"""Asks for each recall at each k, with and without tuning, and measures recall and latency.
 
-The sweep chooses on the very queries that are reported, which tuning has not seen.
+Latency is compared with that of the best setting that a sweep finds. The sweep chooses on the very
+queries that are reported, whereas `tune` is given other queries.
 """
 
 import argparse
@@ -17,11 +18,11 @@ import numpy as np
 import swdb
 from tools.bench import arguments, report
 from tools.bench.corpus import Matrix, Vector, read_csr, slices, split_rows
-from tools.bench.recall import TIE, Truth
+from tools.bench.recall import truth_of
 from tools.bench.search import sweep
-from tools.bench.search.comparison import Workload, measure_together
-from tools.bench.systems import engine
-from tools.bench.systems.base import Build, Ladder, Setting
+from tools.bench.search.comparison import Workload
+from tools.bench.systems import engine, grids
+from tools.bench.systems.base import Build, LocalIndex, Series, Setting
 from tools.bench.targets.scenarios import LOTS, NAMES, Scenario, scenarios
 from tools.bench.timing import Call
 
@@ -34,20 +35,19 @@ UNMEASURED = Build({}, 0, 0.0)
 
 
 @dataclass(eq=False)
-class Searched:
+class Searched(LocalIndex):
     """A collection as an `Index`, whose setting is a `recall` or the fields of `SearchParams`."""
 
     collection: swdb.Collection
     where: Mapping[str, Any] | None
     build: Build = UNMEASURED
 
-    def ladders(self, k: int) -> list[Ladder]:
-        return [*engine.all_ladders(self.collection, k), [{"recall": 1.0}]]
+    def grid(self, k: int) -> list[Series]:
+        return [*grids.release_grid(self.collection, k), [{"recall": 1.0}]]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
-        options = setting if "recall" in setting else {"params": engine.shared_params(**setting)}
-        search = self.collection.search
-        return partial(search, query.as_dict(), k, where=self.where, payload=False, **options)
+        options = engine.search_options(setting)
+        return partial(self.collection.search, query.as_dict(), k, where=self.where, **options)
 
     def rows(self, answer: Any) -> list[int]:
         return [hit.id for hit in answer]
@@ -97,28 +97,23 @@ def _fill(database: swdb.Database, scenario: Scenario) -> swdb.Collection:
 
 
 def _workload(searched: Searched, queries: Matrix, k: int) -> Workload:
-    """The truth is swdb's exact search, which the tests hold to brute force."""
+    """The truth is swdb's exact search, which the tests compare with brute force."""
     found = searched.collection.search_batch(
         queries, k + 20 + k // 10, where=searched.where, recall=1.0, payload=False
     )
-    truths = []
-    for hits in found:
-        floor = TIE * hits[:k][-1].score if hits else 0
-        right = frozenset(int(hit.id) for hit in hits if hit.score >= floor)
-        truths.append(Truth(right, min(k, len(hits))))
-    return Workload(split_rows(queries), truths, k)
+    return Workload(split_rows(queries), [truth_of(hits, k) for hits in found], k)
 
 
 def _compare(workload: Workload, untuned: Searched, tuned: Searched) -> Sequence[str]:
-    grid = [(untuned, ladder) for ladder in untuned.ladders(workload.k)]
-    points = sweep.climb(grid, workload.measure, TARGETS)
+    grid = [(untuned, series) for series in untuned.grid(workload.k)]
+    points = [x for series in sweep.climb(grid, workload.measure, TARGETS) for x in series]
     chosen: dict[tuple[str, float], sweep.Point] = {}
     for target in TARGETS:
         reaching = sorted((x for x in points if x.recall >= target), key=lambda x: x.seconds)
         chosen |= {(f"swept {i}", target): point for i, point in enumerate(reaching[:2])}
         for state, searched in (("untuned", untuned), ("tuned", tuned)):
-            chosen[state, target] = sweep.Point(searched, {"recall": target}, 0.0, 0.0)
-    measured = measure_together(chosen, workload, PASSES)
+            chosen[state, target] = workload.measure(searched, {"recall": target})
+    measured = dict(zip(chosen, workload.retime(list(chosen.values()), PASSES), strict=True))
     cells = []
     for state in ("untuned", "tuned"):
         for target in TARGETS:

@@ -51,7 +51,7 @@ def scenarios(
 
 
 def _bm25(docs: Matrix, queries: Matrix) -> Scenario:
-    """A row's heavy terms stand for its words, and a query's heaviest two to eight for its own."""
+    """Derives BM25 data. A row's words are its heavy terms, and a query keeps two to eight."""
     counts = docs.copy()
     lightest = np.quantile(docs.data[:1_000_000], max(0, 1 - WORDS * docs.shape[0] / docs.nnz))
     counts.data = np.floor(docs.data / lightest).astype(np.float32)
