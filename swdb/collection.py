@@ -4,31 +4,30 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from enum import Enum
 from functools import partial
-from typing import TYPE_CHECKING, Any, Final, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from uuid import UUID
 
 import numpy as np
 
-from swdb.errors import InputError, NotFoundError, brief
+from swdb.errors import InputError, brief
 from swdb.filters.matching import Selection, selection_of
 from swdb.merging import tuning
 from swdb.merging.changes import Change, apply
 from swdb.params import SearchParams, count
-from swdb.records import payloads
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import explaining, reading, running, statistics
 from swdb.search.measuring import recall_of
 from swdb.search.planning import DEFAULT_RECALL, plan_for
+from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
-from swdb.storage.transactions import Writer
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
-from swdb.writing.incoming import check_records
+from swdb.writing.incoming import Incoming, check_records
 from swdb.writing.texts import DocumentEncoder, encode_queries
+from swdb.writing.updating import KEEP, Unchanged, updated
 
 if TYPE_CHECKING:
     from swdb.database import Database
@@ -38,16 +37,6 @@ Metadata: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | N
 Texts: TypeAlias = str | Iterable[str | None] | None
 Where: TypeAlias = Mapping[str, Any]
 _Result = TypeVar("_Result")
-
-
-class _Default(Enum):
-    KEEP = "keep"
-
-    def __repr__(self) -> str:
-        return "<unchanged>"
-
-
-_KEEP: Final = _Default.KEEP
 
 
 class Collection:
@@ -106,9 +95,9 @@ class Collection:
         self,
         id: Id,
         *,
-        vector: Any = _KEEP,
-        metadata: Mapping[str, Any] | _Default | None = _KEEP,
-        text: str | _Default | None = _KEEP,
+        vector: Any = KEEP,
+        metadata: Mapping[str, Any] | Unchanged | None = KEEP,
+        text: str | Unchanged | None = KEEP,
     ) -> None:
         """Changes the given parts of a record, or raises `NotFoundError`.
 
@@ -116,28 +105,15 @@ class Collection:
         If the collection has an encoder, a new text with no vector brings its own. Clearing the
         text leaves the vector, so to be found no more, a record needs `vector=None` too.
         """
-        encoder = DocumentEncoder(self._store, self._collection)
-        if vector is _KEEP and isinstance(text, str) and self._collection.settings.encoder:
-            self._store.check_writable()
+        self._store.check_writable()
+        checked, encoder = check_id(id), DocumentEncoder(self._store, self._collection)
+        if vector is KEEP and isinstance(text, str) and self._collection.settings.encoder:
             (vector,) = encoder.encode([text])
 
-        def rewrite(writer: Writer) -> None:
-            old = self[id]
-            encoder.record(writer)
-            merged = old.metadata
-            if metadata is not _KEEP:
-                try:
-                    merged = _merge(old.metadata, payloads.plain(metadata))
-                except InputError as error:
-                    raise InputError(f"record {brief(id)}: {error}; nothing was written") from None
-            self.upsert(
-                old.id,
-                old.vector if vector is _KEEP else {} if vector is None else vector,
-                metadata=merged,
-                texts=old.text if text is _KEEP else text,
-            )
+        def edit(change: Change) -> None:
+            self._write(updated(change, checked, vector, metadata, text), encoder, True, change)
 
-        self._store.write(rewrite)
+        self._change(edit)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
@@ -159,18 +135,19 @@ class Collection:
         encoder = DocumentEncoder(self._store, self._collection)
         encode = encoder.encode if self._collection.settings.encoder else None
         records = check_records(ids, vectors, metadata, texts, encode)
-
-        def edit(change: Change) -> None:
-            maintenance = self._maintenance
-            change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
-            encoder.record(change.writer)
-            writes.put(change, records, overwrite=overwrite)
-            if maintenance.background:
-                change.merge_small_segments(patient=maintenance.is_established)
-
-        self._change(edit)
+        self._change(partial(self._write, records, encoder, overwrite))
         if records.has_texts and not encode and not records.vectors.kind:
             self._warnings.check_texts_without_vectors(self._collection)
+
+    def _write(
+        self, records: Incoming, encoder: DocumentEncoder, overwrite: bool, change: Change
+    ) -> None:
+        maintenance = self._maintenance
+        change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
+        encoder.record(change.writer)
+        writes.put(change, records, overwrite=overwrite)
+        if maintenance.background:
+            change.merge_small_segments(patient=maintenance.is_established)
 
     def _change(self, edit: Callable[[Change], _Result]) -> _Result:
         def noticed(change: Change) -> _Result:
@@ -187,13 +164,12 @@ class Collection:
         """The record or None for each id, in order."""
         listed = check_ids(ids)
         with self._store.read() as reader:
-            return reading.get_many(reader, self._collection, listed)
+            return lookup.get_many(reader, self._collection, listed)
 
     def __getitem__(self, id: Id) -> Record:
-        record = self.get(id)
-        if record is None:
-            raise NotFoundError(f"collection {self.name!r} has no record {brief(id)}")
-        return record
+        checked = check_id(id)
+        with self._store.read() as reader:
+            return lookup.need(reader, self._collection, checked)
 
     def __contains__(self, id: object) -> bool:
         try:
@@ -375,10 +351,3 @@ class Collection:
             for row, vector in zip(rows, encoded, strict=True):
                 listed[row] = vector
         return to_batch(queries if listed is None else listed, lambda row: f"query {row}")
-
-
-def _merge(old: dict[str, Any] | None, changes: dict[str, Any] | None) -> dict[str, Any] | None:
-    if changes is None:
-        return None
-    merged = (old or {}) | changes
-    return {name: value for name, value in merged.items() if changes.get(name, True) is not None}

@@ -19,7 +19,7 @@ from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
 from swdb.segments.views import OpenCollections
-from swdb.storage import keys, manifest
+from swdb.storage import keys, manifest, pending
 from swdb.storage.backups import write_backup
 from swdb.storage.manifest import Manifest, Settings
 from swdb.storage.maps import DURABILITIES
@@ -174,11 +174,14 @@ class Database:
     def drop(self, name: str) -> None:
         """Deletes a collection and all its records, or raises `NotFoundError`."""
 
+        _check_name(name)
+
         def delete(writer: Writer) -> None:
-            described = self._find(name)
+            described = manifest.get(writer, name)
             if described is None:
                 raise self._missing(name)
             writer.delete(manifest.key_of(name))
+            pending.mark(writer, name, False)
             writer.delete_all(keys.collection(described.number))
 
         self._store.write(delete)
@@ -223,11 +226,7 @@ class Database:
         return repairing.repair(self._store, index)
 
     def _find(self, name: Any) -> Manifest | None:
-        if not _is_name(name):
-            raise InputError(
-                f"a collection's name must be a str of 1 to {_LONGEST_NAME:,} characters, "
-                f"not {brief(name)}"
-            )
+        _check_name(name)
         with self._store.read() as reader:
             return manifest.get(reader, name)
 
@@ -242,6 +241,14 @@ def _create(name: str, settings: Settings, writer: Writer) -> Manifest:
 
 def _is_name(name: object) -> bool:
     return isinstance(name, str) and 0 < len(name) <= _LONGEST_NAME
+
+
+def _check_name(name: object) -> None:
+    if not _is_name(name):
+        raise InputError(
+            f"a collection's name must be a str of 1 to {_LONGEST_NAME:,} characters, "
+            f"not {brief(name)}"
+        )
 
 
 def _check_settings(**settings: Any) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """Every operation, in any order, against a dict and brute force."""
 
+import asyncio
 import shutil
+import signal
 import tempfile
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import filter_model
 import pytest
@@ -150,6 +152,73 @@ class Machine(RuleBasedStateMachine):
             merging.run(merge, Work(1, write_once))
             reached["a write during a merge"] += len(written)
 
+    def intrude(self, batch, committed, *, may_write):
+        """Acts as code that owns none of what is open on this thread."""
+        assert list(self.docs.scan()) == list(committed.values())
+        if may_write:
+            self.upsert(batch)
+            assert list(self.docs.scan()) == list(self.model.values())
+        else:
+            with pytest.raises(swdb.BusyError):
+                self.write(self.docs.upsert, batch)
+
+    def committed(self):
+        return self.open_transactions[0][1] if self.open_transactions else self.model
+
+    @rule(batch=batches)
+    def write_from_a_signal_handler(self, batch):
+        def handle(number, frame):
+            self.intrude(batch, self.committed(), may_write=not self.open_transactions)
+            reached["a signal in a transaction"] += bool(self.open_transactions)
+
+        before = signal.signal(signal.SIGUSR1, handle)
+        try:
+            signal.raise_signal(signal.SIGUSR1)
+        finally:
+            signal.signal(signal.SIGUSR1, before)
+
+    @precondition(lambda self: self.model)
+    @rule(batch=batches)
+    def write_from_inside_an_update(self, batch):
+        machine, old = self, next(iter(self.model.values()))
+
+        class Changes(dict):
+            def items(self):
+                with suppress(swdb.BusyError):
+                    machine.upsert([x for x in batch if x.id != old.id] or [old])
+                reached["a write inside a write"] += 1
+                return super().items()
+
+        self.docs.update(old.id, metadata=Changes())
+        self.model[old.id] = old._replace(metadata=old.metadata or {})
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule(mine=batches, theirs=batches, commit=st.booleans(), snapshot=st.booleans())
+    def write_from_another_task(self, mine, theirs, commit, snapshot):
+        before = dict(self.model)
+
+        async def hold():
+            if snapshot:
+                with self.db.snapshot():
+                    await asyncio.sleep(0)
+                    assert list(self.docs.scan()) == list(before.values())
+                return
+            with suppress(Rollback), self.db.transaction():
+                self.upsert(mine)
+                await asyncio.sleep(0)
+                assert list(self.docs.scan()) == list(self.model.values())
+                if not commit:
+                    self.model = before
+                    raise Rollback
+
+        async def intrude():
+            self.intrude(theirs, before, may_write=snapshot)
+
+        async def both():
+            await asyncio.gather(hold(), intrude())
+
+        asyncio.run(both())
+
     @precondition(lambda self: len(self.open_transactions) < 2)
     @rule()
     def begin_transaction(self):
@@ -188,4 +257,6 @@ def test_any_sequence_of_operations_agrees_with_the_model():
     # Shrinking a failure takes many minutes, and the steps that led to it are printed anyway.
     options = settings(max_examples=80, stateful_step_count=40, phases=[Phase.generate])
     run_state_machine_as_test(Machine, settings=options)
-    assert all(reached[x] for x in ("buffer flat wave", "a rollback", "a write during a merge"))
+    wanted = ["buffer flat wave", "a rollback", "a write during a merge"]
+    wanted += ["a signal in a transaction", "a write inside a write"]
+    assert [x for x in wanted if not reached[x]] == []

@@ -56,7 +56,7 @@ def _check_values(reader: Reader, found: Findings) -> set[int]:
         is_owned = key.startswith(keys.COLLECTIONS) and len(key) > keys.COLLECTION_BYTES
         if is_owned:
             prefixes.add(key[: keys.COLLECTION_BYTES])
-        is_known = is_owned or key.startswith(keys.MANIFESTS) or key in keys.FORMATS
+        is_known = is_owned or key.startswith((keys.MANIFESTS, keys.PENDING)) or key in keys.FORMATS
         if not (is_known and values.is_sound(key, value)):
             found.problems.append(damage.describe(reader.raw, key))
             if is_owned:

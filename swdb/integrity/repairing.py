@@ -16,7 +16,7 @@ from swdb.integrity.salvage import Salvage
 from swdb.merging.changes import Change
 from swdb.results import Record
 from swdb.segments.views import OpenCollection
-from swdb.storage import files, keys, manifest, queries
+from swdb.storage import keys, manifest, queries, versions
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
@@ -70,7 +70,7 @@ def _mend_the_rest(found: Findings, writer: Writer) -> None:
         if not (key.startswith(keys.MANIFESTS) and writer.get_if_sound(key)):
             writer.delete(key)
     for key in keys.FORMATS:
-        writer.put(key, files.FORMAT)
+        writer.put(key, versions.CURRENT)
 
 
 def _rewrite(number: int, writer: Writer) -> None:

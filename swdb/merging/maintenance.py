@@ -229,7 +229,7 @@ class Maintenance:
         self, collection: OpenCollection, progress: Callable[[float], object] | None
     ) -> None:
         def run(work: Work) -> None:
-            if self._store.writer:
+            if self._store.is_in_transaction:
                 self._optimize_in_transaction(collection, work)
             else:
                 self._optimize(collection, work)
@@ -261,7 +261,7 @@ class Maintenance:
             self._optimizing += 1
         try:
             # Whoever holds the merge lock may be waiting for this thread's transaction.
-            if not self._store.writer:
+            if not self._store.is_in_transaction:
                 self._store.acquire(lock, keep_waiting)
             action(Work(cores(), report))
         finally:

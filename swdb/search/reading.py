@@ -1,4 +1,4 @@
-"""Finds whole records: by id, and by filter in the order of their serials."""
+"""Counts and lists the records that pass a filter."""
 
 from __future__ import annotations
 
@@ -8,22 +8,14 @@ from typing import Final
 from swdb.filters.matching import Selection, allowed_rows
 from swdb.results import Record
 from swdb.segments import bitmaps
+from swdb.segments.lookup import record_at
 from swdb.segments.views import OpenCollection, SegmentView, View, bitmap_address
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
-from swdb_native.base import layout
 from swdb_native.rows import rows
 
 # A scan finds this many rows at a time. It holds no transaction while the caller has control.
 _PAGE: Final = 256
-
-
-def get_many(
-    reader: Reader, collection: OpenCollection, ids: Sequence[int | str]
-) -> list[Record | None]:
-    view = collection.view(reader)
-    serials = collection.table.serials(reader, ids)
-    return [None if x is None else _record(reader, collection, _row(view, x)) for x in serials]
 
 
 def count(view: View, where: Selection | None) -> int:
@@ -70,7 +62,7 @@ def scan(
             if not page or page[-1][0] >= end:
                 return
             serial, row = page.pop()
-            record = _record(reader, collection, row)
+            record = record_at(reader, collection, row)
         serial += 1
         yield record
 
@@ -82,18 +74,3 @@ def _page(view: View, where: Selection | None, serial: int, size: int) -> list[t
         allowed, _ = allowed_rows(segment_view, where)
         found += rows.rows_from(segment_view.segment.address, bitmap_address(allowed), serial, size)
     return sorted(found)[:size][::-1]
-
-
-def _row(view: View, serial: int) -> int:
-    segment_view, row = view.locate(serial)
-    return rows.row_at(segment_view.segment.address, row)
-
-
-def _record(reader: Reader, collection: OpenCollection, row: int) -> Record:
-    numbers, weights = rows.entries_of(row)
-    vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
-    if rows.flags_of(row) & layout.ROW_PAYLOAD:
-        return Record(
-            rows.id_of(row), vector, *collection.table.payload(reader, rows.serial_of(row))
-        )
-    return Record(rows.id_of(row), vector, None, None)

@@ -52,6 +52,8 @@ def describe(txn: lmdb.Transaction[memoryview], key: bytes) -> str:
         return "damage to a copy of the format's version"
     if key.startswith(keys.MANIFESTS):
         return f"{_collection(keys.name_in(key[1:]))}: damage to its manifest"
+    if key.startswith(keys.PENDING):
+        return f"{_collection(keys.name_in(key[1:]))}: damage to its mark of a pending merge"
     if not key.startswith(keys.COLLECTIONS):
         return f"damage to {_UNKNOWN}"
     name_key = key[: keys.COLLECTION_BYTES] + keys.NAME

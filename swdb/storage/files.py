@@ -9,8 +9,8 @@ from typing import Final
 
 import lmdb
 
-from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError, VersionError
-from swdb.storage import keys, pages
+from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError
+from swdb.storage import keys, pages, versions
 from swdb.storage.locks import FileLock
 from swdb_native.base import values
 
@@ -23,9 +23,6 @@ _AFTER_DATA: Final = {LOCK_FILE} | {
 }
 _READER_BYTES: Final = 64
 _CREATION_SECONDS: Final = 30.0
-
-_FORMAT_NAME: Final = b"swdb "
-FORMAT: Final = _FORMAT_NAME + b"1"
 
 
 def is_database(folder: str) -> bool:
@@ -82,7 +79,7 @@ def _create(path: str, durable: bool, deadline: float) -> None:
             db.begin(write=True) as txn,
         ):
             for key in keys.FORMATS:
-                txn.put(key, values.seal(key, FORMAT))
+                txn.put(key, values.seal(key, versions.CURRENT))
         os.rename(new, data)
         if durable:
             sync(path)
@@ -119,15 +116,7 @@ def reserve_lock_file(path: str, readers: int) -> None:
 
 def check_format(files: lmdb.Environment, path: str) -> None:
     with files.begin(buffers=True) as txn:
-        stored = {key: txn.get(key) for key in keys.FORMATS}
-        if all(value is None for value in stored.values()):
-            raise InputError(f"{path} is an LMDB database, but not one of swdb's")
-        found = {values.body_of(key, value) or b"" for key, value in stored.items()} - {b""}
-    if not found:
-        raise CorruptionError(f"{path} is damaged, or is no swdb database: it states no format")
-    if others := found - {FORMAT}:
-        version = max(others).removeprefix(_FORMAT_NAME)[:20].decode(errors="replace")
-        raise VersionError(f"{path} has format {version}; upgrade swdb to read it")
+        versions.read(txn, path)
 
 
 def sync(path: str) -> None:

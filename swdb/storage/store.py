@@ -1,9 +1,8 @@
-"""One handle's way into a database: it begins transactions, and knows each thread's open ones."""
+"""One handle's way into a database: it begins and ends reads, writes and snapshots."""
 
 from __future__ import annotations
 
 import os
-import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator
@@ -13,31 +12,20 @@ from typing import Final, TypeVar
 import lmdb
 
 from swdb.errors import BusyError, ClosedError, InputError, ReadOnlyError, StorageError
-from swdb.storage import environment
+from swdb.storage import environment, upgrading
+from swdb.storage import scopes as thread_scopes
 from swdb.storage.environment import Lease
 from swdb.storage.failures import MapFullError, TransactionFullError, translate
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import is_stronger
+from swdb.storage.ownership import Owner
+from swdb.storage.scopes import Scope, Scopes
 from swdb.storage.transactions import LockingReader, Reader, Writer
 
 _Result = TypeVar("_Result")
 
 # Others may grow the file again while this process maps it anew.
 _MAP_ATTEMPTS: Final = 8
-
-_stores: Final[weakref.WeakSet[Store]] = weakref.WeakSet()
-
-
-class _Life:
-    """Goes when its thread ends, and on that thread."""
-
-
-class _Local(threading.local):
-    def __init__(self) -> None:
-        # The snapshots and writes that this thread has open. Its reads see the last. Generators
-        # and asyncio tasks can end them in any order.
-        self.scopes: list[Reader] = []
-        self.life = _Life()
 
 
 class Store:
@@ -47,48 +35,43 @@ class Store:
         self.path = path
         self.readonly = readonly
         self.timeout = timeout
-        self._local = _Local()
         self._lease: Lease | None = environment.acquire(
             path, readonly=readonly, durability=durability
         )
         self._durability = durability
-        _stores.add(self)
+        self._local = thread_scopes.of(self._lease.environment)
 
     @property
     def closed(self) -> bool:
         return self._lease is None
 
     @property
-    def writer(self) -> Writer | None:
-        """The write that this thread is in."""
-        scopes = self._scopes()
-        return scopes[-1] if scopes and isinstance(scopes[-1], Writer) else None
+    def is_in_transaction(self) -> bool:
+        """Whether the calling code's reads and writes are part of a transaction."""
+        return isinstance(self._scopes().seen_by_caller(self), Writer)
 
     @property
     def is_in_scope(self) -> bool:
-        """Whether this thread is in a write or a snapshot."""
-        return bool(self._scopes())
+        """Whether the calling code is in a transaction or a snapshot."""
+        return self._scopes().seen_by_caller(self) is not None
 
-    def _scopes(self) -> list[Reader]:
+    def _scopes(self) -> Scopes:
         scopes = self._local.scopes
-        for scope in scopes[::-1]:
-            if isinstance(scope, Writer) and scope.is_abandoned:
-                _end(scopes, scope)
+        scopes.end_abandoned()
         return scopes
 
     def read(self, latest: bool = False) -> Reader:
-        """What this thread sees, to be used in a `with`. `latest` looks past its snapshot."""
-        scopes = self._local.scopes
-        if not scopes or not self._scopes():
+        """What the calling code sees, to be used in a `with`. `latest` looks past its snapshot."""
+        if not self._local.scopes or (seen := self._scopes().seen_by_caller(self)) is None:
             return self.read_committed()
         lease = self._open_lease()
-        if scopes[-1].state < 0:
-            return scopes[-1]
+        if isinstance(seen, Writer):
+            return seen
         if latest:
             return self.read_committed()
         reader = Reader()
-        reader.lease, reader.map = lease, scopes[-1].map
-        reader.raw, reader.state = scopes[-1].raw, scopes[-1].state
+        reader.lease, reader.map, reader.notes = lease, seen.map, seen.notes
+        reader.raw, reader.state = seen.raw, seen.state
         return reader
 
     def read_committed(self) -> Reader:
@@ -102,7 +85,7 @@ class Store:
         except (lmdb.Error, OSError) as error:
             del reader.lease
             raise translate(error, self.path) from None
-        reader.state = reader.map.epoch + reader.raw.id()
+        reader.state, reader.notes = reader.map.epoch + reader.raw.id(), None
         return reader
 
     def _read_under_lock(self, lease: Lease) -> Reader:
@@ -121,7 +104,8 @@ class Store:
         mapper, scopes, attempts = scope.lease.mapper, self._local.scopes, _MAP_ATTEMPTS
         while True:
             # A thread that holds a map must not wait for the next one.
-            scope.map = scopes[-1].map if scopes else mapper.map or mapper.connect()
+            held = scopes.held_map() if scopes else None
+            scope.map = held or mapper.map or mapper.connect()
             try:
                 scope.raw = scope.map.files.begin(None, parent.raw if parent else None, write, True)
                 return
@@ -130,9 +114,7 @@ class Store:
                 del scope.map
                 # Another process has grown the file, or the disk failed in the midst of a commit.
                 is_outdated = isinstance(error, lmdb.MapResizedError | lmdb.PanicError)
-                if scopes or not (
-                    is_outdated and attempts and mapper.renew(epoch, self._in_time())
-                ):
+                if held or not (is_outdated and attempts and mapper.renew(epoch, self._in_time())):
                     raise
 
     def _in_time(self) -> Callable[[], bool]:
@@ -141,38 +123,64 @@ class Store:
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
-        scopes = self._local.scopes
-        with self.read() as reader:
-            if isinstance(reader, Writer):
-                yield
-                return
-            try:
-                scopes.append(reader)
-                yield
-            finally:
-                _leave(scopes, reader)
+        scopes, reader = self._local.scopes, self.read()
+        if isinstance(reader, Writer):
+            yield
+            return
+        if reader.notes is None:
+            reader.notes = {}
+        scope = Scope(reader, self, Owner())
+        try:
+            scopes.append(scope)
+            yield
+        finally:
+            scopes.end(scope)
+            reader.__exit__(None, None, None)
 
     def write(
         self, action: Callable[[Writer], _Result], keep_waiting: Callable[[], bool] | None = None
     ) -> _Result:
-        """Commits if the action ends well. Inside another write, it is a part of that one.
+        """Commits if the action ends well. Inside a transaction, it is a part of that.
 
         It takes a function because Ctrl-C can skip the exit of a `with`, but not a `finally`. If
-        the map must grow, or the outer write has no room left, the function runs again.
+        the map must grow, or the transaction has no room left, the function runs again. The
+        function must read and write through the `Writer` that it is given.
         """
+        parent = self._callers_transaction()
         self._make_room()
         while True:
             try:
-                return self._write_once(Writer(self.path, self.writer), action, keep_waiting)
+                return self._write_once(Writer(self.path, parent), action, keep_waiting)
             except TransactionFullError:
-                if self.writer is None:
+                if parent is None:
                     raise
-                direct = Writer(self.path, self.writer, is_direct=True)
+                direct = Writer(self.path, parent, is_direct=True)
                 return self._write_once(direct, action, keep_waiting)
             except MapFullError:
                 self._open_lease().mapper.is_full = True
                 if not self._make_room():
                     raise
+
+    def _callers_transaction(self) -> Writer | None:
+        """Raises if other code on this thread is writing, which cannot go on while this waits."""
+        self.check_writable()
+        if not self._local.scopes or (scope := self._scopes().last_write()) is None:
+            return None
+        if scope.is_callers(self) and isinstance(scope.reader, Writer):
+            return scope.reader
+        if scope.owner is None:
+            cause = "this call has interrupted another write on the same thread"
+        elif scope.handle is not self:
+            cause = "this thread has a transaction open through another handle"
+        else:
+            cause = (
+                "this thread has a transaction open that belongs to other code, such as another "
+                "asyncio task, or the code that a signal handler or a finalizer has interrupted"
+            )
+        raise BusyError(
+            f"cannot write to {self.path} now, because {cause}; nothing was written. "
+            "Try again once that has ended"
+        )
 
     def _write_once(
         self,
@@ -180,8 +188,9 @@ class Store:
         action: Callable[[Writer], _Result],
         keep_waiting: Callable[[], bool] | None,
     ) -> _Result:
-        scopes = self._local.scopes
+        scopes, scope = self._local.scopes, Scope(writer, self, None)
         try:
+            scopes.append(scope)
             self._begin(writer, keep_waiting)
             result = action(writer)
             self._commit(writer, scopes)
@@ -189,9 +198,9 @@ class Store:
             raise translate(error, self.path) from None
         finally:
             try:
-                _end(scopes, writer)
+                scopes.end(scope)
             except BaseException:
-                _end(scopes, writer)
+                scopes.end(scope)
                 raise
         _announce(writer)
         return result
@@ -199,28 +208,40 @@ class Store:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """A write that lasts for a block. Only the thread that took LMDB's lock can free it."""
+        writer = Writer(self.path, self._callers_transaction())
         self._make_room()
-        writer, scopes = Writer(self.path, self.writer), self._local.scopes
+        scopes, scope = self._local.scopes, Scope(writer, self, None)
         life = weakref.ref(self._local.life)
         try:
-            self._begin(writer, None)
+            scopes.append(scope)
+            with self._translating():
+                self._begin(writer, None)
+            scope.owner = Owner()
             yield
-            self._commit(writer, scopes)
-        except lmdb.Error as error:
-            writer.lease.mapper.is_full |= isinstance(error, lmdb.MapFullError)
-            raise translate(error, self.path) from None
+            with self._translating():
+                self._commit(writer, scopes)
         finally:
-            if scopes is not self._local.scopes and (owner := life()) and not writer.is_inherited:
+            if scopes is not self._local.scopes and (thread := life()) and not writer.is_inherited:
                 writer.is_abandoned = True
-                weakref.finalize(owner, writer.end).atexit = False
-                del owner
+                weakref.finalize(thread, writer.end).atexit = False
+                del thread
             else:
-                _end(scopes, writer)
+                scopes.end(scope)
         _announce(writer)
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        """Wraps only swdb's own calls. An LMDB error in the app's block is about other files."""
+        try:
+            yield
+        except lmdb.Error as error:
+            if isinstance(error, lmdb.MapFullError):
+                self._open_lease().mapper.is_full = True
+            raise translate(error, self.path) from None
 
     def _make_room(self) -> bool:
         self.check_writable()
-        if self._scopes():
+        if self._local.scopes:
             return False
         try:
             mapper = self._open_lease().mapper
@@ -244,10 +265,11 @@ class Store:
                 self._begin_raw(writer, parent, True)
         except OSError as error:
             raise translate(error, self.path) from None
-        self._local.scopes.append(writer)
+        if parent is None:
+            upgrading.bring_up_to_date(writer)
         writer.lease.mapper.clear_dead_readers(writer.map)
 
-    def _commit(self, writer: Writer, scopes: list[Reader]) -> None:
+    def _commit(self, writer: Writer, scopes: Scopes) -> None:
         if writer.is_inherited:
             return
         self.check_writable()
@@ -257,7 +279,8 @@ class Store:
                 "a transaction must end on the thread that began it; nothing was written, and "
                 "writers wait until that thread ends or uses this handle again"
             )
-        if scopes[-1] is not writer or (writer.parent and writer.parent not in scopes):
+        last = scopes.last_write()
+        if not last or last.reader is not writer or (writer.parent and writer.parent.has_ended):
             raise InputError(
                 "two transactions of one thread overlapped, as they do when a generator or a task "
                 "pauses inside one; nothing was written"
@@ -307,25 +330,7 @@ def _check_not_undone(writer: Writer | None) -> None:
         )
 
 
-def _leave(scopes: list[Reader], scope: Reader) -> None:
-    if scope in scopes:
-        scopes.remove(scope)
-
-
-def _end(scopes: list[Reader], writer: Writer) -> None:
-    _leave(scopes, writer)
-    writer.end()
-
-
 def _announce(writer: Writer) -> None:
     if writer.parent is None:
         for action in writer.after_commit:
             action()
-
-
-def _after_fork() -> None:
-    for store in _stores:
-        store._local = _Local()
-
-
-os.register_at_fork(after_in_child=_after_fork)

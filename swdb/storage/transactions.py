@@ -12,6 +12,7 @@ from swdb.errors import CorruptionError
 from swdb.storage import damage
 from swdb.storage.environment import Lease
 from swdb.storage.failures import translate
+from swdb.storage.held import HeldValues
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import Map
 from swdb_native.base import values
@@ -24,11 +25,13 @@ class Reader:
     that Ctrl-C leaves open ends with its traceback, and none can end under another that shares it.
     """
 
-    __slots__ = ("lease", "map", "raw", "state")
+    __slots__ = ("lease", "map", "notes", "raw", "state")
 
     lease: Lease
     map: Map
     raw: lmdb.Transaction[memoryview]
+    # What others wish to remember for as long as a transaction or a snapshot lasts.
+    notes: dict[object, Any] | None
     state: int  # Equal for equal states in one map. In a write, whose state moves, -1.
 
     def __enter__(self) -> Reader:
@@ -36,7 +39,7 @@ class Reader:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         path = self.lease.path
-        del self.raw, self.map, self.lease
+        del self.raw, self.map, self.lease, self.notes
         if isinstance(error, lmdb.Error):
             raise translate(error, path) from None
 
@@ -60,6 +63,9 @@ class Reader:
         if values.DAMAGED in found:
             raise self.damage(keys[found.index(values.DAMAGED)])
         return found
+
+    def holds(self, key: bytes) -> bool:
+        return False
 
     def get_if_sound(self, key: bytes) -> bytes | None:
         return values.body_of(key, self.raw.get(key))
@@ -105,15 +111,15 @@ class Writer(Reader):
         self.is_direct = is_direct
         self.is_undone = False  # By a direct write that failed.
         self.is_abandoned = False  # Its block ended on another thread, so its own must undo it.
+        self.has_ended = False
         self.state = -1
         self.path = path
         self.parent = parent
         self.lock = FileLock(path, "write")
         self._process = os.getpid()
-        self._held: dict[bytes, bytes] = dict(parent._held) if parent else {}
+        self._held: HeldValues = HeldValues(parent._held if parent else None)
         # The segments made by the whole transaction, which have no address in the map yet.
         self.fresh: set[int] = parent.fresh if parent else set()
-        # What others wish to remember for as long as the whole transaction lasts.
         self.notes: dict[object, Any] = parent.notes if parent else {}
         self.after_commit: set[Callable[[], None]] = parent.after_commit if parent else set()
 
@@ -129,16 +135,21 @@ class Writer(Reader):
 
     def commit(self) -> None:
         if self.parent is None:
-            self.put_many(sorted(self._held.items()))
+            self.put_many(self._held.take_all())
+            self.raw.commit()
+            return
+        # After a Ctrl-C between these steps, the parent has half a write and must not commit.
+        self.parent.is_undone = True
         if self.is_direct:
             del self.raw
         else:
             self.raw.commit()
-        if self.parent is not None:
-            self.parent._held = self._held
+        self._held.pass_to_parent()
+        self.parent.is_undone = False
 
     def end(self) -> None:
         """Undoes what was not committed. Safe to call again, should Ctrl-C cut it short."""
+        self.has_ended = True
         if hasattr(self, "raw") and not self.is_inherited:
             if self.is_direct and self.parent is not None:
                 self.parent.is_undone = True
@@ -148,12 +159,17 @@ class Writer(Reader):
             del self.map
         if hasattr(self, "lease"):
             del self.lease
+        self.notes, self._held = {}, HeldValues(None)
+
+    def holds(self, key: bytes) -> bool:
+        """Whether the key has a value that waits for the commit."""
+        return self._held.get(key) is not None
 
     def get(self, key: bytes) -> bytes | None:
         return self._held.get(key) or super().get(key)
 
     def keys(self, prefix: bytes) -> list[bytes]:
-        return sorted({*super().keys(prefix), *(k for k in self._held if k.startswith(prefix))})
+        return sorted({*super().keys(prefix), *self._held.keys(prefix)})
 
     def put(self, key: bytes, body: bytes) -> None:
         self.raw.put(key, values.seal(key, body))
@@ -163,16 +179,16 @@ class Writer(Reader):
 
     def put_at_commit(self, key: bytes, value: bytes) -> None:
         """For a value that may be replaced often: LMDB frees no page before the commit."""
-        self._held[key] = value
+        self._held.set(key, value)
 
     def delete(self, key: bytes) -> int:
         """Returns the size of the body."""
-        self._held.pop(key, None)
+        self._held.set(key, None)
         size = max(0, len(self.raw.get(key) or b"") - values.CHECKSUM_BYTES)
         self.raw.delete(key)
         return size
 
     def delete_all(self, prefix: bytes) -> None:
         for key in self.keys(prefix):
-            self._held.pop(key, None)
+            self._held.set(key, None)
             self.raw.delete(key)

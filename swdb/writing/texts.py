@@ -80,7 +80,7 @@ def relocate(store: Store, collection: OpenCollection, folder: str) -> bool:
 
     if not store.readonly:
         apply(store, collection, edit)
-    if store.writer is None:
+    if not store.is_in_transaction:
         _verified[collection] = encoder
     return True
 

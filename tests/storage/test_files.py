@@ -34,7 +34,7 @@ def python(script, *args):
         ({}, swdb.InputError),
         ({b"theirs": b"value"}, swdb.InputError),
         (dict.fromkeys(keys.FORMATS, b"swdb 1"), swdb.CorruptionError),
-        ({key: values.seal(key, b"swdb 2") for key in keys.FORMATS}, swdb.VersionError),
+        ({key: values.seal(key, b"swdb 3") for key in keys.FORMATS}, swdb.VersionError),
     ],
 )
 def test_another_programs_or_a_newer_database_is_refused_untouched(tmp_path, stored, error):

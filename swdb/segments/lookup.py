@@ -1,0 +1,42 @@
+"""Reads whole records from a collection's rows, by id or by the address of a row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from swdb.errors import NotFoundError, brief
+from swdb.results import Record
+from swdb.segments.views import OpenCollection, View
+from swdb.storage.transactions import Reader
+from swdb_native.base import layout
+from swdb_native.rows import rows
+
+
+def get_many(
+    reader: Reader, collection: OpenCollection, ids: Sequence[int | str]
+) -> list[Record | None]:
+    view = collection.view(reader)
+    serials = collection.table.serials(reader, ids)
+    return [None if x is None else record_at(reader, collection, _row(view, x)) for x in serials]
+
+
+def need(reader: Reader, collection: OpenCollection, id: int | str) -> Record:
+    (record,) = get_many(reader, collection, [id])
+    if record is None:
+        raise NotFoundError(f"collection {collection.name!r} has no record {brief(id)}")
+    return record
+
+
+def record_at(reader: Reader, collection: OpenCollection, row: int) -> Record:
+    numbers, weights = rows.entries_of(row)
+    vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
+    if rows.flags_of(row) & layout.ROW_PAYLOAD:
+        return Record(
+            rows.id_of(row), vector, *collection.table.payload(reader, rows.serial_of(row))
+        )
+    return Record(rows.id_of(row), vector, None, None)
+
+
+def _row(view: View, serial: int) -> int:
+    segment_view, row = view.locate(serial)
+    return rows.row_at(segment_view.segment.address, row)

@@ -1,0 +1,42 @@
+"""Marks on the collections that may need a merge, so that maintenance can ignore the others."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from swdb.errors import CorruptionError
+from swdb.storage import keys, manifest, versions
+from swdb.storage.manifest import Manifest
+from swdb.storage.transactions import Reader, Writer
+
+
+def mark(writer: Writer, name: str, is_pending: bool) -> None:
+    key = keys.named(keys.PENDING, name)
+    if not is_pending:
+        writer.delete(key)
+    elif writer.get_if_sound(key) is None:
+        writer.put(key, b"")
+
+
+def mark_all(writer: Writer) -> None:
+    writer.put_many((keys.PENDING + key[1:], b"") for key in writer.keys(keys.MANIFESTS))
+
+
+def exists(reader: Reader) -> bool:
+    """Whether any collection is marked."""
+    return next(reader.unverified(_prefix(reader)), None) is not None
+
+
+def manifests(reader: Reader) -> list[Manifest]:
+    """The manifests of the marked collections. A damaged one does not hold up the others."""
+    found = []
+    for key in reader.keys(_prefix(reader)):
+        with suppress(CorruptionError):
+            found.append(manifest.decode(reader.need(keys.MANIFESTS + key[1:])))
+    return found
+
+
+def _prefix(reader: Reader) -> bytes:
+    """The first format has no marks, so each of its manifests counts as one."""
+    is_first = versions.read(reader.raw, reader.lease.path) == versions.FIRST
+    return keys.MANIFESTS if is_first else keys.PENDING

@@ -1,0 +1,29 @@
+"""The number of the file format, which a database states twice."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import lmdb
+
+from swdb.errors import CorruptionError, InputError, VersionError
+from swdb.storage import keys
+from swdb_native.base import values
+
+_NAME: Final = b"swdb "
+FIRST: Final = _NAME + b"1"
+CURRENT: Final = _NAME + b"2"
+
+
+def read(txn: lmdb.Transaction[memoryview], path: str) -> bytes:
+    """Returns the database's format, or raises if this version of swdb cannot use it."""
+    stored = {key: txn.get(key) for key in keys.FORMATS}
+    if all(value is None for value in stored.values()):
+        raise InputError(f"{path} is an LMDB database, but not one of swdb's")
+    found = {values.body_of(key, value) or b"" for key, value in stored.items()} - {b""}
+    if not found:
+        raise CorruptionError(f"{path} is damaged, or is no swdb database: it states no format")
+    if others := found - {FIRST, CURRENT}:
+        version = max(others).removeprefix(_NAME)[:20].decode(errors="replace")
+        raise VersionError(f"{path} has format {version}; upgrade swdb to read it")
+    return min(found)
