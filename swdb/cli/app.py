@@ -16,7 +16,7 @@ import swdb
 from swdb.cli.backup import backup
 from swdb.cli.check import check
 from swdb.cli.demo import demo
-from swdb.cli.importing import import_files
+from swdb.cli.import_files import import_files
 from swdb.cli.optimize import optimize
 from swdb.cli.output import say
 from swdb.cli.records import delete, export, get

@@ -13,7 +13,7 @@ import swdb
 from swdb.cli.arguments import database_argument
 from swdb.cli.output import counted, printable, say
 from swdb.errors import brief
-from swdb.formats import literals
+from swdb.formats import tags
 
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
@@ -50,7 +50,7 @@ def _report(lost: dict[str, list[int | str | None]]) -> None:
     for name, ids in lost.items():
         say(f"Rebuilt collection {brief(name)}.")
         for id in ids:
-            print(json.dumps({"collection": name, "lost": literals.encode(id)}))
+            print(json.dumps({"collection": name, "lost": tags.encode(id)}))
     if total := sum(map(len, lost.values())):
         raise swdb.CorruptionError(
             f"the database is sound again, but {counted(total, 'record')} could not be saved"

@@ -14,8 +14,8 @@ import click
 import swdb
 from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument, parse_json, where_option
+from swdb.cli.hit_formats import PRINTERS, Answer
 from swdb.cli.progress import Report, progress
-from swdb.cli.results import PRINTERS, Answer
 from swdb.errors import brief
 from swdb.formats import Chunk
 

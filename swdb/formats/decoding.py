@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Final
 
 from swdb.formats.detection import encoding_of
-from swdb.formats.sources import Source
+from swdb.formats.streams import Source
 
 # Of one record or line. A text of 64 MiB fits, unless it is mostly escapes.
 MOST_CHARACTERS: Final = 256 << 20

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import IO, Any
 
 from swdb.errors import InputError, brief
-from swdb.formats import literals
+from swdb.formats import tags
 from swdb.results import Record
 
 
@@ -33,9 +33,9 @@ def _is_binary(file: object) -> bool:
 
 def _fields(record: Record) -> dict[str, Any]:
     id, vector, metadata = (
-        literals.encode(record.id),
+        tags.encode(record.id),
         record.vector,
-        literals.encode(record.metadata),
+        tags.encode(record.metadata),
     )
     has_ints = isinstance(next(iter(vector), None), int)
     fields = {
@@ -48,5 +48,5 @@ def _fields(record: Record) -> dict[str, Any]:
     }
     would_be_ints = vector and not has_ints and all(map(str.isdigit, vector))
     if would_be_ints or metadata == {} or (id, metadata) != (record.id, record.metadata):
-        fields[literals.MARK] = 1
+        fields[tags.MARK] = 1
     return {name: value for name, value in fields.items() if value is not None}

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any, Final, NamedTuple
 
 from swdb.errors import InputError, brief
-from swdb.formats import literals
+from swdb.formats import tags
 from swdb.formats.chunks import Row
 
 
@@ -38,8 +38,8 @@ def row_of(fields: Any, where: str, number: int, size: int) -> Row:
     try:
         if type(fields) is not dict:
             raise InputError(f"a record must be an object, not {brief(fields)}")
-        if is_literal := literals.MARK in fields:
-            fields = literals.decode(fields)
+        if is_literal := tags.MARK in fields:
+            fields = tags.decode(fields)
         roles, take = _roles(tuple(fields)), fields.pop
         id, text, vector = take(roles.id, None), take(roles.text, None), take(roles.vector, None)
         if roles.indices:

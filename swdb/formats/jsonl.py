@@ -11,7 +11,7 @@ from swdb.errors import InputError, brief
 from swdb.formats.chunks import Row
 from swdb.formats.decoding import MOST_CHARACTERS, blocks
 from swdb.formats.fields import row_of
-from swdb.formats.sources import Source
+from swdb.formats.streams import Source
 
 # Files that were joined may have a byte-order mark in the middle.
 _SPACE: Final = re.compile("[ \t\n\ufeff]*")

@@ -13,7 +13,7 @@ from swdb.formats import jsonl, seismic, texts
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, Gathering, Row, rows_from
 from swdb.formats.csr import CsrFile
 from swdb.formats.detection import Format, format_of
-from swdb.formats.sources import File, Source, files_of, sources_of
+from swdb.formats.streams import File, Source, files_of, sources_of
 from swdb.vectors import Batch
 
 _MATRICES: Final = ("csr", "npz", "seismic")

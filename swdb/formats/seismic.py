@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from swdb.formats.chunks import CHUNK_ENTRIES, rows_from
-from swdb.formats.sources import Source
+from swdb.formats.streams import Source
 from swdb.vectors import Batch, from_entries
 from swdb.vectors.batch import offsets
 from swdb.vectors.entries import Entries

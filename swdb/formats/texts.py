@@ -9,7 +9,7 @@ from typing import Any, Final
 from swdb.formats.chunks import Row
 from swdb.formats.decoding import lines
 from swdb.formats.fields import ID_NAMES
-from swdb.formats.sources import Source
+from swdb.formats.streams import Source
 
 # About 200 words, which any model reads whole.
 PASSAGE_CHARACTERS: Final = 1200

@@ -20,7 +20,7 @@ from scipy import sparse
 
 import swdb
 from swdb import formats
-from swdb.formats import jsonl, npz, reading, sources, texts
+from swdb.formats import jsonl, npz, reading, streams, texts
 
 ROWS = [{1: 0.5, 7: -2.0}, {}, {3: 4.0}, {0: 1.0, 3: 0.25, 9: 8.0}]
 MATRIX = sparse.csr_array([[row.get(i, 0) for i in range(10)] for row in ROWS], dtype=np.float32)
@@ -171,7 +171,7 @@ AS_SAVED = {
 @pytest.mark.parametrize("block", [1, 7, 1000])
 @pytest.mark.parametrize("way", AS_SAVED)
 def test_files_as_people_save_them_give_the_clean_result(read, monkeypatch, way, block):
-    monkeypatch.setattr(sources.Source, "read", lambda self, size: self.stream.read(block))
+    monkeypatch.setattr(streams.Source, "read", lambda self, size: self.stream.read(block))
     assert read(AS_SAVED[way]) == RECORDS
 
 

@@ -12,7 +12,7 @@ from typing import Any, Final, NamedTuple
 import swdb
 from swdb.cli.output import Column, print_table, printable, say
 from swdb.errors import brief
-from swdb.formats import literals
+from swdb.formats import tags
 
 
 class Answer(NamedTuple):
@@ -65,7 +65,7 @@ def _rows(answer: Answer) -> list[list[str]]:
 
 
 def _id(id: int | str) -> str:
-    return str(literals.encode(id))
+    return str(tags.encode(id))
 
 
 def _metadata(hit: swdb.Hit) -> str:
@@ -74,7 +74,7 @@ def _metadata(hit: swdb.Hit) -> str:
     try:
         return json.dumps(hit.metadata, ensure_ascii=False, default=_spelled)
     except ValueError:  # An int with too many digits to write.
-        return json.dumps(literals.encode(hit.metadata), ensure_ascii=False)
+        return json.dumps(tags.encode(hit.metadata), ensure_ascii=False)
 
 
 def _spelled(value: bytes | date) -> str:
@@ -87,9 +87,7 @@ def _cut(text: str) -> str:
 
 def _print_jsonl(answers: Iterable[Answer]) -> None:
     for query, hits, reasons in answers:
-        listed: list[dict[str, Any]] = [
-            {"id": literals.encode(x.id), "score": x.score} for x in hits
-        ]
+        listed: list[dict[str, Any]] = [{"id": tags.encode(x.id), "score": x.score} for x in hits]
         for hit, parts in zip(listed, reasons or (), strict=False):
             hit["explain"] = [part._asdict() for part in parts]
         print(json.dumps({"query": query, "hits": listed}))

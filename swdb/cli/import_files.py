@@ -10,7 +10,7 @@ import click
 
 import swdb
 from swdb.cli.arguments import collection_option, database_argument
-from swdb.cli.importer import Importer
+from swdb.cli.chunk_writer import Importer
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
 from swdb.formats import Chunk

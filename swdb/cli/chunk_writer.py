@@ -15,7 +15,7 @@ import numpy as np
 import swdb
 from swdb.cli.output import counted
 from swdb.errors import brief
-from swdb.formats import Chunk, literals
+from swdb.formats import Chunk, tags
 from swdb.vectors import Batch
 
 # What float16 may change a weight by, as a share of its vector's largest.
@@ -144,7 +144,7 @@ def _alternative(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
 
 def _spelled(metadata: dict[str, Any] | None) -> str:
     """As JSON, NaN equals itself, and 1 differs from True."""
-    return json.dumps(literals.encode(metadata), sort_keys=True) if metadata else ""
+    return json.dumps(tags.encode(metadata), sort_keys=True) if metadata else ""
 
 
 @contextmanager
