@@ -15,11 +15,13 @@ import click
 import swdb
 from swdb.cli.backup import backup
 from swdb.cli.check import check
+from swdb.cli.delete import delete
 from swdb.cli.demo import demo
+from swdb.cli.export import export
+from swdb.cli.get import get
 from swdb.cli.import_files import import_files
 from swdb.cli.optimize import optimize
 from swdb.cli.output import say
-from swdb.cli.records import delete, export, get
 from swdb.cli.search import search
 from swdb.cli.stats import stats
 from swdb.cli.tune import tune

@@ -15,7 +15,7 @@ import swdb
 from swdb.errors import brief
 from swdb.formats import Chunk
 from swdb.formats.jsonl import without_repeats
-from swdb.formats.reading import Reading
+from swdb.formats.reading import FileReader
 
 _INT_ID: Final = re.compile("0|-?[1-9][0-9]{0,4000}")
 
@@ -84,9 +84,9 @@ def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any
 
 def read_queries(path: str, collection: swdb.Collection) -> list[Chunk]:
     """All of them, so that a bad file gives no results at all."""
-    reading = Reading([path])
-    reading.prose, reading.term_kind = "queries", collection.stats()["terms"]["kind"]
-    return list(reading.chunks())
+    reader = FileReader([path])
+    reader.text_files, reader.term_kind = "queries", collection.stats()["terms"]["kind"]
+    return list(reader.chunks())
 
 
 def queries_of(chunk: Chunk) -> Iterator[Any]:

@@ -33,7 +33,7 @@ def check(path: str, repair: bool) -> None:
     Example:
       swdb check corpus.swdb --repair
     """
-    problems = _apart(_check, path)
+    problems = _in_subprocess(_check, path)
     for problem in problems:
         print(printable(problem))
     if not problems:
@@ -43,7 +43,7 @@ def check(path: str, repair: bool) -> None:
             f"{path} has {counted(len(problems), 'problem')}; copy it, then run this with --repair"
         )
     else:
-        _report(_apart(_repair, path))
+        _report(_in_subprocess(_repair, path))
 
 
 def _report(lost: dict[str, list[int | str | None]]) -> None:
@@ -68,7 +68,7 @@ def _repair(path: str) -> dict[str, list[int | str | None]]:
         return db.repair()
 
 
-def _apart(task: Callable[[str], _Result], path: str) -> _Result:
+def _in_subprocess(task: Callable[[str], _Result], path: str) -> _Result:
     """Runs a task in another process, since damage to LMDB's own pages can crash its reader."""
     import multiprocessing
 

@@ -24,7 +24,7 @@ _FLOAT16_ERROR: Final = 0.0005
 _COMPARED_AT_ONCE: Final = 500
 
 
-class Importer:
+class ChunkWriter:
     def __init__(self, collection: swdb.Collection, *, replace: bool) -> None:
         self._collection = collection
         self._replace = replace
@@ -42,7 +42,7 @@ class Importer:
         # Looking first spares a second run the encoding of every text.
         if chunk.ids[0] not in self._collection:
             try:
-                with _interrupt_deferred(), _placed(chunk):
+                with _interrupt_deferred(), _errors_located(chunk):
                     self._collection.add(
                         chunk.ids, chunk.vectors, metadata=chunk.metadata, texts=chunk.texts
                     )
@@ -51,7 +51,7 @@ class Importer:
             except swdb.DuplicateIdError:
                 pass
         wanted, replaced, unchanged = self._compare(chunk)
-        with _interrupt_deferred(), _placed(chunk):
+        with _interrupt_deferred(), _errors_located(chunk):
             if wanted:
                 rows, records = zip(*wanted.values(), strict=True)
                 ids, vectors, metadata, texts = zip(*records, strict=True)
@@ -111,7 +111,7 @@ class Importer:
                 other = "an earlier record" if id in wanted else "the stored record"
                 raise swdb.DuplicateIdError(
                     f"{chunk._place(row)} differs from {other} {brief(id)}; use --replace to "
-                    f"overwrite it{_alternative(chunk, record[2])}"
+                    f"overwrite it{_other_advice(chunk, record[2])}"
                 )
         return wanted, replaced, unchanged
 
@@ -121,7 +121,7 @@ class Importer:
 
     def _is_same(self, old: Any, new: Any) -> bool:
         (_, stored, old_metadata, old_text), (_, vector, metadata, text) = old, new
-        if text != old_text or _spelled(metadata) != _spelled(old_metadata):
+        if text != old_text or _as_json(metadata) != _as_json(old_metadata):
             return False
         if vector is None and text is not None and self._has_encoder:
             return True
@@ -133,7 +133,7 @@ class Importer:
         return bool(difference <= self._tolerance * np.abs(weights[0]).max(initial=0))
 
 
-def _alternative(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
+def _other_advice(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
     """An id that the import made up may belong to an unrelated record."""
     if isinstance(chunk.ids, range):
         return ", or --first-id to number the rows otherwise"
@@ -142,13 +142,13 @@ def _alternative(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
     return ""
 
 
-def _spelled(metadata: dict[str, Any] | None) -> str:
+def _as_json(metadata: dict[str, Any] | None) -> str:
     """As JSON, NaN equals itself, and 1 differs from True."""
     return json.dumps(tags.encode(metadata), sort_keys=True) if metadata else ""
 
 
 @contextmanager
-def _placed(chunk: Chunk) -> Iterator[None]:
+def _errors_located(chunk: Chunk) -> Iterator[None]:
     """Puts the file and the line before an error that names a record."""
     try:
         yield

@@ -18,8 +18,8 @@ Matrix: TypeAlias = "csr_array[np.float32, tuple[int, int]]"
 TERMS: Final = 30_522
 
 # Larger groups put more rivals near a query's best documents, which makes search harder.
-_ROWS_A_TOPIC: Final = 3000
-_ROWS_A_SUBTOPIC: Final = 300
+_ROWS_PER_TOPIC: Final = 3000
+_ROWS_PER_SUBTOPIC: Final = 300
 _TOPIC_TERMS: Final = 400
 _SUBTOPIC_TERMS: Final = 120
 # Rows are drawn this many at a time, which keeps the working arrays to a few megabytes.
@@ -54,8 +54,8 @@ class _Model:
     def __init__(self, rows: int, random: np.random.Generator) -> None:
         self._random = random
         self._by_frequency = random.permutation(TERMS)
-        topics = max(4, rows // _ROWS_A_TOPIC)
-        subtopics = max(8, rows // _ROWS_A_SUBTOPIC)
+        topics = max(4, rows // _ROWS_PER_TOPIC)
+        subtopics = max(8, rows // _ROWS_PER_SUBTOPIC)
         self._topics = self._telling_terms((topics, _TOPIC_TERMS))
         self._topic_of = random.integers(topics, size=subtopics)
         shape = (subtopics, _SUBTOPIC_TERMS)

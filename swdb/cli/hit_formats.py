@@ -72,12 +72,12 @@ def _metadata(hit: swdb.Hit) -> str:
     if not hit.metadata:
         return ""
     try:
-        return json.dumps(hit.metadata, ensure_ascii=False, default=_spelled)
+        return json.dumps(hit.metadata, ensure_ascii=False, default=_as_text)
     except ValueError:  # An int with too many digits to write.
         return json.dumps(tags.encode(hit.metadata), ensure_ascii=False)
 
 
-def _spelled(value: bytes | date) -> str:
+def _as_text(value: bytes | date) -> str:
     return value.isoformat() if isinstance(value, date) else repr(value)
 
 

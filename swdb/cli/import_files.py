@@ -10,11 +10,11 @@ import click
 
 import swdb
 from swdb.cli.arguments import collection_option, database_argument
-from swdb.cli.chunk_writer import Importer
+from swdb.cli.chunk_writer import ChunkWriter
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
 from swdb.formats import Chunk
-from swdb.formats.reading import Reading
+from swdb.formats.reading import FileReader
 
 # A model takes long enough over so many texts that they are worth a commit.
 _MODEL_ROWS: Final = 256
@@ -72,55 +72,53 @@ def import_files(
     """
     started = time.monotonic()
     given = {setting: value for setting, value in settings.items() if value is not None}
-    importer = None
+    writer = None
     try:
-        reading = Reading(paths, first_id)
-        _adapt(reading, path, name, given)
+        reader = FileReader(paths, first_id)
+        _fit_to_collection(reader, path, name, given)
         with progress("Checking", "rows") as report:
             rows = 0
-            for count in reading.check():
-                report(reading.share, rows := rows + count)
-        chunks = _begun(reading)
+            for count in reader.check():
+                report(reader.share, rows := rows + count)
+        chunks = _started(reader)
         with swdb.open(path, maintenance="manual") as db:
             collection = db.collection(name, **given)
-            importer = Importer(collection, replace=replace)
+            writer = ChunkWriter(collection, replace=replace)
             with progress("Storing", "records") as report:
                 for chunk in chunks:
-                    importer.store(chunk)
-                    report(reading.share, importer.records)
+                    writer.store(chunk)
+                    report(reader.share, writer.records)
             if replace:
-                _delete_old_passages(db, collection, reading.passages)
+                _delete_old_passages(db, collection, reader.passages)
             with progress("Indexing") as report:
                 collection.optimize(progress=report)
             records = len(collection)
     except BaseException as error:
-        if importer is not None and importer.records:
+        if writer is not None and writer.records:
             advice = "" if isinstance(error, swdb.InputError) else "; run it again to finish"
-            error.add_note(f"{importer.summary()} before the import stopped{advice}")
+            error.add_note(f"{writer.summary()} before the import stopped{advice}")
         elif "nothing was written" not in str(error):
             error.add_note("No records were stored")
         raise
-    if reading.skipped:
-        say(_skipped(reading))
-    if reading.prose == "refused" and (bare := importer.records - importer.with_vectors):
+    if reader.skipped:
+        say(_skipped_note(reader))
+    if reader.text_files == "refused" and (bare := writer.records - writer.with_vectors):
         say(f"No search will find the {counted(bare, 'record')} without a vector.")
-    elif reading.prose != "refused" and importer.with_vectors:
+    elif reader.text_files != "refused" and writer.with_vectors:
         say(
-            f"The encoder was not used for the {counted(importer.with_vectors, 'record')} with a "
+            f"The encoder was not used for the {counted(writer.with_vectors, 'record')} with a "
             "vector. A text query finds those only if the same encoder made their vectors."
         )
     seconds = time.monotonic() - started
-    say(
-        f"{importer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}."
-    )
+    say(f"{writer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}.")
 
 
-def _adapt(reading: Reading, path: str, name: str, given: dict[str, Any]) -> None:
+def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> None:
     """What a file means depends on the collection. A temporary one tries new settings."""
     encoder, is_new = given.get("encoder"), True
     with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
         figures, is_new = db[name].stats(), False
-        reading.term_kind, encoder = (
+        reader.term_kind, encoder = (
             figures["terms"]["kind"],
             encoder or figures["settings"]["encoder"],
         )
@@ -130,18 +128,20 @@ def _adapt(reading: Reading, path: str, name: str, given: dict[str, Any]) -> Non
             if encoder:
                 trial.search("")
     if encoder is None:
-        reading.prose = "refused"
+        reader.text_files = "refused"
     elif encoder.lower() != "bm25":
-        reading.most_rows = _MODEL_ROWS
+        reader.most_rows = _MODEL_ROWS
 
 
-def _begun(reading: Reading) -> Iterator[Chunk]:
+def _started(reader: FileReader) -> Iterator[Chunk]:
     """Reads the first chunk now, so that most bad files are found before a database is made."""
-    chunks = reading.chunks()
+    chunks = reader.chunks()
     first = list(islice(chunks, 1))
-    if not first and reading.skipped:
-        raise swdb.InputError(f"there is nothing to import. {_skipped(reading).removesuffix('.')}")
-    if first and first[0].vectors is None and reading.prose == "refused":
+    if not first and reader.skipped:
+        raise swdb.InputError(
+            f"there is nothing to import. {_skipped_note(reader).removesuffix('.')}"
+        )
+    if first and first[0].vectors is None and reader.text_files == "refused":
         raise swdb.InputError(
             f"{first[0]._place(0)}: the records have no vectors; to index their text, import "
             "them into a new collection with --encoder bm25"
@@ -164,9 +164,9 @@ def _delete_old_passages(
                 collection.delete(where={"source": label, "passage": {"$gt": count}})
 
 
-def _skipped(reading: Reading) -> str:
-    names = ", ".join(reading.skipped[:_LISTED_SKIPS]) + ", ..." * (
-        len(reading.skipped) > _LISTED_SKIPS
+def _skipped_note(reader: FileReader) -> str:
+    names = ", ".join(reader.skipped[:_LISTED_SKIPS]) + ", ..." * (
+        len(reader.skipped) > _LISTED_SKIPS
     )
-    advice = "; text needs --encoder bm25" if reading.prose == "refused" else ""
-    return f"Skipped {counted(len(reading.skipped), 'file')} of other kinds ({names}){advice}."
+    advice = "; text needs --encoder bm25" if reader.text_files == "refused" else ""
+    return f"Skipped {counted(len(reader.skipped), 'file')} of other kinds ({names}){advice}."

@@ -10,7 +10,7 @@ from typing import Final, Protocol
 from swdb.cli.output import say
 
 # Often enough to show that a logged job is alive, and seldom enough to keep the log short.
-SECONDS_A_LINE: Final = 10.0
+SECONDS_PER_LINE: Final = 10.0
 
 
 class Report(Protocol):
@@ -34,7 +34,7 @@ def progress(label: str, unit: str = "") -> Iterator[Report]:
 
     def log(share: float | None, count: int = 0) -> None:
         nonlocal last_line
-        if time.monotonic() - last_line >= SECONDS_A_LINE:
+        if time.monotonic() - last_line >= SECONDS_PER_LINE:
             last_line = time.monotonic()
             say(f"{label}: {status(share, count)}")
 

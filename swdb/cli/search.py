@@ -20,7 +20,7 @@ from swdb.errors import brief
 from swdb.formats import Chunk
 
 # Bounds the memory for a batch's hits, and the wait before the first are printed.
-_HITS_A_BATCH: Final = 10_000
+_HITS_PER_BATCH: Final = 10_000
 # Even so, a batch must keep many cores busy.
 _MIN_BATCH: Final = 64
 _JSON_VECTOR: Final = re.compile(r'\s*(\{\s*["}]|\[\s*\[\s*["0-9])')
@@ -145,7 +145,7 @@ def _answers(
 ) -> Iterator[Answer]:
     total, done = sum(len(chunk.ids) for chunk in chunks), 0
     waiting = (x for c in chunks for x in zip(c.ids, arguments.queries_of(c), strict=True))
-    while batch := list(islice(waiting, max(_MIN_BATCH, _HITS_A_BATCH // options["k"]))):
+    while batch := list(islice(waiting, max(_MIN_BATCH, _HITS_PER_BATCH // options["k"]))):
         with db.snapshot():
             found = collection.search_batch([query for _, query in batch], **options)
             answers = [

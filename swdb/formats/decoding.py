@@ -8,24 +8,24 @@ from collections.abc import Iterator
 from typing import Final
 
 from swdb.formats.detection import encoding_of
-from swdb.formats.streams import Source
+from swdb.formats.streams import Stream
 
 # Of one record or line. A text of 64 MiB fits, unless it is mostly escapes.
 MOST_CHARACTERS: Final = 256 << 20
 
 
-def blocks(source: Source) -> Iterator[str]:
-    encoding = encoding_of(source.head) or "utf-8"
+def blocks(stream: Stream) -> Iterator[str]:
+    encoding = encoding_of(stream.head) or "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)()
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
     while True:
-        data = source.read(1 << 18)
+        data = stream.read(1 << 18)
         try:
             text = newlines.decode(decoder.decode(data, final=not data), final=not data)
         except UnicodeDecodeError as error:
             before = error.object[: error.start].decode(error.encoding, "ignore")
             line += newlines.decode(before, final=True).count("\n")
-            raise source.error(
+            raise stream.error(
                 f"line {line}: the byte {error.object[error.start]:#04x} is not valid "
                 f"{encoding[:6].upper().rstrip('-')}; save the file as UTF-8"
             ) from None
@@ -36,16 +36,16 @@ def blocks(source: Source) -> Iterator[str]:
             return
 
 
-def lines(source: Source) -> Iterator[tuple[int, str]]:
+def lines(stream: Stream) -> Iterator[tuple[int, str]]:
     """Each with its number, and without its end."""
     number, pending, size = 1, list[str](), 0
-    for block in blocks(source):
+    for block in blocks(stream):
         *whole, rest = block.split("\n")
         for line in whole:
             yield number, "".join([*pending, line]).lstrip("\ufeff")
             number, pending, size = number + 1, [], 0
         pending.append(rest)
         if (size := size + len(rest)) > MOST_CHARACTERS:
-            raise source.error(f"line {number}: it has over {MOST_CHARACTERS:,} characters")
+            raise stream.error(f"line {number}: it has over {MOST_CHARACTERS:,} characters")
     if size:
         yield number, "".join(pending).lstrip("\ufeff")

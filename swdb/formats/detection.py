@@ -9,7 +9,7 @@ from typing import Final, Literal, TypeAlias
 
 import numpy as np
 
-from swdb_native.base.layout import MAX_TERMS
+from swdb.vectors import MAX_TERMS
 
 Format: TypeAlias = Literal["csr", "npz", "seismic", "parquet", "json", "tsv", "text", "empty"]
 

@@ -7,7 +7,19 @@ from typing import Any, Final, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.formats import tags
-from swdb.formats.chunks import Row
+
+
+class RawRecord(NamedTuple):
+    """A record as a file has it. Its vector is unchecked."""
+
+    where: str  # With `number`, its place: "notes.jsonl: line".
+    number: int
+    id: int | str | None
+    vector: Any
+    metadata: dict[str, Any] | None
+    text: str | None
+    size: int  # Roughly, in the file.
+    is_tagged: bool = False  # Whether terms that are strings must stay so.
 
 
 class _Roles(NamedTuple):
@@ -33,12 +45,12 @@ _NAMES: Final = (
 )
 
 
-def row_of(fields: Any, where: str, number: int, size: int) -> Row:
+def record_of(fields: Any, where: str, number: int, size: int) -> RawRecord:
     """Takes the dict apart."""
     try:
         if type(fields) is not dict:
             raise InputError(f"a record must be an object, not {brief(fields)}")
-        if is_literal := tags.MARK in fields:
+        if is_tagged := tags.MARK in fields:
             fields = tags.decode(fields)
         roles, take = _roles(tuple(fields)), fields.pop
         id, text, vector = take(roles.id, None), take(roles.text, None), take(roles.vector, None)
@@ -50,9 +62,9 @@ def row_of(fields: Any, where: str, number: int, size: int) -> Row:
         if type(id) is not str and type(id) is not int and roles.id:
             id = _whole_number(id)
         if type(text) is not str and text is not None:
-            text = _spelled(text)
-        return Row(
-            where, number, id, vector, _metadata(fields, roles, is_literal), text, size, is_literal
+            text = _number_as_text(text)
+        return RawRecord(
+            where, number, id, vector, _metadata(fields, roles, is_tagged), text, size, is_tagged
         )
     except InputError as error:
         raise InputError(f"{where} {number}: {error}") from None
@@ -89,13 +101,13 @@ def _whole_number(id: object) -> int:
     raise InputError(f"the id must be a string or a whole number, not {brief(id)}")
 
 
-def _spelled(text: object) -> str:
+def _number_as_text(text: object) -> str:
     if type(text) is int or type(text) is float:
         return str(text)
     raise InputError(f"the text must be a string, not {brief(text)}")
 
 
-def _metadata(rest: dict[str, Any], roles: _Roles, is_literal: bool) -> dict[str, Any] | None:
+def _metadata(rest: dict[str, Any], roles: _Roles, is_tagged: bool) -> dict[str, Any] | None:
     """The fields of an object named "metadata" join the others, unless they would clash."""
     if roles.metadata:
         inner = rest[roles.metadata]
@@ -103,5 +115,5 @@ def _metadata(rest: dict[str, Any], roles: _Roles, is_literal: bool) -> dict[str
             type(inner) is dict and not inner.keys() & rest.keys() - {roles.metadata}
         ):
             del rest[roles.metadata]
-            return inner if is_literal and not rest else rest | (inner or {}) or None
+            return inner if is_tagged and not rest else rest | (inner or {}) or None
     return rest or None

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from typing import Any, Final
 
 from swdb.errors import InputError, brief
-from swdb.formats.chunks import Row
 from swdb.formats.decoding import MOST_CHARACTERS, blocks
-from swdb.formats.fields import row_of
-from swdb.formats.streams import Source
+from swdb.formats.fields import RawRecord, record_of
+from swdb.formats.streams import Stream
 
 # Files that were joined may have a byte-order mark in the middle.
 _SPACE: Final = re.compile("[ \t\n\ufeff]*")
@@ -35,15 +34,15 @@ _FAST: Final = json.JSONDecoder()
 _STRICT: Final = json.JSONDecoder(object_pairs_hook=without_repeats)
 
 
-def rows(source: Source) -> Iterator[Row]:
-    scanner = _Scanner(source)
+def records(stream: Stream) -> Iterator[RawRecord]:
+    scanner = _Scanner(stream)
     while first := scanner.peek():
         if first != "[":
-            yield scanner.row(may_fill_line=True)
+            yield scanner.record(may_fill_line=True)
             continue
         scanner.skip()
         while scanner.peek() != "]":
-            yield scanner.row()
+            yield scanner.record()
             if scanner.peek() == ",":
                 scanner.skip()
             elif scanner.peek() != "]":
@@ -52,12 +51,12 @@ def rows(source: Source) -> Iterator[Row]:
 
 
 class _Scanner:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, stream: Stream) -> None:
         import msgspec.json  # Only now, so that other commands start sooner.
 
         self._decode = msgspec.json.Decoder().decode
-        self._where = f"{source.name}: line"
-        self._blocks = blocks(source)
+        self._where = f"{stream.name}: line"
+        self._blocks = blocks(stream)
         self._text = ""
         self._place = 0
         self._line = 1
@@ -93,7 +92,7 @@ class _Scanner:
         self._text, self._place = "".join(pieces), 0
         return size > pending
 
-    def row(self, *, may_fill_line: bool = False) -> Row:
+    def record(self, *, may_fill_line: bool = False) -> RawRecord:
         """The record at what `peek` has found."""
         if not self._text.startswith("{", self._place):
             rest = self._text[self._place :][:30].partition("\n")[0]
@@ -106,9 +105,9 @@ class _Scanner:
             is_usual = False
         if not is_usual:
             fields, end = self._parse(_STRICT)
-        row = row_of(fields, self._where, self._line, end - self._place)
+        record = record_of(fields, self._where, self._line, end - self._place)
         self._move(end)
-        return row
+        return record
 
     def _parse_line(self) -> tuple[Any, int] | None:
         """Far faster than `json`, which takes whatever this refuses, and words the errors."""

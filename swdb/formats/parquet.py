@@ -9,8 +9,7 @@ from typing import Any, Final
 
 from swdb.errors import InputError
 from swdb.extras import require
-from swdb.formats.chunks import Row
-from swdb.formats.fields import ID_NAMES, row_of
+from swdb.formats.fields import ID_NAMES, RawRecord, record_of
 
 _ROWS_AT_ONCE: Final = 256
 # pandas stores a frame's unnamed index so.
@@ -18,7 +17,7 @@ _INDEX: Final = "__index_level_0__"
 _BUFFER_BYTES: Final = 1 << 20
 
 
-def rows(path: str, name: str) -> Iterator[tuple[Row, float]]:
+def records(path: str, name: str) -> Iterator[tuple[RawRecord, float]]:
     """Each with the share of the rows that has been read."""
     arrow = require("pyarrow", "parquet", f"{name} is Parquet, so it")
     parquet = require("pyarrow.parquet", "parquet", f"{name} is Parquet, so it")
@@ -35,9 +34,9 @@ def rows(path: str, name: str) -> Iterator[tuple[Row, float]]:
                 for fields in batch.to_pylist(maps_as_pydicts="strict"):
                     if by_index:
                         fields["id"] = fields.pop(_INDEX)
-                    row = row_of(fields, where, number, size)
+                    record = record_of(fields, where, number, size)
                     number += 1
-                    yield _as_in_json(row), number / total
+                    yield _as_in_json(record), number / total
     except InputError:
         raise
     except (arrow.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
@@ -45,11 +44,11 @@ def rows(path: str, name: str) -> Iterator[tuple[Row, float]]:
         raise InputError(f"{name}: cannot read Parquet from row {number}: {cause}") from None
 
 
-def _as_in_json(row: Row) -> Row:
-    vector = row.vector
+def _as_in_json(record: RawRecord) -> RawRecord:
+    vector = record.vector
     if type(vector) is dict and None in vector.values():
         vector = {term: weight for term, weight in vector.items() if weight is not None}
-    return row._replace(vector=vector, metadata=_plain(row.metadata) or None)
+    return record._replace(vector=vector, metadata=_plain(record.metadata) or None)
 
 
 def _plain(value: Any) -> Any:

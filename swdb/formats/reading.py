@@ -10,10 +10,13 @@ from typing import Any, Final, Literal
 from swdb.errors import InputError, brief
 from swdb.extras import importing
 from swdb.formats import jsonl, seismic, texts
-from swdb.formats.chunks import CHUNK_ROWS, Chunk, Gathering, Row, rows_from
+from swdb.formats.building import ChunkBuilder
+from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
 from swdb.formats.csr import CsrFile
 from swdb.formats.detection import Format, format_of
-from swdb.formats.streams import File, Source, files_of, sources_of
+from swdb.formats.fields import RawRecord
+from swdb.formats.paths import File, files_of
+from swdb.formats.streams import Stream, streams_of
 from swdb.vectors import Batch
 
 _MATRICES: Final = ("csr", "npz", "seismic")
@@ -38,20 +41,20 @@ def read(
         raise InputError("first_id must be an int, and terms must be 'int', 'str' or None")
     if wrong := [path for path in paths if not isinstance(path, str | os.PathLike)]:
         raise InputError(f"{brief(wrong[0])} is not a path")
-    reading = Reading(list(map(os.fsdecode, paths)), first_id)
-    reading.term_kind = terms
-    return reading.chunks()
+    reader = FileReader(list(map(os.fsdecode, paths)), first_id)
+    reader.term_kind = terms
+    return reader.chunks()
 
 
-class Reading:
+class FileReader:
     def __init__(self, paths: Sequence[str], first_id: int = 0) -> None:
         self.term_kind: str | None = None
         self.most_rows = CHUNK_ROWS
-        self.prose: Literal["passages", "queries", "refused"] = "passages"
+        self.text_files: Literal["passages", "queries", "refused"] = "passages"
         self.skipped: list[str] = []  # Files in folders that hold no records.
         self.passages: dict[str, int] = {}  # How many each text has had, by its label.
         self._files = [file for path in paths for file in files_of(path)]
-        self._named: dict[str, str] = {}
+        self._text_names: dict[str, str] = {}
         self._next_id = first_id
         self._done = 0.0  # The bytes of the files that have been read.
         self._position: Any = lambda: 0
@@ -68,31 +71,31 @@ class Reading:
         """Reads the plain files of matrices for their errors, which is quick. Yields row counts."""
         first_id, kind = self._next_id, self.term_kind
         for file in self._each_file():
-            for source in sources_of(file) if file.size is not None else ():
-                if source.path is None:
+            for stream in streams_of(file) if file.size is not None else ():
+                if stream.path is None:
                     break
-                if (found := self._format(source)) in _MATRICES:
+                if (found := self._format(stream)) in _MATRICES:
                     yield from (
-                        len(chunk.ids) for chunk in self._matrix_chunks(source, found, file)
+                        len(chunk.ids) for chunk in self._matrix_chunks(stream, found, file)
                     )
         self._next_id, self.term_kind, self.skipped = first_id, kind, []
 
     def chunks(self) -> Iterator[Chunk]:
-        gathering = Gathering()
+        builder = ChunkBuilder()
         for file in self._each_file():
-            for source in sources_of(file):
-                self._position = source.position
-                if (found := self._format(source)) in _MATRICES:
-                    yield from self._flush(gathering)
-                    gathering = Gathering()
-                    yield from self._matrix_chunks(source, found, file)
+            for stream in streams_of(file):
+                self._position = stream.position
+                if (found := self._format(stream)) in _MATRICES:
+                    yield from self._flush(builder)
+                    builder = ChunkBuilder()
+                    yield from self._matrix_chunks(stream, found, file)
                     continue
-                for row in self._rows(source, found, file):
-                    gathering.add(row, self._number(1)[0] if row.id is None else row.id)
-                    if len(gathering) >= self.most_rows or gathering.is_full:
-                        yield from self._flush(gathering)
-                        gathering = Gathering()
-        yield from self._flush(gathering)
+                for record in self._records(stream, found, file):
+                    builder.add(record, self._number(1)[0] if record.id is None else record.id)
+                    if len(builder) >= self.most_rows or builder.is_full:
+                        yield from self._flush(builder)
+                        builder = ChunkBuilder()
+        yield from self._flush(builder)
 
     def _each_file(self) -> Iterator[File]:
         self._done = 0
@@ -101,25 +104,25 @@ class Reading:
             self._done += file.size or 0
             self._position = lambda: 0
 
-    def _format(self, source: Source) -> Format:
-        found = format_of(source.head, source.suffix, is_named=source.is_named)
+    def _format(self, stream: Stream) -> Format:
+        found = format_of(stream.head, stream.suffix, is_named=stream.is_named)
         is_text = found in ("text", "tsv")
-        if source.is_named and found is None:
-            raise source.error(
+        if stream.is_named and found is None:
+            raise stream.error(
                 "this is not JSON, text, a BigANN .csr, a SciPy .npz, Seismic's format or Parquet"
             )
-        if source.is_named and is_text and self.prose == "refused":
-            raise source.error(
+        if stream.is_named and is_text and self.text_files == "refused":
+            raise stream.error(
                 "this is plain text, not JSON or a matrix; to index text, import it into a new "
                 "collection with --encoder bm25"
             )
-        is_unwanted = self.prose == "refused" or (
-            found == "text" and source.suffix not in _TEXT_SUFFIXES
+        is_unwanted = self.text_files == "refused" or (
+            found == "text" and stream.suffix not in _TEXT_SUFFIXES
         )
-        if found is None or (is_text and is_unwanted and not source.is_named):
-            self.skipped.append(source.name)
+        if found is None or (is_text and is_unwanted and not stream.is_named):
+            self.skipped.append(stream.name)
             return "empty"
-        return "tsv" if is_text and self.prose == "queries" else found
+        return "tsv" if is_text and self.text_files == "queries" else found
 
     def _number(self, count: int) -> range:
         ids = range(self._next_id, self._next_id + count)
@@ -128,92 +131,92 @@ class Reading:
         self._next_id = ids.stop
         return ids
 
-    def _flush(self, gathering: Gathering) -> Iterator[Chunk]:
-        if gathering:
-            chunk, self.term_kind = gathering.chunk(self.term_kind)
+    def _flush(self, builder: ChunkBuilder) -> Iterator[Chunk]:
+        if builder:
+            chunk, self.term_kind = builder.chunk(self.term_kind)
             yield chunk
 
-    def _rows(self, source: Source, found: Format, file: File) -> Iterator[Row]:
+    def _records(self, stream: Stream, found: Format, file: File) -> Iterator[RawRecord]:
         if found == "json":
-            yield from _with_ids_or_without(self._json_rows(source))
+            yield from _all_with_ids_or_none(self._json_records(stream))
         elif found == "parquet":
-            yield from _with_ids_or_without(self._parquet_rows(source, file))
+            yield from _all_with_ids_or_none(self._parquet_records(stream, file))
         elif found == "tsv":
-            yield from texts.table_rows(source)
-        elif found == "text" or (source.suffix in _TEXT_SUFFIXES and not source.head.strip()):
-            if (first := self._named.setdefault(source.label, source.name)) != source.name:
-                raise source.error(
+            yield from texts.table_records(stream)
+        elif found == "text" or (stream.suffix in _TEXT_SUFFIXES and not stream.head.strip()):
+            if (first := self._text_names.setdefault(stream.label, stream.name)) != stream.name:
+                raise stream.error(
                     f"its passages would get the ids of those of {first}; "
                     "import a folder that holds both"
                 )
-            self.passages[source.label] = 0
-            for row in texts.passage_rows(source):
-                self.passages[source.label] += 1
-                yield row
+            self.passages[stream.label] = 0
+            for record in texts.passage_records(stream):
+                self.passages[stream.label] += 1
+                yield record
 
-    def _json_rows(self, source: Source) -> Iterator[Row]:
+    def _json_records(self, stream: Stream) -> Iterator[RawRecord]:
         """In a folder, a JSON file that does not start with a record is something else."""
-        rows = jsonl.rows(source)
+        records = jsonl.records(stream)
         try:
-            yield from list(islice(rows, 1))
+            yield from list(islice(records, 1))
         except InputError:
-            if source.is_named or source.suffix in (".jsonl", ".ndjson"):
+            if stream.is_named or stream.suffix in (".jsonl", ".ndjson"):
                 raise
-            self.skipped.append(source.name)
-        yield from rows
+            self.skipped.append(stream.name)
+        yield from records
 
-    def _parquet_rows(self, source: Source, file: File) -> Iterator[Row]:
+    def _parquet_records(self, stream: Stream, file: File) -> Iterator[RawRecord]:
         with importing:
             from swdb.formats import parquet
 
-        with source.as_file() as path:
-            for row, share in parquet.rows(path, source.name):
-                self._reach(share, source, file)
-                yield row
+        with stream.as_file() as path:
+            for record, share in parquet.records(path, stream.name):
+                self._set_share(share, stream, file)
+                yield record
 
-    def _reach(self, share: float, source: Source, file: File) -> None:
+    def _set_share(self, share: float, stream: Stream, file: File) -> None:
         """For a format that is not read through its stream."""
-        if source.path is not None:
+        if stream.path is not None:
             self._position = lambda: share * (file.size or 0)
 
-    def _matrix_chunks(self, source: Source, found: Format, file: File) -> Iterator[Chunk]:
+    def _matrix_chunks(self, stream: Stream, found: Format, file: File) -> Iterator[Chunk]:
         first = 0
-        for batch in self._batches(source, found, file):
+        for batch in self._batches(stream, found, file):
             if self.term_kind == "str" and batch.kind:
-                raise source.error("a matrix has int terms, but the others are strings")
+                raise stream.error("a matrix has int terms, but the others are strings")
             self.term_kind = self.term_kind or batch.kind
-            yield Chunk(self._number(len(batch)), batch, None, None, rows_from(source.name, first))
+            yield Chunk(self._number(len(batch)), batch, None, None, rows_from(stream.name, first))
             first += len(batch)
 
-    def _batches(self, source: Source, found: Format, file: File) -> Iterator[Batch]:
+    def _batches(self, stream: Stream, found: Format, file: File) -> Iterator[Batch]:
         if found == "seismic":
-            self._position = source.position
-            yield from seismic.batches(source, self.most_rows)
+            self._position = stream.position
+            yield from seismic.batches(stream, self.most_rows)
             return
-        with source.as_file() as path:
+        with stream.as_file() as path:
             if found == "csr":
-                batches = CsrFile(path, source.name).batches(self.most_rows)
+                batches = CsrFile(path, stream.name).batches(self.most_rows)
             else:
                 with importing:
                     from swdb.formats import npz  # With SciPy, which is slow to import.
 
-                batches = npz.batches(path, source.name, self.most_rows)
+                batches = npz.batches(path, stream.name, self.most_rows)
             for batch, share in batches:
-                self._reach(share, source, file)
+                self._set_share(share, stream, file)
                 yield batch
 
 
-def _with_ids_or_without(rows: Iterator[Row]) -> Iterator[Row]:
+def _all_with_ids_or_none(records: Iterator[RawRecord]) -> Iterator[RawRecord]:
     """A lone record without an id is more likely broken than meant to be numbered."""
     has_ids = None
-    for row in rows:
+    for record in records:
         if has_ids is None:
-            has_ids = row.id is not None
-        elif has_ids == (row.id is None):
+            has_ids = record.id is not None
+        elif has_ids == (record.id is None):
             cause = (
                 "no id, but those before it have one"
                 if has_ids
                 else "an id, unlike those before it"
             )
-            raise InputError(f"{row.where} {row.number}: this record has {cause}")
-        yield row
+            raise InputError(f"{record.where} {record.number}: this record has {cause}")
+        yield record

@@ -7,25 +7,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from swdb.formats.chunks import CHUNK_ENTRIES, rows_from
-from swdb.formats.streams import Source
-from swdb.vectors import Batch, from_entries
+from swdb.formats.streams import Stream
+from swdb.vectors import MAX_TERMS, Batch, from_entries
 from swdb.vectors.batch import offsets
 from swdb.vectors.entries import Entries
-from swdb_native.base.layout import MAX_TERMS
 
 
-def batches(source: Source, most_rows: int) -> Iterator[Batch]:
-    if len(header := source.read(4)) < 4:
-        raise source.error("the file is cut off inside its count of rows")
+def batches(stream: Stream, most_rows: int) -> Iterator[Batch]:
+    if len(header := stream.read(4)) < 4:
+        raise stream.error("the file is cut off inside its count of rows")
     total, first = int.from_bytes(header, "little"), 0
     while first < total:
         terms, weights, lengths = bytearray(), bytearray(), []
         for row in range(first, min(first + most_rows, total)):
-            length = source.read(4)
+            length = stream.read(4)
             if (size := int.from_bytes(length, "little")) > MAX_TERMS:
-                raise source.error(f"row {row}: it states {size:,} terms, which is too many")
-            if len(length) + len(data := source.read(8 * size)) < 4 + 8 * size:
-                raise source.error(f"row {row}: the file is cut off; it states {total:,} rows")
+                raise stream.error(f"row {row}: it states {size:,} terms, which is too many")
+            if len(length) + len(data := stream.read(8 * size)) < 4 + 8 * size:
+                raise stream.error(f"row {row}: the file is cut off; it states {total:,} rows")
             terms += data[: 4 * size]
             weights += data[4 * size :]
             lengths.append(size)
@@ -33,7 +32,7 @@ def batches(source: Source, most_rows: int) -> Iterator[Batch]:
                 break
         columns = np.frombuffer(terms, "<u4"), np.frombuffer(weights, "<f4")
         entries = Entries(offsets(lengths), *columns, distinct=False)
-        yield from_entries(entries, rows_from(source.name, first))
+        yield from_entries(entries, rows_from(stream.name, first))
         first += len(lengths)
-    if source.read(1):
-        raise source.error(f"the file goes on after the {total:,} rows that it states")
+    if stream.read(1):
+        raise stream.error(f"the file goes on after the {total:,} rows that it states")

@@ -6,7 +6,6 @@ import gzip
 import io
 import os
 import shutil
-import stat
 import sys
 import tempfile
 import zlib
@@ -20,9 +19,8 @@ import zstandard
 from swdb.errors import InputError
 from swdb.extras import importing
 from swdb.formats import detection
-from swdb.storage.files import is_database
+from swdb.formats.paths import STANDARD_INPUT, File, cause_of
 
-STANDARD_INPUT: Final = "-"
 _HEAD_BYTES: Final = 64 << 10
 _BLOCK_BYTES: Final = 1 << 20
 # A .tar.gz of .gz files has three.
@@ -32,12 +30,12 @@ _STREAM_ERRORS: Final = (OSError, EOFError, zlib.error, zstandard.ZstdError)
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class Stream:
     """A stream, not compressed, that is valid until the next one is asked for."""
 
     name: str  # For messages.
     label: str  # The same from any working directory, for the ids of passages.
-    stream: IO[bytes]
+    file: IO[bytes]
     head: bytes  # What the stream starts with, or all of it.
     path: str | None  # If it is a plain file that can be opened again.
     is_named: bool  # Whether the user named it, not just its folder.
@@ -51,7 +49,7 @@ class Source:
         return InputError(f"{self.name}: {cause}")
 
     def read(self, size: int = _BLOCK_BYTES) -> bytes:
-        return self.stream.read(size)
+        return self.file.read(size)
 
     @contextmanager
     def as_file(self) -> Iterator[str]:
@@ -60,83 +58,47 @@ class Source:
             yield self.path
             return
         with tempfile.NamedTemporaryFile(prefix="swdb-") as copy:
-            shutil.copyfileobj(self.stream, copy)
+            shutil.copyfileobj(self.file, copy)
             copy.flush()
             yield copy.name
 
 
-@dataclass(frozen=True, slots=True)
-class File:
-    path: str
-    label: str
-    size: int | None  # None for a pipe.
-    is_named: bool
-
-
-def files_of(path: str) -> list[File]:
-    """A folder's files in a fixed order, without hidden ones and databases."""
-    if path == STANDARD_INPUT:
-        return [File(path, "stdin", None, is_named=True)]
-    if is_database(path):
-        raise InputError(f"{path} is a database; 'swdb export' writes its records to a file")
-    try:
-        status = os.stat(path)
-        base = os.path.basename(os.path.abspath(path))
-        if stat.S_ISDIR(status.st_mode):
-            return list(_walk(path, base))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{getattr(error, 'filename', path)}: {_cause(error)}") from None
-    return [File(path, base, status.st_size if stat.S_ISREG(status.st_mode) else None, True)]
-
-
-def _walk(folder: str, label: str) -> Iterator[File]:
-    if is_database(folder):
-        return
-    with os.scandir(folder) as listing:
-        entries = sorted((x for x in listing if x.name[0] != "."), key=lambda entry: entry.name)
-    for entry in entries:
-        if entry.is_dir(follow_symlinks=False):
-            yield from _walk(entry.path, f"{label}/{entry.name}")
-        elif entry.is_file():
-            yield File(entry.path, f"{label}/{entry.name}", entry.stat().st_size, is_named=False)
-
-
-def sources_of(file: File) -> Iterator[Source]:
+def streams_of(file: File) -> Iterator[Stream]:
     is_stdin = file.path == STANDARD_INPUT
     name = "standard input" if is_stdin else file.path
     if is_stdin and sys.stdin is None:
         raise InputError(f"{name} is closed")
     try:
-        stream = sys.stdin.buffer if is_stdin else open(file.path, "rb")  # noqa: SIM115
+        opened = sys.stdin.buffer if is_stdin else open(file.path, "rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"{name}: {_cause(error)}") from None
+        raise InputError(f"{name}: {cause_of(error)}") from None
     try:
         is_plain = file.size is not None
-        position = stream.tell if is_plain else lambda: 0
+        position = opened.tell if is_plain else lambda: 0
         path = file.path if is_plain else None
-        yield from _unwrap(Source(name, file.label, stream, b"", path, file.is_named, position), 0)
+        yield from _unwrap(Stream(name, file.label, opened, b"", path, file.is_named, position), 0)
     finally:
         if not is_stdin:
-            stream.close()
+            opened.close()
 
 
-def _unwrap(source: Source, depth: int) -> Iterator[Source]:
-    guarded = _Guarded(source.stream, source.name)
-    source = replace(source, head=guarded.head, stream=io.BufferedReader(guarded))
-    wrapping = detection.wrapping_of(source.head)
+def _unwrap(stream: Stream, depth: int) -> Iterator[Stream]:
+    guarded = _Guarded(stream.file, stream.name)
+    stream = replace(stream, head=guarded.head, file=io.BufferedReader(guarded))
+    wrapping = detection.wrapping_of(stream.head)
     if wrapping is None:
-        yield source
+        yield stream
     elif depth == _MOST_WRAPPINGS:
-        raise source.error("it is compressed too many times over")
+        raise stream.error("it is compressed too many times over")
     elif wrapping == "tar":
-        yield from _members(source, depth)
+        yield from _members(stream, depth)
     else:
-        stream = _decompressed(source.stream, wrapping)
-        inner = replace(source, label=_bare(source.label), stream=stream, path=None)
+        plain = _decompressed(stream.file, wrapping)
+        inner = replace(stream, label=_bare(stream.label), file=plain, path=None)
         yield from _unwrap(inner, depth + 1)
 
 
-def _members(source: Source, depth: int) -> Iterator[Source]:
+def _members(stream: Stream, depth: int) -> Iterator[Stream]:
     with importing:
         import tarfile
 
@@ -153,19 +115,19 @@ def _members(source: Source, depth: int) -> Iterator[Source]:
                 raise tarfile.ReadError(str(error)) from None
 
     try:
-        with tarfile.open(fileobj=source.stream, mode="r|", tarinfo=Member) as archive:
+        with tarfile.open(fileobj=stream.file, mode="r|", tarinfo=Member) as archive:
             for member in archive:
                 own = member.name.removeprefix("./")
                 if member.isfile() and "/." not in f"/{own}":
-                    label = f"{source.label}/{own}"
-                    name, stream = f"{source.name}/{own}", archive.extractfile(member)
-                    inner = Source(
-                        name, label, stream or io.BytesIO(), b"", None, False, source.position
+                    label = f"{stream.label}/{own}"
+                    name, data = f"{stream.name}/{own}", archive.extractfile(member)
+                    inner = Stream(
+                        name, label, data or io.BytesIO(), b"", None, False, stream.position
                     )
                     yield from _unwrap(inner, depth + 1)
     except tarfile.TarError as error:
-        raise source.error(f"the archive is damaged or cut off: {error}") from None
-    while source.read():  # A compressed stream's checksum lies at its end.
+        raise stream.error(f"the archive is damaged or cut off: {error}") from None
+    while stream.read():  # A compressed stream's checksum lies at its end.
         pass
 
 
@@ -229,14 +191,10 @@ class _Guarded(io.RawIOBase):
             return self._stream.read(size)
         except Exception as error:
             if isinstance(error, _STREAM_ERRORS) or type(error).__module__ == "tarfile":
-                raise InputError(f"{self._name}: {_cause(error)}") from None
+                raise InputError(f"{self._name}: {cause_of(error)}") from None
             raise
 
 
 def _bare(label: str) -> str:
     root, suffix = os.path.splitext(label)
     return root if suffix.lower() in _SUFFIXES else label
-
-
-def _cause(error: Exception) -> str:
-    return str(getattr(error, "strerror", None) or error)

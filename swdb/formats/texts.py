@@ -6,10 +6,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, Final
 
-from swdb.formats.chunks import Row
 from swdb.formats.decoding import lines
-from swdb.formats.fields import ID_NAMES
-from swdb.formats.streams import Source
+from swdb.formats.fields import ID_NAMES, RawRecord
+from swdb.formats.streams import Stream
 
 # About 200 words, which any model reads whole.
 PASSAGE_CHARACTERS: Final = 1200
@@ -24,19 +23,19 @@ _BREAKS: Final = tuple(
 )
 
 
-def table_rows(source: Source) -> Iterator[Row]:
+def table_records(stream: Stream) -> Iterator[RawRecord]:
     """A first line that has the columns' titles is left out."""
-    where, is_first = f"{source.name}: line", True
-    for number, line in lines(source):
+    where, is_first = f"{stream.name}: line", True
+    for number, line in lines(stream):
         if not line.strip():
             continue
         id, tab, text = line.partition("\t")
         if id.startswith('"'):  # As a spreadsheet quotes every cell.
             id, text = _unquoted(id), _unquoted(text)
         if not tab or len(id.split()) != 1:
-            raise source.error(f"line {number}: expected an id without spaces, a tab and a text")
+            raise stream.error(f"line {number}: expected an id without spaces, a tab and a text")
         if not (is_first and id.strip().lower() in ID_NAMES):
-            yield Row(where, number, id.strip(), None, None, text.strip(), len(line))
+            yield RawRecord(where, number, id.strip(), None, None, text.strip(), len(line))
         is_first = False
 
 
@@ -45,13 +44,13 @@ def _unquoted(cell: str) -> str:
     return cell[1:-1].replace('""', '"') if is_quoted else cell
 
 
-def passage_rows(source: Source) -> Iterator[Row]:
-    where = f"{source.name}: line"
-    for count, (number, heading, text) in enumerate(_passages(_paragraphs(lines(source))), 1):
-        metadata: dict[str, Any] = {"source": source.label, "passage": count}
+def passage_records(stream: Stream) -> Iterator[RawRecord]:
+    where = f"{stream.name}: line"
+    for count, (number, heading, text) in enumerate(_passages(_paragraphs(lines(stream))), 1):
+        metadata: dict[str, Any] = {"source": stream.label, "passage": count}
         if heading:
             metadata["heading"] = heading
-        yield Row(where, number, f"{source.label}#{count}", None, metadata, text, len(text))
+        yield RawRecord(where, number, f"{stream.label}#{count}", None, metadata, text, len(text))
 
 
 def _paragraphs(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str | None, str]]:

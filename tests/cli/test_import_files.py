@@ -183,7 +183,7 @@ def test_a_terminal_shows_a_bar_with_the_rate_and_time_left(cli, write_csr):
 
 
 def test_a_log_gets_progress_as_plain_lines(cli, write_csr, monkeypatch):
-    monkeypatch.setattr(progress, "SECONDS_A_LINE", 0)
+    monkeypatch.setattr(progress, "SECONDS_PER_LINE", 0)
     log = cli.ok("import", "db.swdb", write_csr("a.csr", DOCS)).err
     assert "\nStoring: 100%, " in log
     assert "\x1b" not in log

@@ -171,7 +171,7 @@ AS_SAVED = {
 @pytest.mark.parametrize("block", [1, 7, 1000])
 @pytest.mark.parametrize("way", AS_SAVED)
 def test_files_as_people_save_them_give_the_clean_result(read, monkeypatch, way, block):
-    monkeypatch.setattr(streams.Source, "read", lambda self, size: self.stream.read(block))
+    monkeypatch.setattr(streams.Stream, "read", lambda self, size: self.file.read(block))
     assert read(AS_SAVED[way]) == RECORDS
 
 

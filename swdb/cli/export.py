@@ -1,4 +1,4 @@
-"""`swdb get`, `swdb delete` and `swdb export`."""
+"""`swdb export`."""
 
 from __future__ import annotations
 
@@ -15,72 +15,13 @@ import zstandard
 import swdb
 from swdb import formats
 from swdb.cli import arguments
-from swdb.cli.arguments import collection_option, database_argument, id_option, where_option
+from swdb.cli.arguments import collection_option, database_argument, where_option
 from swdb.cli.output import counted, say
 from swdb.cli.progress import Report, progress
-from swdb.cli.warnings import captured_warnings
-from swdb.errors import brief
 from swdb.storage.files import is_part_of_database
 
-_RECORDS_A_REPORT: Final = 500
+_RECORDS_PER_REPORT: Final = 500
 _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".tsv", ".xz", ".zip")
-
-
-@click.command()
-@database_argument
-@click.argument("ids", metavar="ID...", nargs=-1, required=True)
-@collection_option
-@id_option
-def get(path: str, ids: tuple[str, ...], name: str, kind: str | None) -> None:
-    """Print records as JSON Lines.
-
-    \b
-    Example:
-      swdb get corpus.swdb doc-17 doc-18
-    """
-    with swdb.open(path, readonly=True) as db, db.snapshot():
-        collection = arguments.collection_in(db, path, name)
-        found = {text: arguments.stored_ids(collection, text, kind) for text in ids}
-        formats.write((collection[id] for text in ids for id in found[text]), sys.stdout)
-    if missing := [text for text in found if not found[text]]:
-        raise swdb.NotFoundError(f"there is no record {', '.join(map(brief, missing))}")
-
-
-@click.command()
-@database_argument
-@click.argument("ids", metavar="[ID...]", nargs=-1)
-@collection_option
-@where_option
-@id_option
-def delete(path: str, ids: tuple[str, ...], name: str, where: str | None, kind: str | None) -> None:
-    """Delete the records that have these ids, or pass a filter, or both.
-
-    \b
-    Examples:
-      swdb delete corpus.swdb doc-17
-      swdb delete corpus.swdb --where '{"year": {"$lt": 2000}}'
-    """
-    if not ids and where is None:
-        raise click.UsageError("Give ids or --where. To delete every record, give --where '{}'.")
-    chosen = arguments.parse_where(where)
-    with arguments.write_collection(path, name) as collection:
-        found = {text: arguments.stored_ids(collection, text, kind) for text in ids}
-        if twice := [text for text in found if len(found[text]) > 1]:
-            raise swdb.InputError(
-                f"{twice[0]} is an int id and a str id; give --ids int or --ids str"
-            )
-        if chosen is not None:
-            _refuse_mistakes(collection, chosen)
-        listed = [id for each in found.values() for id in each] if ids else None
-        say(f"Deleted {counted(collection.delete(listed, where=chosen), 'record')}.")
-
-
-def _refuse_mistakes(collection: swdb.Collection, where: Any) -> None:
-    """A mistaken filter can match every record, so what swdb would warn about is an error here."""
-    with captured_warnings() as warnings:
-        collection.count(where)
-    if warnings:
-        raise swdb.InputError(f"{warnings[0]} Nothing was deleted.")
 
 
 @click.command()
@@ -117,7 +58,7 @@ def export(path: str, file: str, name: str, where: str | None) -> None:
 def _reported(records: Iterator[swdb.Record], total: int, report: Report) -> Iterator[swdb.Record]:
     for count, record in enumerate(records, 1):
         yield record
-        if count % _RECORDS_A_REPORT == 0:
+        if count % _RECORDS_PER_REPORT == 0:
             report(count / total, count)
 
 
