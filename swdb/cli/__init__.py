@@ -1,10 +1,10 @@
-"""The command line. It reaches a database through the public API only."""
+"""The `swdb` command line, with a file for each command. It uses the public API only."""
 
 from collections.abc import Sequence
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Run `swdb` with these arguments, or with the process's own. Returns the exit status."""
+    """Runs `swdb` with these arguments, or with the process's own, and returns the exit status."""
     from swdb.cli.app import run
 
     return run(args)

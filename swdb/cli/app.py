@@ -1,4 +1,4 @@
-"""The `swdb` command, and the one place where a failure becomes a line and an exit status."""
+"""The `swdb` command. Every failure is turned into a message and an exit status here."""
 
 import os
 import signal
@@ -29,7 +29,7 @@ from swdb.cli.warnings import printed_warnings
 
 _FAILED: Final = 1
 _MISUSED: Final = 2
-# What a shell reports for a process ended by SIGINT, and by SIGPIPE.
+# A shell reports these statuses for a process that SIGINT or SIGPIPE has ended.
 _INTERRUPTED: Final = 130
 _PIPE_CLOSED: Final = 141
 
@@ -65,13 +65,15 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
     is_eager=True,
     expose_value=False,
     callback=_print_version,
-    help="Show the version, whether it is compiled, and the kernels in use.",
+    help="Show the version, whether swdb is compiled, and which CPU instructions it uses.",
 )
 def app() -> None:
-    """An embedded database for learned sparse vectors.
+    """swdb is an embedded database for searching texts and learned sparse vectors.
 
     \b
-    Example:
+    Examples:
+      swdb import notes.swdb some-folder --encoder bm25
+      swdb search notes.swdb "what moves the tide"
       swdb import corpus.swdb docs.csr
       swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}'
     """
@@ -105,7 +107,7 @@ def run(args: Sequence[str] | None) -> int:
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """So that a command that is told to stop says how far it got, as after Ctrl-C."""
+    """Treats SIGTERM like Ctrl-C, so that a stopped command still says how far it got."""
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         handler = signal.getsignal(signal.SIGINT)
@@ -124,14 +126,15 @@ def _termination_as_interrupt() -> Iterator[None]:
 def _invoke(args: list[str]) -> None:
     if sys.stdout is None:
         raise BrokenPipeError
-    # click's own `main` would deal with Ctrl-C and a closed pipe before `run` could.
+    # click's own `main` is not used, as it would handle Ctrl-C and a closed pipe before `run`
+    # could.
     with suppress(click.exceptions.Exit), app.make_context("swdb", args) as context:
         app.invoke(context)
     sys.stdout.flush()
 
 
 def _report(error: BaseException, message: str, status: int) -> int:
-    """Print the message, then the error's notes, which say what a command had done by then."""
+    """Prints the message and the error's notes, which say what the command had done by then."""
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             if stream is sys.stderr:

@@ -1,4 +1,4 @@
-"""The arguments that commands share: a database, a collection, and JSON."""
+"""The arguments that several commands share, and the code that interprets them."""
 
 from __future__ import annotations
 
@@ -26,22 +26,24 @@ collection_option: Final = click.option(
     "name",
     metavar="NAME",
     default="default",
-    help="The collection, if not the one named 'default'.",
+    help="Use this collection instead of the one named 'default'.",
 )
 where_option: Final = click.option(
-    "--where", metavar="JSON", help='A filter, such as {"year": {"$gte": 2020}}.'
+    "--where",
+    metavar="JSON",
+    help='Use only the records that match this filter, such as {"year": {"$gte": 2020}}.',
 )
 id_option: Final = click.option(
     "--ids",
     "kind",
     type=click.Choice(["int", "str"]),
-    help="Which an id such as 7 is, where records have both.",
+    help="Read an id such as 7 as an int or as a string. By default it is whichever is stored.",
 )
 
 
 @contextmanager
 def read_collection(path: str, name: str) -> Iterator[swdb.Collection]:
-    """An existing collection, opened read-only."""
+    """Opens an existing collection read-only."""
     with swdb.open(path, readonly=True) as db:
         yield collection_in(db, path, name)
 
@@ -56,7 +58,7 @@ def collection_in(db: swdb.Database, path: str, name: str) -> swdb.Collection:
 
 @contextmanager
 def write_collection(path: str, name: str) -> Iterator[swdb.Collection]:
-    """An existing collection. A mistyped path makes no database."""
+    """Opens an existing collection for writing. A mistyped path does not create a database."""
     with read_collection(path, name):
         pass
     with swdb.open(path, maintenance="manual") as db:
@@ -68,7 +70,7 @@ def parse_where(text: str | None) -> Any:
 
 
 def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any]:
-    """A JSON object or array. `label` names the argument in an error."""
+    """Parses a JSON object or array. `label` names the argument in an error."""
     try:
         value = json.loads(text, object_pairs_hook=without_repeats)
     except RecursionError:
@@ -83,21 +85,21 @@ def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any
 
 
 def read_queries(path: str, collection: swdb.Collection) -> list[Chunk]:
-    """All of them, so that a bad file gives no results at all."""
+    """Reads every query first, so that a broken file fails before any result is printed."""
     reader = FileReader([path])
     reader.text_files, reader.term_kind = "queries", collection.stats()["terms"]["kind"]
     return list(reader.chunks())
 
 
 def queries_of(chunk: Chunk) -> Iterator[Any]:
-    """Each record's vector, or else its text."""
+    """Yields each query's vector, or its text if it has no vector."""
     vectors = repeat(None) if chunk.vectors is None else chunk.vectors
     for _, vector, text in zip(chunk.ids, vectors, chunk.texts or repeat(None), strict=False):
         yield text if vector is None else vector
 
 
 def stored_ids(collection: swdb.Collection, text: str, kind: str | None) -> list[int | str]:
-    """The records that an argument may mean: "7" is the str, the int, or both."""
+    """Returns the stored ids that an argument can mean. "7" can be the str, the int or both."""
     ids: list[int | str] = [] if kind == "int" else [text]
     if kind != "str" and _INT_ID.fullmatch(text):
         ids.append(int(text))

@@ -11,7 +11,10 @@ from swdb.cli.output import say
 @database_argument
 @click.argument("copy", metavar="COPY", type=click.Path(readable=False))
 def backup(path: str, copy: str) -> None:
-    """Copy the last commit, compactly, to a new or empty folder. Others may write meanwhile.
+    """Copy a database to a new or empty folder.
+
+    The copy holds the latest commit and leaves out free space. Other programs can keep writing to
+    the database while it is copied.
 
     \b
     Example:

@@ -23,11 +23,18 @@ _Result = TypeVar("_Result")
 
 @click.command()
 @database_argument
-@click.option("--repair", is_flag=True, help="Rebuild what is damaged, and list the records lost.")
+@click.option(
+    "--repair",
+    is_flag=True,
+    help="Rebuild the damaged parts, and list any records that could not be saved.",
+)
 def check(path: str, repair: bool) -> None:
-    """Verify every page, checksum and invariant, and print the problems.
+    """Check a database for damage, and print each problem.
 
-    The exit status is 0 if the database is sound, or was repaired with no record lost.
+    This reads every page, verifies every checksum, and tests that the indexes agree with the
+    records.
+
+    The exit status is 0 if the database is sound, or if it was repaired and no record was lost.
 
     \b
     Example:
@@ -40,7 +47,8 @@ def check(path: str, repair: bool) -> None:
         say(f"{path} is sound.")
     elif not repair:
         raise swdb.CorruptionError(
-            f"{path} has {counted(len(problems), 'problem')}; copy it, then run this with --repair"
+            f"{path} has {counted(len(problems), 'problem')}; make a copy of its folder, then "
+            "run this command again with --repair"
         )
     else:
         _report(_in_subprocess(_repair, path))
@@ -69,7 +77,7 @@ def _repair(path: str) -> dict[str, list[int | str | None]]:
 
 
 def _in_subprocess(task: Callable[[str], _Result], path: str) -> _Result:
-    """Runs a task in another process, since damage to LMDB's own pages can crash its reader."""
+    """Runs a task in another process, because damage to LMDB's own pages can crash a reader."""
     import multiprocessing
 
     context = multiprocessing.get_context("spawn")

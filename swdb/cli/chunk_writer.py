@@ -1,4 +1,4 @@
-"""Stores records so that an import can be run again, and keeps count of what it did."""
+"""Stores an import's records and counts them. It skips those that an earlier run has stored."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from swdb.errors import brief
 from swdb.formats import Chunk, tags
 from swdb.vectors import Batch
 
-# What float16 may change a weight by, as a share of its vector's largest.
+# float16 changes a weight by at most this share of its vector's largest weight.
 _FLOAT16_ERROR: Final = 0.0005
-# A stored record is read as a dict, of about 10 KB, so only this many are held at once.
+# A stored record takes about 10 KB once it is read, so only this many are held at once.
 _COMPARED_AT_ONCE: Final = 500
 
 
@@ -34,12 +34,13 @@ class ChunkWriter:
         self.records = 0
         self.with_vectors = 0
         self._unchanged = self._replaced = 0
-        self._numbered: range | None = None  # The ids so far, if all were numbered.
+        # These are the ids so far, if the import numbered every record itself.
+        self._numbered: range | None = None
         self._last_place = ""
 
     def store(self, chunk: Chunk) -> None:
         """Stores all of these records or none."""
-        # Looking first spares a second run the encoding of every text.
+        # Checking the first id saves a second run from encoding every text again.
         if chunk.ids[0] not in self._collection:
             try:
                 with _interrupt_deferred(), _errors_located(chunk):
@@ -55,7 +56,7 @@ class ChunkWriter:
             if wanted:
                 rows, records = zip(*wanted.values(), strict=True)
                 ids, vectors, metadata, texts = zip(*records, strict=True)
-                # Unlike its dicts, a batch knows which weights were rounded.
+                # A batch is passed on as a batch, because it knows which weights were rounded.
                 given = (
                     chunk.vectors.take(np.array(rows)) if type(chunk.vectors) is Batch else vectors
                 )
@@ -64,7 +65,7 @@ class ChunkWriter:
             self._count(chunk, replaced, unchanged)
 
     def summary(self) -> str:
-        """What is stored so far, as a sentence without its full stop."""
+        """Describes what has been stored so far, in a sentence without its full stop."""
         if not self.records:
             return "No records were stored"
         counts = {
@@ -92,7 +93,7 @@ class ChunkWriter:
         self._unchanged += unchanged
 
     def _compare(self, chunk: Chunk) -> tuple[dict[int | str, Any], int, int]:
-        """The rows and records to write, and how many replace another and how many equal one."""
+        """Returns the records to write, and the numbers of replaced and unchanged records."""
         wanted: dict[int | str, Any] = {}
         replaced = unchanged = 0
         columns = (
@@ -134,7 +135,7 @@ class ChunkWriter:
 
 
 def _other_advice(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
-    """An id that the import made up may belong to an unrelated record."""
+    """An id that the import made up may belong to an unrelated record, so say how to avoid it."""
     if isinstance(chunk.ids, range):
         return ", or --first-id to number the rows otherwise"
     if metadata and {"source", "passage"} <= metadata.keys():
@@ -143,13 +144,13 @@ def _other_advice(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
 
 
 def _as_json(metadata: dict[str, Any] | None) -> str:
-    """As JSON, NaN equals itself, and 1 differs from True."""
+    """Metadata is compared as JSON, in which NaN equals itself and 1 differs from True."""
     return json.dumps(tags.encode(metadata), sort_keys=True) if metadata else ""
 
 
 @contextmanager
 def _errors_located(chunk: Chunk) -> Iterator[None]:
-    """Puts the file and the line before an error that names a record."""
+    """Adds the file and the line to an error that names a record."""
     try:
         yield
     except swdb.DuplicateIdError:
@@ -164,7 +165,7 @@ def _errors_located(chunk: Chunk) -> Iterator[None]:
 
 @contextmanager
 def _interrupt_deferred() -> Iterator[None]:
-    """Holds back one Ctrl-C, so that it cannot fall between a commit and the count of it."""
+    """Delays the first Ctrl-C, so that a chunk that was committed is always counted too."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not signal.default_int_handler

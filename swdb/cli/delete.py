@@ -20,7 +20,11 @@ from swdb.cli.warnings import captured_warnings
 @where_option
 @id_option
 def delete(path: str, ids: tuple[str, ...], name: str, where: str | None, kind: str | None) -> None:
-    """Delete the records that have these ids, or pass a filter, or both.
+    """Delete records by id, or with a filter.
+
+    If you give both ids and --where, only the listed records that match the filter are deleted. A
+    filter that looks like a mistake, such as one that compares a datetime field with a string, is
+    refused.
 
     \b
     Examples:
@@ -34,7 +38,8 @@ def delete(path: str, ids: tuple[str, ...], name: str, where: str | None, kind: 
         found = {text: arguments.stored_ids(collection, text, kind) for text in ids}
         if twice := [text for text in found if len(found[text]) > 1]:
             raise swdb.InputError(
-                f"{twice[0]} is an int id and a str id; give --ids int or --ids str"
+                f"{twice[0]} is stored both as an int id and as a str id; to say which to delete, "
+                "give --ids int or --ids str"
             )
         if chosen is not None:
             _refuse_mistakes(collection, chosen)

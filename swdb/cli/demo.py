@@ -10,7 +10,7 @@ from swdb.cli.output import Column, counted, print_table, say
 from swdb.cli.progress import progress
 from swdb.formats.chunks import CHUNK_ROWS
 
-# Each target costs an exact search for every query.
+# There are few queries, because each one is also searched exactly for every target.
 _QUERIES: Final = 200
 _TARGETS: Final = (0.9, 0.95, 0.99)
 _EXACT: Final = 1.0
@@ -24,12 +24,13 @@ _K: Final = 10
     type=click.IntRange(100, 10_000_000),
     default=100_000,
     show_default=True,
-    help="How many vectors to generate.",
+    help="Generate this many vectors.",
 )
 def demo(rows: int) -> None:
     """Measure recall and latency on generated vectors.
 
-    Builds a wave segment in a temporary database, and compares its answers with exact search.
+    This indexes the vectors in a temporary database, and compares the results of approximate
+    search with those of exact search.
 
     \b
     Example:
@@ -40,7 +41,7 @@ def demo(rows: int) -> None:
     say(f"Generating {counted(rows, 'vector')} and indexing them in a temporary database.")
     docs, queries = generate(rows, _QUERIES, seed=0)
     with swdb.open(durability="off", maintenance="manual") as db:
-        # However few the rows, they are to make a wave segment.
+        # `wave_rows` is lowered so that even a small demo builds the approximate index.
         collection = db.collection(build=swdb.BuildParams(wave_rows=rows))
         started = time.monotonic()
         with progress("Storing", "rows") as report:

@@ -30,10 +30,10 @@ _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".t
 @collection_option
 @where_option
 def export(path: str, file: str, name: str, where: str | None) -> None:
-    """Write records as JSON Lines that import back to equal ones.
+    """Write records as JSON Lines, which 'swdb import' reads back unchanged.
 
-    FILE appears whole or not at all, and is compressed if it ends in .gz or .zst. Without it, the
-    lines go to standard output.
+    FILE is compressed if its name ends in .gz or .zst. It is written only if the whole export
+    succeeds. If you leave out FILE, the lines go to standard output.
 
     \b
     Example:
@@ -47,7 +47,7 @@ def export(path: str, file: str, name: str, where: str | None) -> None:
     with swdb.open(path, readonly=True) as db, db.snapshot():
         collection = arguments.collection_in(db, path, name)
         total, records = collection.count(chosen), collection.scan(chosen)
-        # A bar would be torn by records on the same terminal.
+        # A progress bar would be garbled by records that are printed on the same terminal.
         is_shown = file == "-" and sys.stdout.isatty()
         bar = nullcontext(None) if is_shown else progress("Exporting", "records")
         with _output(file) as output, bar as report:

@@ -1,4 +1,4 @@
-"""Generated vectors with the shape of SPLADE's, for the demo and for tests.
+"""Generates vectors that resemble SPLADE's, for the demo and for tests.
 
 Terms have Zipf-like frequencies. A topic is a list of terms, most telling first, and a subtopic a
 shorter list that shares half of its terms with its topic. A document or a query mixes a main
@@ -28,7 +28,7 @@ _STEP: Final = 4096
 
 @dataclass(frozen=True, slots=True)
 class _Mix:
-    """How many terms a row draws from each source, and the range of shares of them it keeps."""
+    """How many terms a row draws from each source. It keeps a share within the range `kept`."""
 
     subtopic: int
     second_subtopic: int
@@ -45,7 +45,7 @@ _QUERY: Final = _Mix(8, 6, 10, 4, 12, kept=(0.65, 0.95), contrast=1.2)
 
 
 def generate(rows: int, queries: int, seed: int) -> tuple[Matrix, Matrix]:
-    """Documents and queries from one model. The documents depend only on `rows` and `seed`."""
+    """Returns documents and queries. The documents depend only on `rows` and `seed`."""
     model = _Model(rows, np.random.default_rng(seed))
     return model.draw(rows, _DOCUMENT), model.draw(queries, _QUERY)
 
@@ -82,7 +82,7 @@ class _Model:
         return csr_array((np.concatenate(weights), np.concatenate(terms), starts), (rows, TERMS))
 
     def _candidates(self, rows: int, mix: _Mix) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
-        """A table of terms, with repeats, and their weights, of which some are zero."""
+        """Draws terms and weights for each row. Terms may repeat, and some weights are zero."""
         main, second = self._random.integers(len(self._subtopics), size=(2, rows))
         own = self._telling_terms((rows, mix.own))
         common = self._by_frequency[self._ranks((rows, mix.common), TERMS, 12)]
@@ -104,15 +104,15 @@ class _Model:
     def _from_lists(
         self, lists: NDArray[np.int64], chosen: NDArray[np.int64], count: int, strength: float
     ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """`count` terms of each chosen list. Early ones are both likelier and stronger."""
+        """Draws `count` terms from each chosen list. Early ones are likelier and stronger."""
         ranks = self._ranks((len(chosen), count), lists.shape[1], lists.shape[1] // 12)
         return lists[chosen[:, None], ranks], strength / np.sqrt(1 + ranks / 8)
 
     def _telling_terms(self, shape: tuple[int, int]) -> NDArray[np.int64]:
-        """Terms from a flatter distribution than the common ones, so that most are rare."""
+        """Draws terms from a flatter distribution than the common ones, so most are rare."""
         return self._by_frequency[self._ranks(shape, TERMS, 150)]
 
     def _ranks(self, shape: tuple[int, int], limit: int, offset: int) -> NDArray[np.int64]:
-        """Ranks below `limit`, each with a chance in proportion to 1 / (rank + offset)."""
+        """Draws ranks below `limit`, with chances in proportion to 1 / (rank + offset)."""
         ranks = offset * np.expm1(self._random.random(shape) * np.log1p(limit / offset))
         return np.asarray(np.minimum(ranks, limit - 1), np.int64)

@@ -19,7 +19,7 @@ from swdb.errors import brief
 @collection_option
 @id_option
 def get(path: str, ids: tuple[str, ...], name: str, kind: str | None) -> None:
-    """Print records as JSON Lines.
+    """Print the records with these ids, as one line of JSON each.
 
     \b
     Example:

@@ -18,7 +18,8 @@ from swdb.formats import tags
 class Answer(NamedTuple):
     query: int | str
     hits: Sequence[swdb.Hit]
-    reasons: Sequence[Sequence[swdb.Contribution]] | None  # For each hit, if they were asked for.
+    # These are the terms behind each hit's score, if --explain was given.
+    reasons: Sequence[Sequence[swdb.Contribution]] | None
 
 
 _COLUMNS: Final = (
@@ -73,7 +74,7 @@ def _metadata(hit: swdb.Hit) -> str:
         return ""
     try:
         return json.dumps(hit.metadata, ensure_ascii=False, default=_as_text)
-    except ValueError:  # An int with too many digits to write.
+    except ValueError:  # The metadata has an int with more digits than Python will write.
         return json.dumps(tags.encode(hit.metadata), ensure_ascii=False)
 
 

@@ -16,7 +16,7 @@ from swdb.cli.progress import progress
 from swdb.formats import Chunk
 from swdb.formats.reading import FileReader
 
-# A model takes long enough over so many texts that they are worth a commit.
+# A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
 _MODEL_ROWS: Final = 256
 _LISTED_SKIPS: Final = 3
 
@@ -34,36 +34,50 @@ _LISTED_SKIPS: Final = 3
 @click.option(
     "--precision",
     type=click.Choice(["float32", "float16"]),
-    help="A new collection's weights. float32, the default, keeps 7 digits; float16 is smaller.",
+    help="Choose how a new collection stores weights. The default, float32, keeps 7 digits. "
+    "float16 takes less space.",
 )
 @click.option(
     "--index",
     type=click.Choice(["wave", "flat"]),
-    help="A new collection's index. wave, the default, is fast; flat is always exact.",
+    help="Choose a new collection's index. The default, wave, is fast and approximate. "
+    "flat is always exact.",
 )
 @click.option(
     "--budget",
     metavar="X",
     type=float,
-    help="The most that a new collection's index may take, in multiples of its vectors' size.",
+    help="Limit a new collection's index to X times the size of its vectors.",
 )
 @click.option(
     "--encoder",
     metavar="E",
-    help="How a new collection turns text into vectors: bm25, or a sparse model's name or folder.",
+    help="Choose how a new collection turns text into vectors. E is bm25, or the name or folder "
+    "of a sparse model.",
 )
-@click.option("--first-id", metavar="N", default=0, help="The first id for rows that have none.")
-@click.option("--replace", is_flag=True, help="Overwrite stored records that differ.")
+@click.option(
+    "--first-id",
+    metavar="N",
+    default=0,
+    help="Number the records that have no id from N. The default is 0.",
+)
+@click.option(
+    "--replace",
+    is_flag=True,
+    help="Overwrite a stored record that has the same id but differs. "
+    "Without this, that is an error.",
+)
 def import_files(
     path: str, paths: tuple[str, ...], name: str, first_id: int, replace: bool, **settings: Any
 ) -> None:
-    """Store the records of files or folders, and index them.
+    """Store the records from files or folders, and index them.
 
-    A FILE is JSON Lines, a BigANN .csr, a SciPy .npz, Seismic's binary format, Parquet, or with an
-    encoder, text. It may be compressed, and - is standard input. DB is made if it is missing.
+    A FILE can be JSON Lines, Parquet, a BigANN .csr, a SciPy .npz, Seismic's binary format, or a
+    folder of such files. If the collection has an encoder, it can also be plain text. Files may be
+    compressed, and - means standard input. The database DB is created if it does not exist.
 
-    A record that is already stored unchanged is skipped, so running an interrupted import again
-    finishes it.
+    A record that is already stored unchanged is skipped, so you can finish an interrupted import by
+    running it again.
 
     \b
     Examples:
@@ -114,7 +128,11 @@ def import_files(
 
 
 def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> None:
-    """What a file means depends on the collection. A temporary one tries new settings."""
+    """Tells the reader the collection's kind of terms, and whether it has an encoder.
+
+    The settings for a new collection are tried in a temporary database, so that a wrong setting
+    leaves nothing behind.
+    """
     encoder, is_new = given.get("encoder"), True
     with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
         figures, is_new = db[name].stats(), False
@@ -157,7 +175,7 @@ def _drained(chunks: list[Chunk]) -> Iterator[Chunk]:
 def _delete_old_passages(
     db: swdb.Database, collection: swdb.Collection, counts: dict[str, int]
 ) -> None:
-    """Those past the end of a text that has become shorter."""
+    """Deletes the passages that lie past the end of a text that has become shorter."""
     with db.transaction():
         for label, count in counts.items():
             if f"{label}#{count + 1}" in collection:

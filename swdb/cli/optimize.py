@@ -13,7 +13,10 @@ from swdb.cli.progress import progress
 @database_argument
 @collection_option
 def optimize(path: str, name: str) -> None:
-    """Merge a collection's segments, drop its deleted rows and build its index.
+    """Make a collection as fast to search as it can be.
+
+    This merges the parts in which the collection is stored, drops deleted records from them, and
+    builds the index.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""Tables and messages. Whatever they show is text, never markup or a terminal's escape codes."""
+"""Prints tables and messages. Stored text is never interpreted as markup or as escape codes."""
 
 import re
 import sys
@@ -8,7 +8,8 @@ from typing import Final
 
 import click
 
-# Control codes, line separators, codes that reorder a line, and surrogates, which UTF-8 lacks.
+# This matches control codes, line separators, codes that reorder a line, and surrogates, which
+# UTF-8 cannot encode.
 _UNSAFE: Final = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -19,7 +20,7 @@ class Column:
 
 
 def printable(text: str) -> str:
-    """The text on one line, with unsafe characters spelled out as Python would."""
+    """Returns the text on one line, with unsafe characters escaped as Python escapes them."""
     return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -28,12 +29,12 @@ def counted(count: int, noun: str) -> str:
 
 
 def say(message: str) -> None:
-    """Print one line on standard error."""
+    """Prints one line on standard error."""
     click.echo(printable(message), err=True)
 
 
 def print_table(columns: Sequence[Column], rows: Iterable[Sequence[str]]) -> None:
-    """Aligned on a terminal. Anywhere else, tab-separated, and printed as the rows arrive."""
+    """Prints aligned columns on a terminal. Elsewhere it prints rows with tabs as they arrive."""
     if not sys.stdout.isatty():
         print("\t".join(column.title for column in columns))
         for row in rows:

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
+"""Shows progress on standard error, as a bar on a terminal and as occasional lines elsewhere."""
 
 import sys
 import time
@@ -9,18 +9,18 @@ from typing import Final, Protocol
 
 from swdb.cli.output import say
 
-# Often enough to show that a logged job is alive, and seldom enough to keep the log short.
+# This is often enough to show that a job is alive, and seldom enough to keep its log short.
 SECONDS_PER_LINE: Final = 10.0
 
 
 class Report(Protocol):
     def __call__(self, share: float | None, count: int = 0) -> None:
-        """The share that is done, if that is known, and how many things."""
+        """Takes the share of the work that is done, if known, and the number of items done."""
 
 
 @contextmanager
 def progress(label: str, unit: str = "") -> Iterator[Report]:
-    """With a unit, a rate is shown too."""
+    """Yields a function for reporting progress. If there is a unit, the rate is shown too."""
     started = last_line = time.monotonic()
 
     def status(share: float | None, count: int) -> str:

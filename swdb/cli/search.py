@@ -19,9 +19,9 @@ from swdb.cli.progress import Report, progress
 from swdb.errors import brief
 from swdb.formats import Chunk
 
-# Bounds the memory for a batch's hits, and the wait before the first are printed.
+# This limits the memory for a batch's hits, and the wait before the first hits are printed.
 _HITS_PER_BATCH: Final = 10_000
-# Even so, a batch must keep many cores busy.
+# However large k is, a batch needs enough queries to keep many cores busy.
 _MIN_BATCH: Final = 64
 _JSON_VECTOR: Final = re.compile(r'\s*(\{\s*["}]|\[\s*\[\s*["0-9])')
 _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
@@ -34,25 +34,25 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     "--queries",
     metavar="FILE",
     type=click.Path(readable=False, allow_dash=True),
-    help="Queries in any format that import reads, or as lines of id<TAB>text.",
+    help="Read many queries from a file, in any format that import reads or as id<TAB>text lines.",
 )
 @collection_option
-@click.option("-k", metavar="N", default=10, help="Hits for each query, if not 10.")
+@click.option("-k", metavar="N", default=10, help="Show N hits for each query. The default is 10.")
 @where_option
 @click.option(
     "--recall",
     metavar="R",
     type=float,
-    help="The share of the true top k to aim for, if not 0.95.",
+    help="Aim to find this share of the true best hits. The default is 0.95.",
 )
-@click.option("--exact", is_flag=True, help="Find the true top k.")
+@click.option("--exact", is_flag=True, help="Find exactly the best hits, which can be slower.")
 @click.option("--explain", is_flag=True, help="Show what each term adds to each hit's score.")
 @click.option(
     "--format",
     "style",
     type=click.Choice(list(PRINTERS)),
     default="table",
-    help="A table (the default), a line of JSON a query, or a TREC run.",
+    help="Print a table (the default), a line of JSON for each query, or a TREC run file.",
 )
 def search(
     path: str,
@@ -68,8 +68,8 @@ def search(
 ) -> None:
     """Find the records that best match a query.
 
-    QUERY is a vector in JSON, or text if the collection has an encoder. Give either that or
-    --queries.
+    QUERY is a vector written in JSON. If the collection has an encoder, it can also be text. Give
+    either QUERY or --queries, but not both.
 
     \b
     Examples:
@@ -86,7 +86,7 @@ def search(
     if recall is not None and not 0 < recall <= 1:
         raise click.UsageError(f"--recall must be above 0 and at most 1, not {recall:g}.")
     if explain and style == "trec":
-        raise click.UsageError("A TREC run has no place for --explain.")
+        raise click.UsageError("--explain cannot be shown in a TREC run. Use another --format.")
     options: dict[str, Any] = {"payload": style == "table", "where": arguments.parse_where(where)}
     if exact or recall is not None:
         options["recall"] = 1.0 if exact else recall
@@ -101,7 +101,7 @@ def search(
             PRINTERS[style]([answer])
         elif queries is not None:
             chunks = arguments.read_queries(queries, collection)
-            # A bar would be torn by results on the same terminal.
+            # A progress bar would be garbled by results that are printed on the same terminal.
             bar = progress("Searching", "queries")
             with nullcontext(None) if sys.stdout.isatty() else bar as report:
                 options |= {"k": k}
@@ -120,7 +120,7 @@ def _query(query: str, collection: swdb.Collection) -> Any:
 
 
 def _vector(query: str, collection: swdb.Collection) -> Any:
-    """JSON's keys are strings, so they become ints where the collection's terms are."""
+    """Parses a vector. JSON's keys are strings, so they become ints if the stored terms are."""
     vector = parse_json(query, "QUERY", '{"2054": 1.2, "4875": 0.7}')
     if (
         not isinstance(vector, dict)
@@ -131,7 +131,7 @@ def _vector(query: str, collection: swdb.Collection) -> Any:
     for key in vector:
         if not _INT_TERM.fullmatch(key):
             raise swdb.InputError(f"QUERY has the term {brief(key)}, but the stored terms are ints")
-    # As pairs, "7" and "07" are still seen to be one term listed twice.
+    # Unlike a dict, a list of pairs still shows that "7" and "07" are one term listed twice.
     return [(int(key), weight) for key, weight in vector.items()]
 
 

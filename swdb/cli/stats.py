@@ -13,9 +13,9 @@ from swdb.cli.output import Column, print_table, printable
 @click.command()
 @database_argument
 @collection_option
-@click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print all the statistics as JSON.")
 def stats(path: str, name: str, as_json: bool) -> None:
-    """Show what a collection holds, and where its bytes go.
+    """Show a collection's counts and settings, and how much space it takes.
 
     \b
     Example:
@@ -77,7 +77,7 @@ def _print_segments(segments: list[Mapping[str, Any]]) -> None:
 
 
 def _methods(segment: Mapping[str, Any]) -> str:
-    """Each method with the highest of the listed recalls that it serves."""
+    """Lists the search methods of a segment, each with the highest recall that uses it."""
     if "methods" not in segment:
         return "exact"
     highest = {method: recall for recall, method in segment["methods"].items()}

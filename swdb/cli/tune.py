@@ -11,7 +11,7 @@ from swdb.cli.arguments import collection_option, database_argument
 from swdb.cli.output import Column, print_table, say
 
 _TARGETS: Final = (0.9, 0.95, 0.99)
-# Tuning keeps no more than these.
+# `Collection.tune` stores at most this many queries.
 _MOST_QUERIES: Final = 2_000
 
 
@@ -22,14 +22,22 @@ _MOST_QUERIES: Final = 2_000
     metavar="FILE",
     required=True,
     type=click.Path(readable=False, allow_dash=True),
-    help="At least 50 real queries, in any format that search reads.",
+    help="Read at least 50 real queries from this file, in any format that search reads.",
 )
 @collection_option
-@click.option("-k", metavar="N", type=click.IntRange(1), default=10, help="Hits, if not 10.")
+@click.option(
+    "-k",
+    metavar="N",
+    type=click.IntRange(1),
+    default=10,
+    help="Tune for searches that ask for N hits. The default is 10.",
+)
 def tune(path: str, queries: str, name: str, k: int) -> None:
-    """Fit each recall to your own queries, which are stored.
+    """Use your own queries to measure how much work each recall needs.
 
-    Prints recall and latency before and after, measured on the same queries.
+    The queries are stored, so that records added later are tuned for them too.
+
+    The command prints the recall and latency before and after, measured on the same queries.
 
     \b
     Example:
@@ -39,7 +47,7 @@ def tune(path: str, queries: str, name: str, k: int) -> None:
         chunks = arguments.read_queries(queries, collection)
         if not chunks:
             raise swdb.InputError(f"{queries} has no queries")
-        # Evenly spread, as a file may be sorted by kind of query.
+        # The queries are taken at even steps, because a file may be sorted by kind of query.
         step = -(-sum(len(chunk.ids) for chunk in chunks) // _MOST_QUERIES)
         given = list(islice(chain.from_iterable(map(arguments.queries_of, chunks)), 0, None, step))
         before = _measure(collection, given, k)

@@ -136,7 +136,9 @@ class _Parser:
         if name == "$not":
             return _not(self.filter(operand, depth + 1))
         if name not in ("$and", "$or"):
-            raise BadValueError("is unknown here; use a field's name, $id, $and, $or or $not")
+            raise BadValueError(
+                "is unknown here; a filter's keys are field names, $id, $and, $or and $not"
+            )
         # An empty list is usually a mistake, and with `$and` it would delete every record.
         if not isinstance(operand, (list, tuple)) or not operand:
             raise BadValueError(f"must be a non-empty list of filters, not {brief(operand)}")

@@ -1,4 +1,4 @@
-"""Records from files of any supported format, and back out as JSON Lines."""
+"""File formats: reads records from any supported file, and writes them as JSON Lines."""
 
 from swdb.formats.chunks import Chunk
 from swdb.formats.exporting import write

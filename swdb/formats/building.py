@@ -24,7 +24,7 @@ _INT_TERM: Final = re.compile("0|[1-9][0-9]{0,18}")
 
 
 class ChunkBuilder:
-    """Rows for one chunk."""
+    """Collects the records for one chunk, with their terms and weights in compact arrays."""
 
     def __init__(self) -> None:
         self._rows: list[tuple[Any, ...]] = []
@@ -64,7 +64,7 @@ class ChunkBuilder:
         return self._gatherer.add(vector)
 
     def chunk(self, kind: str | None) -> tuple[Chunk, str | None]:
-        """Also gives the kind of the terms, which is `kind` if that is known."""
+        """Returns the chunk and the kind of its terms. Pass `kind` if that is already known."""
         wheres, numbers, ids, has_vector, metadata, texts = zip(*self._rows, strict=True)
 
         def place(row: int) -> str:
@@ -80,7 +80,7 @@ class ChunkBuilder:
         return made, kind or batch.kind
 
     def _as_written(self, kind: str | None) -> Iterator[dict[Any, float]]:
-        """Each row's vector, with weights that are not yet rounded."""
+        """Yields each record's vector, with the weights as they were before rounding."""
         names: list[Any] = list(self._gatherer.numbers)
         names = list(map(int, names)) if kind == "int" else names
         terms = memoryview(self._gatherer.terms).cast("q")
@@ -91,7 +91,7 @@ class ChunkBuilder:
             )
 
     def _batch(self, kind: str | None, place: Callable[[int], str]) -> Batch:
-        """JSON's keys are strings, so terms that are all written as ints are taken as ints."""
+        """Checks the vectors. JSON's keys are strings, so if all spell ints, they become ints."""
         gatherer, starts = self._gatherer, np.array(self._starts, np.int64)
         terms = np.frombuffer(gatherer.terms, np.int64, gatherer.size)
         weights = np.frombuffer(gatherer.weights, np.float64, gatherer.size)
@@ -121,7 +121,7 @@ def _is_int(term: int | str) -> bool:
 
 
 def _plain(vector: Any, place: str) -> dict[Any, Any]:
-    """Any form of vector as a dict that the gatherer takes. Weights may be written as strings."""
+    """Converts any form of vector to a dict for the `Gatherer`. Weights may be strings."""
     if type(vector) is dict and isinstance(vector.get("indices"), list):
         if isinstance(weights := vector.get("values"), list):
             vector = vector | {"values": list(map(_number, weights))}

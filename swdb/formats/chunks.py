@@ -1,4 +1,4 @@
-"""Records on their way from a file, gathered so that one commit stores many."""
+"""A chunk is a group of checked records that one call to `Collection.add` can store."""
 
 from __future__ import annotations
 
@@ -22,23 +22,27 @@ CHUNK_ENTRIES: Final = 4_000_000
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Some records, as the arguments of `Collection.add`. Iterating `vectors` gives dicts.
+    """A group of records, whose attributes are the arguments of `Collection.add`.
 
-    Get one from `read` or `Chunk.of`. A column is None if no record has that part.
+    Get one from `read` or `Chunk.of`. Iterating over `vectors` gives dicts. `vectors`, `metadata`
+    and `texts` are each None if no record has that part.
     """
 
     ids: Sequence[int | str]
     vectors: Iterable[dict[Any, float] | None] | None
     metadata: list[dict[str, Any] | None] | None
     texts: list[str | None] | None
-    _place: Callable[[int], str]  # A row's file and line.
+    _place: Callable[[int], str]  # This names the file and the line of the record at a position.
 
     def __repr__(self) -> str:
         return f"<swdb.formats.Chunk of {len(self.ids):,}, ids {brief(list(self.ids[:20]))}>"
 
     @staticmethod
     def of(ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None) -> Chunk:
-        """Checks the arguments of `Collection.add`, with no database, or raises `InputError`."""
+        """Makes a chunk from the arguments of `Collection.add`, without needing a database.
+
+        It checks them as `add` does, and raises `InputError` if one is wrong.
+        """
         listed = None if is_one_id(ids) else as_listed(vectors)
         records = check_columns(ids, vectors if listed is None else listed, metadata, texts)
         given: Any = None if vectors is None else records.vectors
@@ -50,9 +54,9 @@ class Chunk:
         return Chunk(records.ids, given, column_of(parts[0]), column_of(parts[1]), "row {}".format)
 
     def take(self, rows: Iterable[int | np.integer[Any]]) -> Chunk:
-        """The records at these places, which count from 0, in this order."""
+        """Returns a chunk of the records at these positions, in this order. The first is 0."""
         if not isinstance(rows, Iterable) or getattr(rows, "ndim", 1) != 1:
-            raise InputError(f"rows must be a list of places, not {brief(rows)}")
+            raise InputError(f"rows must be a list of positions, not {brief(rows)}")
         places, size = list(rows), len(self.ids)
         if not all(type(row) is int and 0 <= row < size for row in places):
             places = [count("a row", row, 0, size - 1) for row in places]
@@ -69,7 +73,7 @@ class Chunk:
 
 
 def rows_from(name: str, first: int) -> Callable[[int], str]:
-    """Names the rows of a slice of a matrix."""
+    """Returns a function that names a row of a matrix, counting on from the row `first`."""
     return lambda row: f"{name}: row {first + row}"
 
 

@@ -26,12 +26,12 @@ from swdb.vectors import Batch, from_entries
 from swdb.vectors.entries import Entries
 
 _HEADER: Final = struct.Struct("<3q")
-# No real file counts this high, while any eight bytes of text do.
+# No real file has a count this high, but any eight bytes of text would give one.
 _IMPLAUSIBLE: Final = 1 << 48
 
 
 class CsrFile:
-    """A file whose header agrees with its size. It is open only while it is being read.
+    """A `.csr` file whose header agrees with its size. It is open only while it is read.
 
     Every problem is an `InputError` that names the file. Rows count from 0.
     """
@@ -65,7 +65,10 @@ class CsrFile:
         return rows, columns, non_zeros
 
     def batches(self, rows: int, non_zeros: int = CHUNK_ENTRIES) -> Iterator[tuple[Batch, float]]:
-        """Slices within both limits, or of one longer row, each with the share that is read."""
+        """Yields batches within both limits, each with the share of the file read so far.
+
+        A single row that has more than `non_zeros` entries is a batch by itself.
+        """
         with self._open() as file:
             self._check_ends(file)
             row = 0
@@ -104,7 +107,8 @@ class CsrFile:
                 f"row {first_row + row}: its offsets, {starts[row]:,} and {ends[row]:,}, "
                 f"do not rise within the file's {self.non_zeros:,} non-zeros"
             )
-        # Found here, a damaged offset cannot make one row of most of the file, to be read at once.
+        # Without this check, a damaged offset could make most of the file one row, which would be
+        # read into memory at once.
         if (wrong := ends - starts > max(self.columns, CHUNK_ENTRIES)).any():
             row = int(wrong.argmax())
             raise self._error(

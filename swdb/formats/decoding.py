@@ -1,4 +1,4 @@
-"""A stream as text, in whichever Unicode encoding it has, with every line ending as a newline."""
+"""Decodes a stream from whichever Unicode encoding it has, and makes each line end a newline."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Final
 from swdb.formats.detection import encoding_of
 from swdb.formats.streams import Stream
 
-# Of one record or line. A text of 64 MiB fits, unless it is mostly escapes.
+# This limits one record or line. A text of 64 MiB fits, unless it is mostly escapes.
 MOST_CHARACTERS: Final = 256 << 20
 
 
@@ -37,7 +37,7 @@ def blocks(stream: Stream) -> Iterator[str]:
 
 
 def lines(stream: Stream) -> Iterator[tuple[int, str]]:
-    """Each with its number, and without its end."""
+    """Yields each line's number and its text, without the newline."""
     number, pending, size = 1, list[str](), 0
     for block in blocks(stream):
         *whole, rest = block.split("\n")

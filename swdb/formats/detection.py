@@ -1,4 +1,4 @@
-"""Tells a file's format from its first bytes. Pure functions."""
+"""Recognises a file's format from its first bytes. Nothing here opens a file."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ _MARKS: Final = {
 _JSON: Final = re.compile(r'[\s\ufeff]*(\[\s*)?(\{\s*["}]|(?<=[\[\s])\]\s*$)')
 _JSON_SUFFIXES: Final = (".json", ".jsonl", ".ndjson")
 _PROSE_SUFFIXES: Final = (".md", ".markdown", ".rst")
-# The name of the first array that SciPy saves.
+# These are the names that the first array can have in a file that SciPy saves.
 _SCIPY: Final = re.compile(rb"(indices|row|coords)\.npy")
 _TSV_LINE: Final = re.compile(r"\S+ *\t")
-# No real file counts this high, while any eight bytes of text do.
+# No real file has a count this high, but any eight bytes of text would give one.
 _IMPLAUSIBLE_COUNT: Final = 1 << 48
 # Text or noise, read as weights, soon falls outside this range.
 _WEIGHTS: Final = (1e-20, 1e20)
@@ -37,16 +37,19 @@ def wrapping_of(head: bytes) -> Literal["gzip", "zstandard", "tar"] | None:
         return "zstandard"
     if head[257:262] == b"ustar" and head[262:263] in b"\0 " and b"\0" in head[:257]:
         return "tar"
-    # 559,903 rows start as gzip does.
+    # A matrix of 559,903 rows starts with the same bytes as gzip.
     if head.startswith(b"\x1f\x8b\x08") and not (_is_csr(head) or _is_seismic(head)):
         return "gzip"
     return None
 
 
 def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
-    """The suffix only settles what the content leaves open, so that its errors make sense.
+    """Returns the format, or None if it is unknown.
 
-    A file that the user has named gets the benefit of the doubt, unlike one in a folder.
+    The content decides where it can. Otherwise the suffix does, so that a broken file gets an error
+    about the format that it was meant to have.
+
+    A doubtful file is accepted if the user named it, but not if it was only found in a folder.
     """
     if head.startswith(b"PAR1") and b"\0" in head:
         return "parquet"
@@ -64,7 +67,7 @@ def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
 
 
 def encoding_of(head: bytes) -> str | None:
-    """None if it is no text."""
+    """Returns the name of the text's encoding, or None if the bytes are not text."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -99,7 +102,7 @@ def _is_csr(head: bytes) -> bool:
 
 
 def _is_seismic(head: bytes) -> bool:
-    """Whether its first rows have plausible lengths and weights."""
+    """Returns whether the first rows have plausible lengths and weights."""
     words = np.frombuffer(head, "<u4", len(head) // 4)
     place, seen = 1, 0
     for _ in range(min(int(words[0]), 1000) if len(words) else 0):

@@ -13,7 +13,11 @@ from swdb.results import Record
 
 
 def write(records: Iterable[Record], file: IO[str]) -> int:
-    """Writes a line of ASCII for each record, such as `Collection.scan` gives. Returns how many."""
+    """Writes each record as one line of JSON in ASCII, and returns how many it wrote.
+
+    `records` is any iterable of `swdb.Record`, such as `Collection.scan()`. `file` must be open for
+    writing text.
+    """
     if not hasattr(file, "write") or _is_binary(file):
         raise InputError(f"file must be a file that is open for writing text, not {brief(file)}")
     if not isinstance(records, Iterable):

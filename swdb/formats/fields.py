@@ -1,4 +1,4 @@
-"""Which of an object's fields are a record's id, vector and text. The others are its metadata."""
+"""Decides which of an object's fields are the id, vector and text. The rest are metadata."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ from swdb.formats import tags
 
 
 class RawRecord(NamedTuple):
-    """A record as a file has it. Its vector is unchecked."""
+    """A record as it was read from a file. Its vector has not been checked yet."""
 
-    where: str  # With `number`, its place: "notes.jsonl: line".
+    where: str  # This and `number` name its place, as in "notes.jsonl: line" and 7.
     number: int
     id: int | str | None
     vector: Any
     metadata: dict[str, Any] | None
     text: str | None
-    size: int  # Roughly, in the file.
-    is_tagged: bool = False  # Whether terms that are strings must stay so.
+    size: int  # This is roughly how much of the file it takes.
+    is_tagged: bool = False  # The line has `tags.MARK`, so its string terms must stay strings.
 
 
 class _Roles(NamedTuple):
-    """The key that has each role, if one has."""
+    """For each part of a record, the key that holds it, or None."""
 
     id: str | None
     vector: str | None
@@ -34,7 +34,8 @@ class _Roles(NamedTuple):
 
 
 ID_NAMES: Final = ("id", "_id", "qid", "query_id", "query-id", "docid", "doc_id", "pid")
-# For each role, its names in any letter case. Of several, the first has it.
+# These are the accepted names for each part, in any letter case. If a record has several, the first
+# one listed here is used.
 _NAMES: Final = (
     ID_NAMES,
     ("vector",),
@@ -46,7 +47,7 @@ _NAMES: Final = (
 
 
 def record_of(fields: Any, where: str, number: int, size: int) -> RawRecord:
-    """Takes the dict apart."""
+    """Makes a record from an object's fields. It changes `fields`, which must not be reused."""
     try:
         if type(fields) is not dict:
             raise InputError(f"a record must be an object, not {brief(fields)}")
@@ -108,7 +109,7 @@ def _number_as_text(text: object) -> str:
 
 
 def _metadata(rest: dict[str, Any], roles: _Roles, is_tagged: bool) -> dict[str, Any] | None:
-    """The fields of an object named "metadata" join the others, unless they would clash."""
+    """Merges an object named "metadata" with the other fields, unless a name is in both."""
     if roles.metadata:
         inner = rest[roles.metadata]
         if inner is None or (

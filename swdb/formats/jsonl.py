@@ -1,4 +1,4 @@
-"""Reads JSON objects one at a time: a line each, spread over lines, or as the items of an array."""
+"""Reads JSON objects that take a line each, span several lines, or are the items of an array."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from swdb.formats.streams import Stream
 
 # Files that were joined may have a byte-order mark in the middle.
 _SPACE: Final = re.compile("[ \t\n\ufeff]*")
-# An error this near the end of what has been read may only mean that more is to come.
+# An error this close to the end of the text read so far may only mean that more must be read.
 _LONGEST_LITERAL: Final = 16
-# An object with more is likely to be a vector, whose values have no colons.
+# An object with more fields than this is probably a vector, whose values have no colons.
 _MOST_FIELDS: Final = 24
 
 
 def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """`json` would keep the last of a repeated key, and so drop a term or a field unseen."""
+    """Refuses a repeated key. `json` would keep the last, and silently drop a term or field."""
     fields: dict[str, Any] = {}
     for key, value in pairs:
         if key in fields:
@@ -52,7 +52,7 @@ def records(stream: Stream) -> Iterator[RawRecord]:
 
 class _Scanner:
     def __init__(self, stream: Stream) -> None:
-        import msgspec.json  # Only now, so that other commands start sooner.
+        import msgspec.json  # It is imported here so that other commands start sooner.
 
         self._decode = msgspec.json.Decoder().decode
         self._where = f"{stream.name}: line"
@@ -65,7 +65,7 @@ class _Scanner:
         return InputError(f"{self._where} {line or self._line}: {cause}")
 
     def peek(self) -> str:
-        """The next character that is not a space, or nothing at the end."""
+        """Skips spaces and returns the next character, or "" at the end of the file."""
         while True:
             self._move(_SPACE.match(self._text, self._place).end())  # type: ignore[union-attr]
             if self._place < len(self._text) or not self._read_more():
@@ -75,13 +75,13 @@ class _Scanner:
         self._place += 1
 
     def _move(self, place: int) -> None:
-        # Most records are on one line, and `find` is much the faster.
+        # Most records are on one line, and `find` is much faster than `count`.
         if (first := self._text.find("\n", self._place, place)) >= 0:
             self._line += self._text.count("\n", first, place)
         self._place = place
 
     def _read_more(self) -> bool:
-        """Doubles what is pending, so that a long record is not parsed many times."""
+        """Doubles the unparsed text, so that a long record is not parsed many times over."""
         pieces = [self._text[self._place :]]
         size = pending = len(pieces[0])
         if pending > MOST_CHARACTERS:
@@ -93,7 +93,7 @@ class _Scanner:
         return size > pending
 
     def record(self, *, may_fill_line: bool = False) -> RawRecord:
-        """The record at what `peek` has found."""
+        """Parses the record that starts at the character that `peek` returned."""
         if not self._text.startswith("{", self._place):
             rest = self._text[self._place :][:30].partition("\n")[0]
             found = brief(rest) if rest else "the end"
@@ -110,7 +110,10 @@ class _Scanner:
         return record
 
     def _parse_line(self) -> tuple[Any, int] | None:
-        """Far faster than `json`, which takes whatever this refuses, and words the errors."""
+        """Parses one line with msgspec, which is much faster than `json`.
+
+        It returns None if that fails. `json` then reads the record, or words the error.
+        """
         end = self._text.find("\n", self._place)
         try:
             return None if end < 0 else (self._decode(self._text[self._place : end]), end)
@@ -143,7 +146,10 @@ class _Scanner:
 
 
 def _colons(value: Any) -> int:
-    """How many a usual value's JSON has, if no key is repeated. That spares the strict parser."""
+    """Predicts the number of colons in a typical value's JSON, if no key is repeated.
+
+    When the text has exactly that many, the slower parser that finds repeated keys is skipped.
+    """
     if type(value) is str:
         return value.count(":")
     if type(value) is not dict:

@@ -19,7 +19,7 @@ from swdb.formats.chunks import CHUNK_ENTRIES, rows_from
 from swdb.vectors import Batch, to_batch
 from swdb.vectors.batch import offsets
 
-# Gives an array's next so many items.
+# A function that returns the given number of an array's next items.
 _Take: TypeAlias = Callable[[int], NDArray[Any]]
 
 _STEP: Final = 1 << 20
@@ -31,7 +31,7 @@ _DAMAGE: Final = (
 
 
 def batches(path: str, name: str, most_rows: int) -> Iterator[tuple[Batch, float]]:
-    """Each with the share of the rows that has been read."""
+    """Yields batches of rows, each with the share of the rows that has been read so far."""
     try:
         with ExitStack() as stack:
             archive = _Archive(stack.enter_context(zipfile.ZipFile(path)), stack)
@@ -40,7 +40,7 @@ def batches(path: str, name: str, most_rows: int) -> Iterator[tuple[Batch, float
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"{name}: not a sound .npz of SciPy's: {error}") from None
+        raise InputError(f"{name}: this is not a valid SciPy .npz file: {error}") from None
 
 
 class _Archive:
@@ -52,7 +52,7 @@ class _Archive:
         return f"{name}.npy" in self._zipped.namelist()
 
     def open(self, name: str, kinds: str) -> tuple[_Take, int]:
-        """A way to read an array in order, and its length. No pickle is loaded."""
+        """Returns a function that reads an array in order, and its length. It loads no pickle."""
         if not self.has(name):
             raise ValueError(f"it has no array {name!r}; write it with scipy.sparse.save_npz")
         file = self.stack.enter_context(self._zipped.open(f"{name}.npy"))
@@ -77,7 +77,9 @@ def _slices(archive: _Archive, most_rows: int) -> Iterator[tuple[int, int, Any]]
     *heights, width = take_shape(min(dimensions, 3)).tolist()
     height = heights[0] if heights else 1
     if len(heights) > 1 or not 0 <= height <= _MOST_ROWS or layout not in ("csr", "csc", "coo"):
-        raise ValueError(f"it has a {layout} matrix of shape {(*heights, width)}; save 2-D CSR")
+        raise ValueError(
+            f"it has a {layout} matrix of shape {(*heights, width)}; save it as a 2-D CSR matrix"
+        )
     if layout == "csr":
         take_starts, take_terms = archive.open("indptr", "iu")[0], archive.open("indices", "iu")[0]
         take_weights, size = archive.open("data", "biuf")
@@ -108,7 +110,7 @@ def _slices(archive: _Archive, most_rows: int) -> Iterator[tuple[int, int, Any]]
 def _by_rows(
     archive: _Archive, layout: str, height: int, width: int, dimensions: int
 ) -> tuple[_Take, _Take, _Take, int]:
-    """Sorts the entries into temporary files, in two passes."""
+    """Sorts the entries of a CSC or COO matrix by row into temporary files, in two passes."""
     counts = np.zeros(height, np.int64)
     for rows, _, _ in _triples(archive, layout, width, dimensions):
         if rows.min() < 0 or rows.max() >= height:
@@ -133,7 +135,7 @@ def _by_rows(
 def _triples(
     archive: _Archive, layout: str, width: int, dimensions: int
 ) -> Iterator[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]]:
-    """Rows, columns and weights, a step at a time."""
+    """Yields the rows, columns and weights of the entries, `_STEP` entries at a time."""
     take_weights, size = archive.open("data", "biuf")
     if layout == "csc":
         take_rows, ends = (

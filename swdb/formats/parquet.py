@@ -1,4 +1,4 @@
-"""Reads Parquet, whose columns are taken as the fields of JSON objects are."""
+"""Reads Parquet. Its columns have the same meanings as the fields of a JSON object."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from swdb.extras import require
 from swdb.formats.fields import ID_NAMES, RawRecord, record_of
 
 _ROWS_AT_ONCE: Final = 256
-# pandas stores a frame's unnamed index so.
+# pandas gives this name to the column that holds a frame's unnamed index.
 _INDEX: Final = "__index_level_0__"
 _BUFFER_BYTES: Final = 1 << 20
 
 
 def records(path: str, name: str) -> Iterator[tuple[RawRecord, float]]:
-    """Each with the share of the rows that has been read."""
+    """Yields each record with the share of the rows that has been read so far."""
     arrow = require("pyarrow", "parquet", f"{name} is Parquet, so it")
     parquet = require("pyarrow.parquet", "parquet", f"{name} is Parquet, so it")
     where, number = f"{name}: row", 0

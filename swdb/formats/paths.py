@@ -18,12 +18,12 @@ STANDARD_INPUT: Final = "-"
 class File:
     path: str
     label: str
-    size: int | None  # None for a pipe.
+    size: int | None  # A pipe has no size.
     is_named: bool
 
 
 def files_of(path: str) -> list[File]:
-    """A folder's files in a fixed order, without hidden ones and databases."""
+    """Lists the file at a path, or a folder's files by name without hidden ones or databases."""
     if path == STANDARD_INPUT:
         return [File(path, "stdin", None, is_named=True)]
     if is_database(path):

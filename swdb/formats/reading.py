@@ -1,4 +1,4 @@
-"""Takes files of any format, one after another, to chunks of records."""
+"""Reads files of any supported format in turn, and yields their records in chunks."""
 
 from __future__ import annotations
 
@@ -28,14 +28,15 @@ _INT64: Final = range(-(2**63), 2**63)
 def read(
     *paths: str | os.PathLike[str], first_id: int = 0, terms: Literal["int", "str"] | None = None
 ) -> Iterator[Chunk]:
-    """The records of files and folders, or of standard input for "-", in bounded memory.
+    """Yields the records of files and folders in chunks. The path "-" is standard input.
 
-    Each format is detected from the content. Plain text is split into passages. A file that is
-    broken raises `InputError` when its turn comes.
+    Each file's format is detected from its content, and plain text is split into passages. Memory
+    use does not grow with the input. A broken file raises `InputError` when the reading reaches it.
 
     Args:
-        first_id: the id of the first record that has none.
-        terms: what JSON's keys are. By default they are ints if the first ones all look so.
+        first_id: Records that have no id are numbered from this one.
+        terms: This says whether the keys of a JSON vector are "int" or "str" terms. By default they
+            are ints if all the keys in the first chunk spell ints.
     """
     if terms not in (None, "int", "str") or type(first_id) is not int:
         raise InputError("first_id must be an int, and terms must be 'int', 'str' or None")
@@ -47,28 +48,35 @@ def read(
 
 
 class FileReader:
+    """Reads the files of one import. Set its public attributes before reading from it."""
+
     def __init__(self, paths: Sequence[str], first_id: int = 0) -> None:
         self.term_kind: str | None = None
         self.most_rows = CHUNK_ROWS
+        # Plain text is split into passages, read as lines of `id<TAB>query`, or not accepted.
         self.text_files: Literal["passages", "queries", "refused"] = "passages"
-        self.skipped: list[str] = []  # Files in folders that hold no records.
-        self.passages: dict[str, int] = {}  # How many each text has had, by its label.
+        self.skipped: list[str] = []  # These are the files in folders that were passed over.
+        # This counts the passages of each text file, by the file's label.
+        self.passages: dict[str, int] = {}
         self._files = [file for path in paths for file in files_of(path)]
         self._text_names: dict[str, str] = {}
         self._next_id = first_id
-        self._done = 0.0  # The bytes of the files that have been read.
+        self._done = 0.0  # This adds up the sizes of the files that are finished.
         self._position: Any = lambda: 0
 
     @property
     def share(self) -> float | None:
-        """How much has been read, unless a pipe makes that unknown."""
+        """The share of the input that has been read, or None if some of it is a pipe."""
         sizes = [file.size for file in self._files]
         if None in sizes:
             return None
         return min(1.0, float(self._done + self._position()) / max(1, sum(filter(None, sizes))))
 
     def check(self) -> Iterator[int]:
-        """Reads the plain files of matrices for their errors, which is quick. Yields row counts."""
+        """Reads the uncompressed matrix files just to find errors, which is quick.
+
+        It yields the number of rows in each chunk, for reporting progress.
+        """
         first_id, kind = self._next_id, self.term_kind
         for file in self._each_file():
             for stream in streams_of(file) if file.size is not None else ():
@@ -155,7 +163,7 @@ class FileReader:
                 yield record
 
     def _json_records(self, stream: Stream) -> Iterator[RawRecord]:
-        """In a folder, a JSON file that does not start with a record is something else."""
+        """In a folder, a JSON file that does not start with a record is skipped as unrelated."""
         records = jsonl.records(stream)
         try:
             yield from list(islice(records, 1))
@@ -175,7 +183,7 @@ class FileReader:
                 yield record
 
     def _set_share(self, share: float, stream: Stream, file: File) -> None:
-        """For a format that is not read through its stream."""
+        """Records the progress of a format that is read from its path, not from its stream."""
         if stream.path is not None:
             self._position = lambda: share * (file.size or 0)
 
@@ -183,7 +191,9 @@ class FileReader:
         first = 0
         for batch in self._batches(stream, found, file):
             if self.term_kind == "str" and batch.kind:
-                raise stream.error("a matrix has int terms, but the others are strings")
+                raise stream.error(
+                    "a matrix has int terms, but the other records have string terms"
+                )
             self.term_kind = self.term_kind or batch.kind
             yield Chunk(self._number(len(batch)), batch, None, None, rows_from(stream.name, first))
             first += len(batch)
@@ -198,7 +208,7 @@ class FileReader:
                 batches = CsrFile(path, stream.name).batches(self.most_rows)
             else:
                 with importing:
-                    from swdb.formats import npz  # With SciPy, which is slow to import.
+                    from swdb.formats import npz  # It imports SciPy, which is slow.
 
                 batches = npz.batches(path, stream.name, self.most_rows)
             for batch, share in batches:
@@ -207,7 +217,7 @@ class FileReader:
 
 
 def _all_with_ids_or_none(records: Iterator[RawRecord]) -> Iterator[RawRecord]:
-    """A lone record without an id is more likely broken than meant to be numbered."""
+    """A record that lacks the id that the others have is probably broken, so it is refused."""
     has_ids = None
     for record in records:
         if has_ids is None:

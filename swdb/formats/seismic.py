@@ -1,4 +1,8 @@
-"""Seismic's binary format: a u32 count of rows, each a u32 n, n u32 terms, n f32 weights."""
+"""Reads Seismic's binary format.
+
+The file starts with the number of rows as a u32. Each row is a u32 n, then n u32 terms, then n
+float32 weights.
+"""
 
 from __future__ import annotations
 

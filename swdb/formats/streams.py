@@ -1,4 +1,4 @@
-"""The streams behind a path: a file, standard input, or what a folder or an archive holds."""
+"""Opens a file as streams of bytes. It decompresses them, and opens each file in an archive."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from swdb.formats.paths import STANDARD_INPUT, File, cause_of
 
 _HEAD_BYTES: Final = 64 << 10
 _BLOCK_BYTES: Final = 1 << 20
-# A .tar.gz of .gz files has three.
+# This limits the layers of compression and archives. A .tar.gz of .gz files has three.
 _MOST_WRAPPINGS: Final = 4
 _SUFFIXES: Final = (".gz", ".zst", ".zstd")
 _STREAM_ERRORS: Final = (OSError, EOFError, zlib.error, zstandard.ZstdError)
@@ -31,15 +31,15 @@ _STREAM_ERRORS: Final = (OSError, EOFError, zlib.error, zstandard.ZstdError)
 
 @dataclass(frozen=True, slots=True)
 class Stream:
-    """A stream, not compressed, that is valid until the next one is asked for."""
+    """The decompressed bytes of one file. They can be read until the next stream is opened."""
 
-    name: str  # For messages.
-    label: str  # The same from any working directory, for the ids of passages.
+    name: str  # This names the file in messages.
+    label: str  # This starts the ids of passages, and does not depend on the working directory.
     file: IO[bytes]
-    head: bytes  # What the stream starts with, or all of it.
-    path: str | None  # If it is a plain file that can be opened again.
-    is_named: bool  # Whether the user named it, not just its folder.
-    position: Callable[[], int]  # How much of the file on disk has been read.
+    head: bytes  # These are the first bytes, or all of a short stream.
+    path: str | None  # This is set for an uncompressed file that can be opened again.
+    is_named: bool  # The user named this very file, and not just its folder.
+    position: Callable[[], int]  # This returns how much of the file on disk has been read.
 
     @property
     def suffix(self) -> str:
@@ -53,7 +53,7 @@ class Stream:
 
     @contextmanager
     def as_file(self) -> Iterator[str]:
-        """A path for a format that is not read in order. A stream is copied to a temporary one."""
+        """Yields a path for formats that need to seek, making a temporary copy if it must."""
         if self.path is not None:
             yield self.path
             return
@@ -89,7 +89,7 @@ def _unwrap(stream: Stream, depth: int) -> Iterator[Stream]:
     if wrapping is None:
         yield stream
     elif depth == _MOST_WRAPPINGS:
-        raise stream.error("it is compressed too many times over")
+        raise stream.error("it has too many layers of compression or archives")
     elif wrapping == "tar":
         yield from _members(stream, depth)
     else:
@@ -103,7 +103,7 @@ def _members(stream: Stream, depth: int) -> Iterator[Stream]:
         import tarfile
 
     class Member(tarfile.TarInfo):
-        """`tarfile` takes any bad header after the first for the archive's end."""
+        """Reports a bad header, which `tarfile` would take for the end of the archive."""
 
         @classmethod
         def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
@@ -138,7 +138,7 @@ def _decompressed(stream: IO[bytes], wrapping: str) -> Any:
 
 
 class _Frames(io.RawIOBase):
-    """zstandard's own reader ends a cut-off frame as if it were whole."""
+    """Decompresses zstandard. The library's own reader does not notice a cut-off frame."""
 
     # A step's output is at most some 40,000 times its input.
     _STEP_BYTES: Final = 2048
@@ -170,7 +170,7 @@ class _Frames(io.RawIOBase):
 
 
 class _Guarded(io.RawIOBase):
-    """Reads a stream's head ahead of time, and names the file in any error."""
+    """Reads a stream's first bytes in advance, and adds the file's name to any error."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._stream = stream

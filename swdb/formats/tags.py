@@ -1,4 +1,7 @@
-"""Values that JSON lacks, as objects of one key. They count only on a line that has `MARK`."""
+"""Writes the values that JSON lacks as objects with one key, such as `{"$bytes": "AP8="}`.
+
+Such an object is read as a tagged value only on a line that has the key `MARK`.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ _READERS: Final[dict[str, Callable[[Any], Any]]] = {
 
 
 def encode(value: Any) -> Any:
-    """What `json` can write. It is equal to the value unless something needed a tag."""
+    """Returns a value that `json` can write. It equals the original unless a tag was needed."""
     if isinstance(value, dict):
         fields = {key: encode(item) for key, item in value.items()}
         looks_tagged = len(fields) == 1 and next(iter(fields)) in _READERS
@@ -45,7 +48,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(fields: dict[str, Any]) -> dict[str, Any]:
-    """A marked line's fields, without the mark."""
+    """Removes the mark from a line's fields, and replaces each tagged object by its value."""
     if (version := fields.pop(MARK)) != 1:
         raise InputError(f"{MARK!r} is {brief(version)}; upgrade swdb to read this line")
     try:

@@ -1,4 +1,4 @@
-"""Plain text: lines of `id<TAB>text`, and prose, which is split into passages."""
+"""Reads plain text: either lines of `id<TAB>text`, or prose, which it splits into passages."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from swdb.formats.decoding import lines
 from swdb.formats.fields import ID_NAMES, RawRecord
 from swdb.formats.streams import Stream
 
-# About 200 words, which any model reads whole.
+# This is about 200 words, which fits in the window of any model.
 PASSAGE_CHARACTERS: Final = 1200
 
 _HEADING: Final = re.compile(r" {0,3}#{1,6}[ \t]+(\S.*)")
 _CLOSING: Final = re.compile(r"[ \t]+#+$")
 _FENCE: Final = re.compile(r" {0,3}(```|~~~)")
-# Where a long paragraph is best cut: after a sentence, or else after a line or a word.
+# A long paragraph is cut after a sentence if possible, or else after a line or a word.
 _BREAKS: Final = tuple(
     re.compile(f".*{end}", re.DOTALL)
     for end in (r"([.!?]\s|[\u3002\uff01\uff1f\u0964])", r"\n", r"\s")
@@ -24,13 +24,13 @@ _BREAKS: Final = tuple(
 
 
 def table_records(stream: Stream) -> Iterator[RawRecord]:
-    """A first line that has the columns' titles is left out."""
+    """Yields a record for each line, except a first line that holds the columns' titles."""
     where, is_first = f"{stream.name}: line", True
     for number, line in lines(stream):
         if not line.strip():
             continue
         id, tab, text = line.partition("\t")
-        if id.startswith('"'):  # As a spreadsheet quotes every cell.
+        if id.startswith('"'):  # A spreadsheet may put every cell in quotes.
             id, text = _unquoted(id), _unquoted(text)
         if not tab or len(id.split()) != 1:
             raise stream.error(f"line {number}: expected an id without spaces, a tab and a text")
@@ -54,7 +54,10 @@ def passage_records(stream: Stream) -> Iterator[RawRecord]:
 
 
 def _paragraphs(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str | None, str]]:
-    """Each with its first line's number, and its title if it is a heading. None is too long."""
+    """Yields each paragraph's line number, its title if it is a heading, and its text.
+
+    A paragraph of more than `PASSAGE_CHARACTERS` is cut into several.
+    """
     first, text, in_code = 0, "", False
     for number, line in numbered:
         in_code ^= bool(_FENCE.match(line))
@@ -87,7 +90,7 @@ def _cut(text: str, start: int) -> int:
 
 
 def _passages(paragraphs: Iterable[tuple[int, str | None, str]]) -> Iterator[tuple[int, str, str]]:
-    """Joins paragraphs while they fit. A heading starts a passage, and stays with what follows."""
+    """Joins paragraphs while they fit. A heading starts a passage and stays with its text."""
     first, heading, text, has_body = 0, "", "", False
     for number, title, paragraph in paragraphs:
         room = PASSAGE_CHARACTERS * (1 if has_body else 2)

@@ -83,7 +83,7 @@ def _check_shape_of_ids(ids: object, *, is_alone: bool) -> None:
             "vectors or texts"
         )
     if isinstance(ids, Set) and not isinstance(ids, KeysView) and not is_alone:
-        raise InputError("ids must be in order, to be matched with their records, so not a set")
+        raise InputError("ids must be a list, not a set, so that they stay in their records' order")
 
 
 def _refuse_data_frame(name: str, value: object) -> None:

@@ -1,4 +1,4 @@
-"""Checked vectors, in compressed rows."""
+"""A batch holds checked vectors in compressed sparse rows."""
 
 from __future__ import annotations
 
@@ -21,12 +21,13 @@ class Batch:
     """
 
     starts: NDArray[np.int64]
-    terms: NDArray[np.int64]  # The int terms themselves, or indexes into `names`.
-    weights: NDArray[np.float32]  # Finite and non-zero.
-    # The distinct string terms; None for int terms or no terms at all. `take` and `slice` share
-    # the whole list, so some of their names may be unused.
+    terms: NDArray[np.int64]  # These are the int terms, or indexes into `names`.
+    weights: NDArray[np.float32]  # Every weight is finite and not zero.
+    # These are the distinct string terms, or None if the terms are ints or there are none. `take`
+    # and `slice` share the whole list, so some of their names may be unused.
     names: list[str] | None
-    rounded: NDArray[np.bool_]  # Per row: whether the cast to float32 changed some weight.
+    # For each row, this says whether the cast to float32 changed a weight.
+    rounded: NDArray[np.bool_]
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -43,7 +44,7 @@ class Batch:
         return "int" if self.names is None else "str"
 
     def dicts(self) -> list[dict[Any, float]]:
-        """Each row, as a dict of term to weight."""
+        """Returns each row as a dict of term to weight."""
         terms, weights = self.terms.tolist(), self.weights.tolist()
         if self.names is not None:
             terms = [self.names[term] for term in terms]
@@ -51,12 +52,12 @@ class Batch:
         return [dict(zip(terms[a:b], weights[a:b], strict=True)) for a, b in bounds]
 
     def as_written(self) -> Iterator[dict[Any, float]]:
-        """Like `dicts`, but a row that was rounded gets the shortest decimals that round so."""
+        """Yields the rows as dicts. A weight that was rounded reads as 0.1, not 0.10000000149."""
         for vector, rounded in zip(self, self.rounded.tolist(), strict=True):
             yield {x: float(str(np.float32(w))) for x, w in vector.items()} if rounded else vector
 
     def take(self, rows: NDArray[np.int64]) -> Batch:
-        """These rows, in this order."""
+        """Returns a batch of these rows, in this order."""
         firsts = self.starts[:-1][rows]
         lengths = self.starts[1:][rows] - firsts
         starts = offsets(lengths)
@@ -66,7 +67,7 @@ class Batch:
         return Batch(starts, self.terms[places], self.weights[places], names, self.rounded[rows])
 
     def slice(self, start: int, stop: int) -> Batch:
-        """Views of the rows from `start` up to `stop`, which are clamped as a list's are."""
+        """Returns the rows from `start` up to `stop` without copying, as slicing a list would."""
         rows = range(len(self))[start:stop]
         start, stop = rows.start, rows.start + len(rows)
         first, last = self.starts[start], self.starts[stop]
@@ -80,7 +81,7 @@ class Batch:
 
 
 def offsets(lengths: ArrayLike) -> NDArray[np.int64]:
-    """Where rows of these lengths start, and where the last one ends."""
+    """Returns where each row of these lengths starts, and where the last one ends."""
     counts = np.asarray(lengths, np.int64)
     starts = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=starts[1:])

@@ -42,7 +42,7 @@ _NUMBERS = _INTEGERS | _FLOATS | {bool, np.bool_}
 
 
 def check(entries: Entries) -> Batch:
-    """The batch that these entries make. Raises `Flaw` if one breaks a rule."""
+    """Returns the entries as a batch, or raises `Flaw` if one of them breaks a rule."""
     terms, names, distinct = _read_terms(entries)
     starts = entries.starts
     if not distinct and not ascending(starts, terms):
@@ -77,7 +77,7 @@ def check(entries: Entries) -> Batch:
 
 
 def _read_terms(entries: Entries) -> tuple[NDArray[np.int64], list[str] | None, bool]:
-    """The batch's terms and names, and whether repeats are ruled out."""
+    """Returns the batch's terms and names, and whether no row can have a term twice."""
     column = entries.terms
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
         terms = _cast(column, np.int64)
@@ -87,9 +87,10 @@ def _read_terms(entries: Entries) -> tuple[NDArray[np.int64], list[str] | None, 
 
     items = as_list(column)
     if items and type(items[0]) is str:
-        with suppress(TypeError):  # Something unhashable.
+        with suppress(TypeError):  # An item cannot be hashed.
             terms, names = _number(items)
-            # Whatever was merged with a name equals it, so only the names need a look.
+            # An item that was given a name's number equals that name, so checking the names is
+            # enough.
             if countOf(map(type, names), str) == len(names):
                 return terms, names, entries.distinct
     elif _types(items, int) <= _INTEGERS:
@@ -132,7 +133,7 @@ def _plain_terms(entries: Entries, items: list[Any]) -> list[Any]:
 
 
 def _read_weights(entries: Entries) -> tuple[NDArray[np.float32], NDArray[np.bool_] | None]:
-    """The weights in float32, and which of them that changed (None for none)."""
+    """Returns the weights as float32, and which of them the cast changed, or None if none."""
     column = entries.weights
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf":
         weights = _cast(column, np.float32)
@@ -144,7 +145,7 @@ def _read_weights(entries: Entries) -> tuple[NDArray[np.float32], NDArray[np.boo
     items = as_list(column)
     types = _types(items, float)
     if types <= _NUMBERS:
-        with suppress(struct.error, OverflowError):  # An int past float64's range.
+        with suppress(struct.error, OverflowError):  # An int is past float64's range.
             wide = _pack(items, "d")
             weights = wide.astype(np.float32)
             if types <= _FLOATS or _compares_exactly(weights):
@@ -163,7 +164,7 @@ def _read_weights(entries: Entries) -> tuple[NDArray[np.float32], NDArray[np.boo
 
 
 def _compares_exactly(weights: NDArray[np.float32]) -> bool:
-    """Whether the integers behind these weights survive a comparison that is made in float64."""
+    """Returns whether the integers behind these weights are small enough to fit in float64."""
     return float(np.abs(weights).max(initial=0)) < EXACT_INTEGERS
 
 
@@ -176,7 +177,7 @@ def _to_float(number: Any) -> float:
         return float(number)
     except OverflowError:
         return math.inf
-    except ValueError:  # Decimal's signalling NaN.
+    except ValueError:  # It is a signalling NaN of `Decimal`.
         return math.nan
 
 
@@ -197,7 +198,7 @@ def _term_at(entries: Entries, place: int) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """The built-in value behind a subclass, a NumPy scalar, or a 0-d array or tensor."""
+    """Returns the built-in value for a subclass, a UUID, a NumPy scalar, or a 0-d array."""
     if isinstance(value, str):
         return str.__str__(value)  # str() would spell out an enum's name.
     if isinstance(value, int) and not isinstance(value, bool):
@@ -222,9 +223,9 @@ def _types(items: list[Any], usual: type) -> set[type]:
 
 
 def _pack(numbers: list[Any], code: str) -> NDArray[Any]:
-    """An array of these numbers. `struct` unboxes them about twice as fast as NumPy does."""
+    """Returns the numbers as an array. `struct` does that about twice as fast as NumPy."""
     packed = np.empty(len(numbers), np.int64 if code == "q" else np.float64)
-    # In pieces, so that the copies made for the call stay in the cache.
+    # The work is done in pieces, so that the copies made for each call stay in the CPU's cache.
     step = 4096
     for start in range(0, len(numbers), step):
         piece = numbers[start : start + step]
@@ -233,5 +234,5 @@ def _pack(numbers: list[Any], code: str) -> NDArray[Any]:
 
 
 def _cast(column: NDArray[Any], dtype: type[_Scalar]) -> NDArray[_Scalar]:
-    """Copies unless the column is already what a kernel needs: aligned, contiguous, this type."""
+    """Returns an aligned, contiguous array of this type. It copies only if it must."""
     return column.astype(dtype, order="C", copy=not column.flags.carray)

@@ -1,4 +1,4 @@
-"""The two ways in, and the one place where a flaw becomes an `InputError`."""
+"""Checks one vector or a batch of them, and turns any `Flaw` into an `InputError`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SINGLE = f"{_BATCH}, but got a single vector; put it in a list"
 
 
 def to_batch(vectors: object, describe: Callable[[int], str]) -> Batch:
-    """Checks an iterable of vectors, of which None is an empty one, or a 2-D matrix.
+    """Checks a 2-D matrix, or an iterable of vectors in which None stands for an empty one.
 
     `describe(row)` names a row, such as "record 'doc-17'", and is called only for an error.
     """
@@ -33,7 +33,7 @@ def from_entries(entries: Entries, describe: Callable[[int], str]) -> Batch:
 
 
 def as_listed(vectors: Any) -> list[Any] | None:
-    """A new list of a batch's items, unless it is a matrix, a checked batch, or no batch at all."""
+    """Copies an iterable of vectors to a list. Returns None for a matrix or anything else."""
     is_column = type(vectors) is np.ndarray and vectors.ndim == 1 and vectors.dtype.kind in "OU"
     try:
         if not is_column and (
@@ -57,7 +57,7 @@ def _listed(vectors: Any) -> list[Any]:
 def _checked(read: Callable[[], Entries], describe: Callable[[int], str]) -> Batch:
     try:
         entries = read()
-        # Overflow is found in the result, and must not also warn.
+        # `check` reports an overflow itself, so NumPy must not warn about it too.
         with np.errstate(all="ignore"):
             return check(entries)
     except Exception as error:  # A user's object may raise anything while it is being read.

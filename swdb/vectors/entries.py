@@ -1,4 +1,4 @@
-"""Unchecked vectors: what the readers of each form produce, and what the checks consume."""
+"""Entries are vectors that have been read from the user's objects but not yet checked."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from swdb.vectors.batch import offsets
 
-# Terms or weights, as Python objects or as a 1-D array.
+# A column holds terms or weights, as Python objects or as a 1-D array.
 Column: TypeAlias = list[Any] | NDArray[Any]
 
 MAX_TERM = 2**63 - 1
@@ -28,7 +28,7 @@ class Flaw(Exception):
 
 @dataclass(frozen=True)
 class Entries:
-    """(term, weight) entries in compressed rows. Only `starts` is known to be sound."""
+    """Terms and weights in compressed sparse rows. Only `starts` is known to be valid."""
 
     starts: NDArray[np.int64]
     terms: Column
@@ -36,7 +36,7 @@ class Entries:
     distinct: bool  # No row holds two terms that compare equal.
 
     def flaw(self, place: int, problem: str) -> Flaw:
-        """A flaw in the row that holds the entry at `place`."""
+        """Returns a flaw that names the row of the entry at `place`."""
         return Flaw(problem, int(self.starts.searchsorted(place, side="right")) - 1)
 
 
@@ -45,17 +45,17 @@ def as_list(column: Column) -> list[Any]:
 
 
 def row_of_each(starts: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The row of every entry."""
+    """Returns the row number of every entry."""
     return np.repeat(np.arange(len(starts) - 1, dtype=np.int64), np.diff(starts))
 
 
 def starts_of(rows: NDArray[Any], height: int) -> NDArray[np.int64]:
-    """The inverse of `row_of_each`."""
+    """Returns where each row starts. This is the inverse of `row_of_each`."""
     return offsets(np.bincount(rows, minlength=height))
 
 
 def ascending(starts: NDArray[np.int64], terms: NDArray[Any]) -> bool:
-    """Whether the terms of each row rise, which rules out repeats without a sort."""
+    """Returns whether each row's terms are increasing, which rules out repeats without a sort."""
     rises = np.empty(len(terms) + 1, np.bool_)
     np.greater(terms[1:], terms[:-1], out=rises[1:-1])
     rises[starts] = True
@@ -65,7 +65,7 @@ def ascending(starts: NDArray[np.int64], terms: NDArray[Any]) -> bool:
 def sort_entries(
     rows: NDArray[np.int64], terms: NDArray[np.int64]
 ) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """The order by row and term, and which entries in that order repeat the one before."""
+    """Returns the entries' order by row and term, and marks each that repeats the one before."""
     span = int(terms.max(initial=0)) + 1
     repeats = np.zeros(len(terms), np.bool_)
     # One packed key sorts several times faster than two, but hashed terms may not leave room.

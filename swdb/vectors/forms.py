@@ -18,10 +18,10 @@ _FORMS = "a dict of term to weight, (term, weight) pairs, indices and values, or
 
 
 def split(vector: Any) -> tuple[Column, Column, bool]:
-    """A vector's terms and weights, of one length, and whether its form rules out repeats."""
+    """Returns a vector's terms, its weights, and whether its form rules out repeated terms."""
     if type(vector) is dict:
         return _split_mapping(vector)
-    # Before mappings, as SciPy's DOK matrix is a dict.
+    # Matrices are tested before mappings, because SciPy's DOK matrix is a dict.
     if library_of(vector):
         return _split_row(vector)
     if isinstance(vector, Mapping):
@@ -37,7 +37,7 @@ def split(vector: Any) -> tuple[Column, Column, bool]:
 
 
 def gather(vectors: list[Any]) -> Entries:
-    """The entries of these vectors, of which None is an empty one."""
+    """Returns the entries of these vectors. None stands for an empty vector."""
     if all(type(vector) is dict and not _is_parallel(vector) for vector in vectors):
         return _gather_dicts(vectors)
     lengths: list[int] = []
@@ -50,7 +50,7 @@ def gather(vectors: list[Any]) -> Entries:
         except Exception as error:
             raise Flaw(problem_of(error), row) from cause_of(error)
         lengths.append(len(terms))
-        # An empty array has a type too, often float64, which must not count.
+        # An empty array is left out, as its type, often float64, must not affect the others.
         if len(terms):
             term_columns.append(terms)
             weight_columns.append(weights)
@@ -59,12 +59,12 @@ def gather(vectors: list[Any]) -> Entries:
 
 
 def problem_of(error: Exception) -> str:
-    """Words for a flaw, or for whatever a user's object raised while it was being read."""
+    """Describes a flaw, or whatever a user's object raised while it was being read."""
     return str(error) if isinstance(error, Flaw) else f"reading failed with {brief(error, 120)}"
 
 
 def cause_of(error: Exception) -> BaseException | None:
-    """The part of an error's chain that is worth showing to a user."""
+    """Returns the error to show to the user as the cause, which is never a `Flaw`."""
     return error.__cause__ if isinstance(error, Flaw) else error
 
 
@@ -74,7 +74,7 @@ def has_columns(value: object) -> bool:
 
 
 def is_pair(value: object) -> bool:
-    """Whether this looks like (term, weight), which no vector does."""
+    """Returns whether this looks like one (term, weight) pair, and so cannot be a vector."""
     return (
         isinstance(value, tuple | list)
         and len(value) == 2
@@ -84,7 +84,7 @@ def is_pair(value: object) -> bool:
 
 
 def _gather_dicts(vectors: list[dict[Any, Any]]) -> Entries:
-    """The commonest batch, without a pair of lists for each row."""
+    """Gathers plain dicts, the most common case, without making two lists for each row."""
     terms: list[Any] = []
     weights: list[Any] = []
     for vector in vectors:
@@ -94,7 +94,7 @@ def _gather_dicts(vectors: list[dict[Any, Any]]) -> Entries:
 
 
 def _is_parallel(vector: Mapping[Any, Any]) -> bool:
-    # "indices" and "values" are also words, so what they hold decides.
+    # "indices" and "values" could also be terms, so the type of their values decides.
     return (
         "indices" in vector
         and "values" in vector
@@ -106,7 +106,7 @@ def _split_mapping(vector: Mapping[Any, Any]) -> tuple[Column, Column, bool]:
     if _is_parallel(vector):
         if len(vector) > 2:
             extra = next(key for key in vector if key not in ("indices", "values"))
-            raise Flaw(f"the key {brief(extra)} has no place beside 'indices' and 'values'")
+            raise Flaw(f"the key {brief(extra)} is not allowed beside 'indices' and 'values'")
         return _split_parallel(vector["indices"], vector["values"])
     if type(vector) is dict:
         return list(vector), list(vector.values()), True
@@ -169,7 +169,7 @@ def _split_pairs(pairs: list[Any]) -> tuple[Column, Column, bool]:
 
 
 def _join(columns: list[Column]) -> Column:
-    """One column of all these. Arrays stay arrays where a common type holds them exactly."""
+    """Joins the columns. The result is an array if one type can hold them all exactly."""
     if len(columns) == 1:
         return columns[0]
     dtypes = {column.dtype for column in columns if isinstance(column, np.ndarray)}

@@ -1,7 +1,8 @@
 """Reads NumPy, SciPy and torch matrices. A 1-D array is read as a matrix of one row.
 
-Only their arrays are read. The libraries' own conversions trust the indices and crash on bad ones,
-sum repeats in the matrix's own type, which may overflow, and some work in place.
+Only a matrix's arrays are read, because the libraries' own conversions are unsafe here. They crash
+on bad indices, they sum repeated entries in a type that may overflow, and some of them change the
+user's matrix.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ _Shape = tuple[int, int]
 
 
 def library_of(value: object) -> _Library | None:
-    """Whose matrix this is. It goes by name, as SciPy and torch are slow to import."""
+    """Returns the library of a matrix. Classes are told by name, to avoid slow imports."""
     cls: type = type(value)
     return _library_of_class(cls)
 
@@ -48,7 +49,7 @@ def _library_of_class(cls: type) -> _Library | None:
 
 
 def read_matrix(matrix: Any) -> Entries:
-    """The entries of a 1-D or 2-D matrix of any library, with repeats summed."""
+    """Returns the entries of a 1-D or 2-D matrix. The weights of a repeated entry are summed."""
     library = library_of(matrix)
     sizes = tuple(matrix.shape)
     shape = (1, int(sizes[0])) if len(sizes) == 1 else (int(sizes[0]), int(sizes[1]))
@@ -61,7 +62,7 @@ def read_matrix(matrix: Any) -> Entries:
 
 
 def tensor_to_array(tensor: Any) -> NDArray[Any]:
-    """A dense tensor's values, from any device."""
+    """Returns a dense tensor's values as an array, whichever device it is on."""
     tensor = tensor.detach().cpu()
     if tensor.is_floating_point() and tensor.element_size() < 4:
         tensor = tensor.float()  # NumPy has no bfloat16 or float8.
@@ -70,7 +71,7 @@ def tensor_to_array(tensor: Any) -> NDArray[Any]:
 
 def _read_dense(matrix: NDArray[Any], shape: _Shape) -> Entries:
     matrix = np.asarray(matrix).reshape(shape)
-    # An object is not a zero until its type has been checked.
+    # An array of objects keeps every entry, because their types have not been checked yet.
     present = np.ones(shape, np.bool_) if matrix.dtype.kind == "O" else _real(matrix) != 0
     places = np.flatnonzero(present)
     starts = places.searchsorted(np.arange(shape[0] + 1) * shape[1]).astype(np.int64, copy=False)
@@ -125,7 +126,7 @@ def _read_torch(tensor: Any, shape: _Shape) -> Entries:
         raise Flaw(f"the tensor layout {layout} is not supported; convert it with to_sparse_coo()")
     # The public indices() and values() refuse a tensor that is not coalesced.
     axes, data = tensor_to_array(tensor._indices()), tensor_to_array(tensor._values())
-    if data.ndim > 1:  # A hybrid tensor: each value is a dense slice.
+    if data.ndim > 1:  # In a hybrid tensor, each value is a dense slice.
         value, *dense_axes = present = np.nonzero(data)
         return _read_coordinates([*axes[:, value], *dense_axes], data[present], shape)
     return _read_coordinates(axes, data, shape)
@@ -188,7 +189,7 @@ def _sum_runs(weights: NDArray[Any], firsts: NDArray[np.intp]) -> NDArray[Any]:
 
 
 def _starts(indptr: Any, count: int, indices: Any, data: Any) -> NDArray[np.int64]:
-    """A compressed matrix's offsets. SciPy allows unused space after the last entry."""
+    """Checks a compressed matrix's offsets. SciPy allows unused space after the last entry."""
     _require(len(indices) == len(data), "its indices and values differ in length")
     starts = _indices(indptr, len(indices) + 1).astype(np.int64)
     _require(

@@ -1,6 +1,7 @@
 """A fast path for one short vector, such as a query, where NumPy's cost per call would dominate.
 
-It only ever accepts. Anything unusual gives None, and the general path decides and explains.
+It never raises an error. It returns None for anything unusual, and the general path then accepts
+the vector or explains what is wrong with it.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _INT64, _FLOAT32 = np.dtype(np.int64), np.dtype(np.float32)
 
 
 def short_vector(terms: Column, weights: Column, distinct: bool) -> Batch | None:
-    """The batch of one plain, sound vector with no zero weight."""
+    """Returns a batch for one valid vector of built-in types with no zero weight, or None."""
     size = len(terms)
     if not 0 < size <= SHORT:
         return None
@@ -35,7 +36,7 @@ def short_vector(terms: Column, weights: Column, distinct: bool) -> Batch | None
     if not (is_real or _NUMBERS.issuperset(map(type, numbers))):
         return None
     try:
-        # Unlike NumPy's, this cast has no warning to silence, which would cost as much again.
+        # NumPy's cast would warn of overflow, and silencing that would double the cost.
         narrow = array("f", numbers)
         if types == _STR:
             names, ids = items.copy(), np.arange(size, dtype=_INT64)
@@ -53,7 +54,7 @@ def short_vector(terms: Column, weights: Column, distinct: bool) -> Batch | None
 
 
 def short_csr_row(matrix: Any) -> Batch | None:
-    """The same for a SciPy matrix, if it is one CSR row with no repeats."""
+    """Does what `short_vector` does for a SciPy matrix that is one CSR row with no repeats."""
     if not _is_csr_row(matrix):
         return None
     batch = short_vector(matrix.indices, matrix.data, distinct=False)
@@ -61,7 +62,7 @@ def short_csr_row(matrix: Any) -> Batch | None:
 
 
 def plain_dict(vector: Any) -> dict[Any, Any] | None:
-    """A vector of the common NumPy and SciPy forms as a dict, whose items are still unchecked."""
+    """Converts the common NumPy and SciPy forms of a vector to a dict, without checking it."""
     if type(vector) is dict:
         terms, weights = vector.get("indices"), vector.get("values")
         if terms is None or len(vector) != 2:

@@ -122,7 +122,7 @@ def test_a_bad_filter_gives_not_even_a_heading(cli, db, write_csr):
         (["--queries", "q.csr"], "q.csr: No such file"),
         (["the tide"], "has no encoder"),
         (["{1: 2}"], "QUERY is not valid JSON"),
-        (["{}", "--explain", "--format", "trec"], "no place for"),
+        (["{}", "--explain", "--format", "trec"], "cannot be shown in a TREC run"),
         (["[" * 100_000], "nested too deeply"),
         (['{"tide": 1}'], "the term 'tide', but the stored terms are ints"),
         (['{"-1": 1}'], "-1"),
