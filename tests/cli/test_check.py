@@ -38,4 +38,4 @@ def test_a_cut_off_file_is_one_line(cli, data):
 
 def test_a_reader_that_dies_is_an_error():
     with pytest.raises(swdb.CorruptionError, match="ended with status 9"):
-        check._apart(os._exit, 9)
+        check._in_subprocess(os._exit, 9)
