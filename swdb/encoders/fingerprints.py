@@ -85,8 +85,11 @@ def distance(samples: Sequence[Sample], vectors: Sequence[Vector], most_terms: i
 
 def _paired_weights(old: Vector, new: Vector, most_terms: int | None) -> list[tuple[float, float]]:
     """Lists the old and new weight of each heavy term, except those that only crossed a cut."""
-    old_cut = _cut(old, min(_KEPT_TERMS, most_terms or _KEPT_TERMS))
-    new_cut = _cut(new, most_terms)
+    old_cut = new_cut = 0.0
+    # Where weights are all alike, every term is near the cut, but rounding does not replace most.
+    if 2 * len(old.keys() & new.keys()) >= len(old):
+        old_cut = _cut(old, min(_KEPT_TERMS, most_terms or _KEPT_TERMS))
+        new_cut = _cut(new, most_terms)
     kept = [(w, new.get(t, 0.0)) for t, w in old.items() if t in new or abs(w) > new_cut]
     risen = heaviest(new, _KEPT_TERMS).items()
     return kept + [(0.0, w) for t, w in risen if t not in old and abs(w) > old_cut]

@@ -36,7 +36,7 @@ _SAME_DEVICE_TOLERANCE: Final = 0.002
 
 # How long a fork waits for another thread to finish loading a model, and to finish a batch.
 _FORK_WAIT_FOR_LOAD: Final = 60.0
-_FORK_WAIT_FOR_BATCH = 5.0
+_FORK_WAIT_FOR_BATCH: Final = 5.0
 
 _models: Final[dict[str, Model]] = {}
 # Models load one at a time, because the library changes global settings of PyTorch meanwhile.
@@ -128,8 +128,10 @@ class Model(Encoder):
 
     def check_repeatable(self, own: Fingerprint) -> None:
         """Loads a second copy, since the library fills in missing weights at random each time."""
-        copy = _loading.run(partial(_new_model, self.name))
-        if copy.distance(own.samples) > _SAME_DEVICE_TOLERANCE:
+        if (
+            _loading.run(lambda: _new_model(self.name).distance(own.samples))
+            > _SAME_DEVICE_TOLERANCE
+        ):
             _models.pop(self.name, None)  # The user may mend the folder and try again.
             raise InputError(
                 f"the model {self.name!r} cannot be an encoder, because it gives different vectors "

@@ -22,7 +22,7 @@ _Result = TypeVar("_Result")
 _POLL_SECONDS: Final = 0.1
 # A signal handler or a finalizer can ask for one lock while its thread holds another. Two threads
 # that did so in opposite orders would wait forever, so such a wait is limited.
-_NESTED_SECONDS = 30.0
+_NESTED_SECONDS: Final = 30.0
 
 
 class _Local(threading.local):

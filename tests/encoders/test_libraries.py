@@ -1,7 +1,6 @@
 """The real libraries, with a tiny model that is made here."""
 
 import json
-import os
 import shutil
 import sys
 
@@ -17,20 +16,8 @@ TEXTS = ["moon tides", "wave", "tide wave waves"]
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
-    library = pytest.importorskip("sentence_transformers")
-    import torch
-    import transformers
-
-    base, made = tmp_path_factory.mktemp("bert"), tmp_path_factory.mktemp("model")
-    torch.manual_seed(0)
-    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
-    config = transformers.BertConfig(
-        vocab_size=len(TOKENS), intermediate_size=8, initializer_range=1.0, **sizes
-    )
-    transformers.BertForMaskedLM(config).save_pretrained(base)
-    transformers.BertTokenizer(vocab={x: i for i, x in enumerate(TOKENS)}).save_pretrained(base)
+def folder(library, make_bert, tmp_path_factory):
+    base, made = make_bert(TOKENS[5:]), tmp_path_factory.mktemp("model")
     library.SparseEncoder(str(base), prompts={"query": "ask ", "document": ""}).save(str(made))
     return made
 
