@@ -73,11 +73,10 @@ class Warnings:
     def check_texts_without_vectors(self, collection: OpenCollection) -> None:
         """Follows a write of texts with no vectors to a collection that has no encoder."""
         # The write has succeeded, so it must not seem to fail if the collection has gone since.
-        with suppress(Error):
-            with self._store.read(latest=True) as reader:
-                if collection.view(reader).manifest.term_kind is None:
-                    self._add(collection, _UNSEARCHABLE)
-            self._log_when_unlocked()
+        with suppress(Error), self._store.read(latest=True) as reader:
+            if collection.view(reader).manifest.term_kind is None:
+                self._add(collection, _UNSEARCHABLE)
+        self._log_when_unlocked()
 
     def _add(self, collection: OpenCollection, mistake: str) -> None:
         message = f"In collection {brief(collection.name)}, {mistake}."
@@ -89,11 +88,7 @@ class Warnings:
 
         After a rollback, the warnings wait for the next filter that is checked.
         """
-        with self._store.read() as reader:
-            if isinstance(reader, Writer):
-                reader.after_commit.add(self._log_waiting)
-                return
-        self._log_waiting()
+        self._store.run_when_unlocked(self._log_waiting)
 
     def _log_waiting(self) -> None:
         for message in list(self._waiting):

@@ -102,14 +102,15 @@ def test_a_handler_runs_only_when_the_write_lock_is_free(db, docs):
     logging.getLogger("swdb").addHandler(handler := Storing())
     try:
         docs.delete(where={"id": 1})
-        with db.transaction():
+        with swdb.open(db.path) as second, db.transaction():
+            second["default"].count({"id": 1})
             docs.count({"at": "x"})
             db.collection("bare").add(1, texts="tide")
-        assert len(db["log"]) == 3
+        assert len(db["log"]) == 4
         with suppress(KeyError), db.transaction():
             docs.count({"text": "x"})
             raise KeyError
         docs.count({"text": "x"})
     finally:
         logging.getLogger("swdb").removeHandler(handler)
-    assert len(db["log"]) == 4
+    assert len(db["log"]) == 5

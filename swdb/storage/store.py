@@ -55,6 +55,14 @@ class Store:
         """Whether the calling code is in a transaction or a snapshot."""
         return self._scopes().seen_by_caller(self) is not None
 
+    def run_when_unlocked(self, action: Callable[[], None]) -> None:
+        """Runs the action now or, if this thread holds the write lock, once that write commits."""
+        scope = self._scopes().last_write()
+        if scope is not None and isinstance(scope.reader, Writer):
+            scope.reader.after_commit.add(action)
+        else:
+            action()
+
     def _scopes(self) -> Scopes:
         scopes = self._local.scopes
         scopes.end_abandoned()
