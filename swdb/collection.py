@@ -154,7 +154,9 @@ class Collection:
             change.on_save = self._maintenance.notice
             return edit(change)
 
-        return apply(self._store, self._collection, noticed)
+        result = apply(self._store, self._collection, noticed)
+        self._warnings.notice_write(self._collection)
+        return result
 
     def get(self, id: Id) -> Record | None:
         """The record with this id, or None."""

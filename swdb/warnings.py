@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Final
 
 from swdb.errors import Error, brief
@@ -13,11 +15,12 @@ from swdb.filters.language import FieldUse
 from swdb.filters.matching import Selection
 from swdb.segments.views import OpenCollection
 from swdb.storage.store import Store
-from swdb.storage.transactions import Writer
 
 _log: Final = logging.getLogger("swdb")
 # Filters may name any number of different fields, so what is remembered of them is bounded.
 _MOST_USES: Final = 4096
+# Another handle's writes can decide a use. Looking for them in every search would slow it by 5%.
+_RECHECK_SECONDS: Final = 1.0
 _UNSEARCHABLE: Final = (
     "texts were stored without vectors, and the collection has no encoder, so no search can find "
     "them. Pass vectors too, or store the texts in a new collection that has an encoder, as in "
@@ -29,9 +32,10 @@ _UNSEARCHABLE: Final = (
 class _Examined:
     """The uses of one collection's fields that need not be examined for the next filter."""
 
-    settled: set[FieldUse] = field(default_factory=set)
-    # The records say nothing about these yet. Each has the state of the database that was read.
-    undecided: dict[FieldUse, int] = field(default_factory=dict)
+    known: set[FieldUse] = field(default_factory=set)
+    # The records say nothing about these known uses yet, so they are forgotten at `expiry`.
+    undecided: set[FieldUse] = field(default_factory=set)
+    expiry: float = math.inf
 
 
 class Warnings:
@@ -44,31 +48,36 @@ class Warnings:
         self._given: dict[str, object] = {}
 
     def check_filter(self, collection: OpenCollection, where: Selection) -> None:
-        """Costs one test of a set once the filter's fields have been seen in use."""
+        """Reads nothing if the filter's fields have been used in the same way before."""
         examined = self._examined.get(collection.number)
-        if examined is None or not where.uses <= examined.settled:
+        if examined is None or not where.uses <= examined.known or monotonic() > examined.expiry:
             self._examine(collection, where.uses)
         if self._waiting:
             self._log_when_unlocked()
 
+    def notice_write(self, collection: OpenCollection) -> None:
+        """The new records may decide the uses that were undecided."""
+        if (examined := self._examined.get(collection.number)) and examined.undecided:
+            examined.expiry = -math.inf
+
     def _examine(self, collection: OpenCollection, uses: set[FieldUse]) -> None:
         examined = self._examined.get(collection.number)
-        if examined is None or len(examined.settled) + len(examined.undecided) > _MOST_USES:
+        if examined is None or len(examined.known) > _MOST_USES:
             examined = self._examined[collection.number] = _Examined()
-        doubtful = [x for x in uses - examined.settled if not mistakes.covers_both_kinds(x, uses)]
-        if not doubtful:
-            return
-        with self._store.read() as reader:
-            for use in doubtful:
-                if not isinstance(reader, Writer) and examined.undecided.get(use) == reader.state:
-                    continue
+        elif monotonic() > examined.expiry:
+            decided = _Examined(examined.known - examined.undecided)
+            examined = self._examined[collection.number] = decided
+        for use in uses - examined.known:
+            if mistakes.covers_both_kinds(use, uses):
+                continue
+            with self._store.read() as reader:
                 verdict = mistakes.examine(collection.view(reader), use)
-                if verdict.mistake:
-                    self._add(collection, verdict.mistake)
-                if verdict.mistake or verdict.is_sound:
-                    examined.settled.add(use)
-                else:
-                    examined.undecided[use] = reader.state
+            if verdict.mistake:
+                self._add(collection, verdict.mistake)
+            elif not verdict.is_sound:
+                examined.undecided.add(use)
+                examined.expiry = min(examined.expiry, monotonic() + _RECHECK_SECONDS)
+            examined.known.add(use)
 
     def check_texts_without_vectors(self, collection: OpenCollection) -> None:
         """Follows a write of texts with no vectors to a collection that has no encoder."""

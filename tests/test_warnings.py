@@ -1,10 +1,12 @@
 import logging
+import sys
 from contextlib import suppress
 from datetime import date, datetime
 
 import pytest
 
 import swdb
+from swdb import warnings
 from swdb.filters import mistakes
 
 QUERY = {"tide": 1.0}
@@ -71,7 +73,17 @@ def test_a_filter_is_judged_by_the_records_that_are_live_by_then(docs, caplog):
     assert len(caplog.messages) == 1
 
 
+def test_a_filter_is_judged_again_after_another_handle_has_written(db, docs, caplog, monkeypatch):
+    docs.count({"due": "soon"})
+    with swdb.open(db.path, durability="off") as other:
+        other["default"].add(3, metadata={"due": date.max})
+    monkeypatch.setattr(warnings, "monotonic", lambda: sys.float_info.max)
+    docs.count({"due": "soon"})
+    assert len(caplog.messages) == 1
+
+
 def test_a_field_is_examined_once_however_many_filters_name_it(docs, monkeypatch):
+    monkeypatch.setattr(warnings, "monotonic", lambda: 0.0)
     examined, examine = [], mistakes.examine
     monkeypatch.setattr(mistakes, "examine", lambda *x: examined.append(x[1]) or examine(*x))
     for value in "abc":
