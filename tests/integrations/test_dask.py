@@ -7,7 +7,8 @@ import subprocess
 import sys
 import threading
 import time
-from datetime import datetime
+import uuid
+from datetime import date, datetime
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ import dask  # noqa: E402
 import dask.bag  # noqa: E402
 
 from swdb.integrations.dask import ShardedCollection, ShardUnavailableError, serving  # noqa: E402
-from swdb.integrations.dask.layout import Shard, stamp  # noqa: E402
+from swdb.integrations.dask.layout import Shard, write_membership  # noqa: E402
 from swdb.integrations.dask.routing import place_of  # noqa: E402
 
 # Dask leaves the sockets of a killed worker to the collector, and says so.
@@ -248,6 +249,83 @@ def test_a_shard_that_is_restored_from_a_backup_is_opened_anew(client, paths, tm
     assert stored(paths).keys() == set(range(60))
 
 
+def repair(path, backup):
+    data = (path / "data.mdb").read_bytes()
+    with open(path / "data.mdb", "r+b") as file:
+        for found in re.finditer(b"DAMAGE", data):
+            file.seek(found.start())
+            file.write(b"X")
+    with swdb.open(path) as database:
+        assert database.repair() == {"default": ["lost"]}
+
+
+def replace_the_folder(path, backup):
+    shutil.rmtree(path)
+    shutil.copytree(backup, path)
+
+
+def replace_the_data_file(path, backup):
+    (backup / "data.mdb").replace(path / "data.mdb")
+
+
+@pytest.mark.parametrize("mend", [repair, replace_the_folder, replace_the_data_file])
+def test_a_mended_shard_serves_again(client, paths, tmp_path, mend):
+    sharded, path = ShardedCollection(client, paths), paths[place_of("lost", 3)]
+    sharded.add(range(30), random_vectors(0, 30))
+    with swdb.open(path) as database:
+        database.backup(tmp_path / "backup")
+    sharded.add("lost", texts="DAMAGE")
+    assert sharded.count() == 31
+    mend(path, tmp_path / "backup")
+    assert sharded.count() == ShardedCollection(client, paths).count() == 30
+    sharded.add(range(30, 60))
+    assert stored(paths).keys() == set(range(60))
+
+
+def test_a_shard_that_was_made_anew_for_another_collection_is_refused(client, paths):
+    old = ShardedCollection(client, paths)
+    old.add(range(30))
+    for path in paths.values():
+        with swdb.open(path) as database:
+            for name in database.collections():
+                database.drop(name)
+    new = ShardedCollection(client, paths)
+    with pytest.raises(swdb.InputError, match="another sharded collection"):
+        old.add(range(30, 60))
+    assert new.count() == 0
+
+
+def test_a_shard_that_is_restored_empty_gets_the_others_kind_of_terms(client, paths, tmp_path):
+    sharded = ShardedCollection(client, paths)
+    with swdb.open(paths[0]) as database:
+        database.backup(tmp_path / "backup")
+    sharded.add(range(30), random_vectors(0, 30))
+    replace_the_folder(paths[0], tmp_path / "backup")
+    id = next(id for id in range(30) if place_of(id, 3) == 0)
+    with pytest.raises(swdb.InputError, match="has int terms"):
+        ShardedCollection(client, paths).add(id, {"tide": 1.0})
+
+
+def test_everyday_values_are_stored_as_by_one_collection(client, paths, db):
+    pandas, ids = pytest.importorskip("pandas"), [uuid.UUID(int=n) for n in range(12)]
+    fields = {"owner": ids[0], "day": date(2024, 1, 2), "no": pandas.NA, "tags": np.array([1, 2])}
+    sharded, single = (
+        ShardedCollection(client, paths, encoder="bm25"),
+        db.collection(encoder="bm25"),
+    )
+    for collection in (sharded, single):
+        collection.add(ids[0], metadata=fields)
+        texts = pandas.Series(["tide", None, *["wave"] * 9])
+        collection.add(pandas.Series(ids[1:]), [pandas.NA] * 11, texts=texts)
+        assert collection.delete(ids[3]) == collection.delete([str(ids[4])]) == 1
+        assert collection.count({"owner": ids[0], "day": {"$gt": date(2024, 1, 1)}}) == 1
+    sharded.add(dask.bag.from_sequence([{"id": ids[0], "metadata": fields, "text": pandas.NA}]))
+    assert stored(paths) == {record.id: record for record in single.scan()}
+    assert (
+        [sharded.get(x) for x in ids] == [sharded.get(str(x)) for x in ids] == single.get_many(ids)
+    )
+
+
 def test_all_shards_stop_at_a_bad_partition(client, paths):
     sharded = ShardedCollection(client, paths)
     records = [{"id": 0, "vector": {1: 1.0}}, {"id": 1, "vector": {"tide": 1.0}}, {"id": 2}]
@@ -369,7 +447,7 @@ def test_the_example_runs(tmp_path):
 def test_a_shard_under_the_home_directory_follows_a_restored_backup(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     shard = Shard(("0",), 0, "~/shard", "default", "layout")
-    stamp({}, shard.layout, shard)
+    write_membership({}, shard.layout, shard)
     serving.use(lambda records: records.database.backup("~/copy"), shard)
     serving.use(lambda records: records.add(1), shard)
     (tmp_path / "shard").rename(tmp_path / "old")

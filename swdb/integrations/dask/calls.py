@@ -1,4 +1,4 @@
-"""Calls functions on shards' workers, and fails promptly if one is absent or lost."""
+"""Calls functions on shards' workers, and fails promptly if a worker is absent or lost."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ import swdb
 from swdb.integrations.dask import serving
 from swdb.integrations.dask.layout import Shard
 
-# Dask may wait for a lost worker for ever, so a call looks for its workers this often.
+# Dask may wait for a lost worker for ever, so a call checks this often that they are present.
 _POLL_SECONDS: Final = 0.25
 
 Task: TypeAlias = Callable[[Shard], Any]
@@ -37,7 +37,11 @@ class Workers:
         self.closed = False
 
     def run(self, tasks: Mapping[Shard, Task], progress: Progress = None) -> list[Any]:
-        """`Client.run` answers several times sooner than a task, and is never run again."""
+        """Runs each shard's task on its worker, all at once, and returns the results in order.
+
+        It uses `Client.run`, which answers several times sooner than a Dask task, and which Dask
+        never repeats.
+        """
         try:
             packed = {task: cloudpickle.dumps(task) for task in {*tasks.values()}}
         except Exception as error:
@@ -65,7 +69,10 @@ class Workers:
 
     @contextmanager
     def writing(self, shards: Iterable[Shard]) -> Iterator[str]:
-        """A token for `serving.write`, so that the rest of a failed call undoes no later one."""
+        """Yields a token for `serving.write`, and revokes the token if the call fails.
+
+        Otherwise, parts of the failed call that are still queued could overwrite a later write.
+        """
         token = uuid.uuid4().hex
         try:
             yield token
@@ -96,7 +103,9 @@ class Workers:
     def locate(self, shards: Iterable[Shard]) -> dict[Shard, str]:
         addresses = self._addresses()
         if missing := [str(shard) for shard in shards if shard.worker not in addresses]:
-            raise ShardUnavailableError(f"{' and '.join(missing)}: no worker has that name now")
+            raise ShardUnavailableError(
+                f"{' and '.join(missing)}: the cluster has no worker of that name"
+            )
         return {shard: addresses[shard.worker] for shard in shards}
 
     def _addresses(self) -> dict[str, str]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeAlias
+from uuid import UUID
 
 from distributed import Client
 
@@ -17,23 +18,23 @@ from swdb.integrations.dask import ingesting, layout, routing, searching, servin
 from swdb.integrations.dask.calls import Workers
 from swdb.integrations.dask.layout import Shard
 
-_Id: TypeAlias = int | str
+_Id: TypeAlias = int | str | UUID
 _Where: TypeAlias = Mapping[str, Any]
 _Call: TypeAlias = Callable[[swdb.Collection], Any]
 
 
 class ShardedCollection:
-    """A collection whose records lie in one database on each of some Dask workers.
+    """A collection whose records are spread over Dask workers, with one database on each.
 
-    Its methods work as their namesakes in `swdb.Collection`. A write is atomic on each shard, but
-    not across them: after a `ShardUnavailableError`, make the same call again.
+    Its methods work like those of `swdb.Collection`. A write is atomic on each shard, but not
+    across shards. After a `ShardUnavailableError`, repeat the call to finish the write.
 
     Args:
         client: a blocking `distributed.Client`.
-        shards: for each worker's name, the path of a database on that worker. The first use
-            fixes the mapping, and any other is then an `InputError`.
+        shards: maps each worker's name to the path of a database on that worker. The first use
+            fixes the mapping, and a different one later raises `InputError`.
         name: the collection's name in each database.
-        settings: those of `Database.collection`.
+        settings: the collection's settings, as for `Database.collection`.
     """
 
     def __init__(
@@ -50,10 +51,11 @@ class ShardedCollection:
         self._settings: dict[str, Any] = each[0]["settings"]
         for shard, described in zip(self._shards, each, strict=True):
             if described["settings"] != self._settings:
-                raise swdb.InputError(f"{shard} has other settings than {self._shards[0]}")
-        # Until every shard has it, one could take terms of the other kind.
-        kinds = {described["terms"]["kind"] for described in each}
-        self._term_kind: str | None = kinds.pop() if len(kinds) == 1 else None
+                raise swdb.InputError(f"{shard} has different settings from {self._shards[0]}")
+        # A shard that has no kind of terms yet would accept either, so the next write sets it.
+        kinds = [described["terms"]["kind"] for described in each]
+        self._term_kind: str | None = next(filter(None, kinds), None)
+        self._is_kind_set = all(kinds)
 
     def __repr__(self) -> str:
         shard = self._shards[0]
@@ -66,7 +68,7 @@ class ShardedCollection:
         self.close()
 
     def close(self) -> None:
-        """Has the workers that are present close the shards' files. The client stays open."""
+        """Closes the shards' files on every worker that is reachable. The client stays open."""
         self._workers.run_where_present(self._shards, serving.release)
         self._workers.closed = True
 
@@ -75,19 +77,19 @@ class ShardedCollection:
     ) -> None:
         """Stores new records. One that is already stored unchanged is skipped, so a retry is safe.
 
-        In place of all four arguments, it takes a Dask DataFrame, or a Bag of dicts, `Record`s or
-        `Chunk`s. The columns or keys are `id`, and any of `vector`, `metadata` and `text`.
+        Instead of the four arguments, you can pass a Dask DataFrame, or a Bag of dicts, `Record`s
+        or `Chunk`s. The columns or keys are `id`, and any of `vector`, `metadata` and `text`.
         """
         self._put(serving.add, ids, vectors, metadata, texts)
 
     def upsert(
         self, ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None
     ) -> None:
-        """Like `add`, but replaces whole records that exist. The last of a repeated id wins."""
+        """Works like `add`, but replaces existing records. If an id is repeated, the last wins."""
         self._put(serving.upsert, ids, vectors, metadata, texts)
 
     def delete(self, ids: _Id | Iterable[_Id] | None = None, *, where: _Where | None = None) -> int:
-        """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
+        """Deletes the records that match `ids`, `where` or both, and returns their number."""
         delete = partial(swdb.Collection.delete, where=where)
         if ids is None:
             return sum(self._write(dict.fromkeys(self._shards, delete)))
@@ -96,14 +98,15 @@ class ShardedCollection:
         return sum(self._write(calls or {self._shards[0]: partial(delete, ids=[])}))
 
     def get(self, id: _Id) -> swdb.Record | None:
-        """The record with this id, or None. It needs only that record's shard."""
-        (id,) = Chunk.of([id]).ids
-        shard = self._shards[routing.place_of(id, len(self._shards))]
-        record: swdb.Record | None = self._use({shard: partial(swdb.Collection.get, id=id)})[0]
+        """Returns the record with this id, or None. Only that record's shard must be available."""
+        (checked,) = Chunk.of([id]).ids
+        shard = self._shards[routing.place_of(checked, len(self._shards))]
+        get = partial(swdb.Collection.get, id=checked)
+        record: swdb.Record | None = self._use({shard: get})[0]
         return record
 
     def count(self, where: _Where | None = None) -> int:
-        """How many records there are, or how many pass a filter."""
+        """Returns the number of records, or the number that pass a filter."""
         return sum(self._each(partial(swdb.Collection.count, where=where)))
 
     def search(
@@ -116,9 +119,9 @@ class ShardedCollection:
         params: swdb.SearchParams | None = None,
         payload: bool = True,
     ) -> list[swdb.Hit]:
-        """The k best records of all shards. Of equal scores, that of the earlier shard wins."""
+        """Returns the k best records of all shards. If scores tie, the earlier shard's is first."""
         if query is None:
-            raise swdb.InputError("the query: None is not a vector")
+            raise swdb.InputError("the query must be a vector or a text, not None")
         options: dict[str, Any] = {"where": where, "recall": recall, "params": params}
         return self.search_batch([query], k, payload=payload, **options)[0]
 
@@ -133,7 +136,7 @@ class ShardedCollection:
         params: swdb.SearchParams | None = None,
         payload: bool = True,
     ) -> list[list[swdb.Hit]]:
-        """`search` for each query, in one round trip. `threads` is for each worker."""
+        """Searches for all the queries in one round trip. Each worker uses `threads` threads."""
         queries = list(queries) if isinstance(queries, Iterator) else queries
         options = {
             "k": k,
@@ -152,14 +155,14 @@ class ShardedCollection:
         return searching.merge(self._each(search), k)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
-        """Optimizes all shards at once. `progress` gets the share of them that is done."""
+        """Optimizes all shards at once. `progress` is called with the share that has finished."""
         if progress is not None and not callable(progress):
             raise swdb.InputError(f"progress must be a function, not {progress!r}")
         optimize = partial(serving.use, swdb.Collection.optimize)
         self._workers.run(dict.fromkeys(self._shards, optimize), progress)
 
     def stats(self) -> dict[str, Any]:
-        """The totals of the shards' stats, and under `shards`, each one's own by its worker."""
+        """Returns the totals of the shards' stats. The key `shards` has each worker's own stats."""
         each = self._each(swdb.Collection.stats)
         sizes: Counter[str] = Counter()
         for shard in each:
@@ -175,19 +178,20 @@ class ShardedCollection:
         }
 
     def _join(self, settings: dict[str, Any]) -> None:
-        """A layout is ready once every shard has its stamp, so a cut-off start can be redone.
+        """Creates the shards on first use, and verifies that they belong together.
 
-        After that, a shard without one has lost its files or has the wrong path.
+        Shards are only marked as ready once all of them exist, so an interrupted first use can be
+        repeated. After that, a missing shard has either lost its files or been given a wrong path.
         """
         run = self._workers.run
-        stamps = run(dict.fromkeys(self._shards, layout.read_stamp))
-        name = next((stamp["layout"] for stamp in stamps if stamp and stamp["ready"]), None)
+        memberships = run(dict.fromkeys(self._shards, layout.read_membership))
+        name = next((x["layout"] for x in memberships if x and x["ready"]), None)
         if name is None:
-            (name,) = run({self._shards[0]: partial(layout.stamp, settings, None)})
-            run(dict.fromkeys(self._shards[1:], partial(layout.stamp, settings, name)))
+            (name,) = run({self._shards[0]: partial(layout.write_membership, settings, None)})
+            run(dict.fromkeys(self._shards[1:], partial(layout.write_membership, settings, name)))
         self._shards = [replace(shard, layout=name) for shard in self._shards]
         run(dict.fromkeys(self._shards, partial(layout.verify, settings)))
-        if not all(stamp and stamp["ready"] for stamp in stamps):
+        if not all(x and x["ready"] for x in memberships):
             run(dict.fromkeys(self._shards, layout.make_ready))
 
     def _put(
@@ -196,7 +200,7 @@ class ShardedCollection:
         is_add, has_encoder = write is serving.add, self._settings["encoder"] is not None
         if ingesting.is_distributed(ids):
             if not (vectors is metadata is texts is None):
-                raise swdb.InputError("a Dask collection holds whole records, so it comes alone")
+                raise swdb.InputError("pass a Dask collection without vectors, metadata or texts")
             partitions = ingesting.partitions_of(ids)
             kind = partial(ingesting.term_kind, self._workers, has_encoder, partitions)
             route = self._router(kind, is_add)
@@ -210,17 +214,17 @@ class ShardedCollection:
         self._write({shard: partial(write, part) for shard, part in parts.items()})
 
     def _router(self, first_kind: Callable[[], str | None], distinct: bool) -> routing.Router:
-        """The first shard decides the kind of terms, so that clients agree on it."""
-        if self._term_kind is None:
-            kind = "str" if self._settings["encoder"] == "bm25" else first_kind()
-            if kind is not None:
+        """Gives all shards one kind of terms. The first shard decides, so that clients agree."""
+        if not self._is_kind_set:
+            is_bm25 = self._settings["encoder"] == "bm25"
+            if kind := self._term_kind or ("str" if is_bm25 else first_kind()):
                 (kind,) = self._use({self._shards[0]: partial(serving.fix_term_kind, kind)})
                 self._each(partial(serving.fix_term_kind, kind))
-                self._term_kind = kind
+                self._term_kind, self._is_kind_set = kind, True
         return routing.Router(len(self._shards), self._term_kind, distinct)
 
     def _refuse_changes(self, parts: dict[Shard, Chunk]) -> None:
-        """Before any shard writes, so that a refused `add` leaves all as they were."""
+        """Checks an `add` on every shard before any of them writes, so that a refusal is clean."""
         asked = {s: partial(serving.stored_rows, Chunk.of(part.ids)) for s, part in parts.items()}
         found = zip(parts.items(), self._use(asked), strict=True)
         stored = {shard: part.take(rows) for (shard, part), rows in found if rows}

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import dask
-import numpy as np
 
 import swdb
 from swdb.formats import Chunk
@@ -24,14 +23,14 @@ def is_distributed(records: object) -> bool:
 
 
 def partitions_of(records: Any) -> list[Any]:
-    # By a method of each, since importing `dask.dataframe` needs pandas.
+    # Each type is recognised by a method, because importing `dask.dataframe` needs pandas.
     if not (hasattr(type(records), "foldby") or hasattr(type(records), "select_dtypes")):
         raise swdb.InputError(f"give a Dask Bag or DataFrame, not a {type(records).__name__}")
     return list(records.to_delayed())
 
 
 def term_kind(workers: Workers, has_encoder: bool, partitions: list[Any]) -> str | None:
-    """That of the first partition that has terms."""
+    """Returns the kind of terms in the first partition that has any."""
     for partition in partitions:
         found = workers.client.compute(_dask.delayed(_kind_of)(has_encoder, partition))
         if kind := found.result():
@@ -42,7 +41,10 @@ def term_kind(workers: Workers, has_encoder: bool, partitions: list[Any]) -> str
 def ingest(
     workers: Workers, shards: Sequence[Shard], route: routing.Router, write: Write, parts: list[Any]
 ) -> None:
-    """Each shard takes the partitions in order. Writes go first, so that none pile up."""
+    """Writes the partitions to each shard in order.
+
+    Writing has priority over reading more partitions, so that they do not pile up in memory.
+    """
     addresses = workers.locate(shards)
     with workers.writing(shards) as token:
         last: list[Any] = [None] * len(shards)
@@ -70,16 +72,16 @@ def _kind_of(has_encoder: bool, partition: Any) -> str | None:
 
 
 def _route(route: routing.Router, number: int, partition: Any) -> list[Any]:
-    """For each shard, its part of each chunk, or else the error at which all shards stop."""
+    """Returns each shard's part of each chunk, or else an error that stops all the shards."""
     try:
         return list(zip(*map(route, _chunks(partition)), strict=True))
     except swdb.Error as error:
         kept = "the partitions before it are stored" if number else "nothing was written"
-        return [_retold(error, f"partition {number}", kept)] * route.count
+        return [_with_context(error, f"partition {number}", kept)] * route.count
 
 
 def _write(token: str, write: Write, shard: Shard, number: int, earlier: Any, part: Any) -> Any:
-    """Passes on the first error, if there is one."""
+    """Writes one shard's part of a partition, and returns the first error so far, if any."""
     if earlier or isinstance(part, swdb.Error):
         return earlier or part
     try:
@@ -87,11 +89,11 @@ def _write(token: str, write: Write, shard: Shard, number: int, earlier: Any, pa
             if chunk.ids:
                 serving.write(token, partial(write, chunk), shard)
     except swdb.Error as error:
-        return _retold(error, f"{shard}, partition {number}", "only this shard stopped there")
+        return _with_context(error, f"{shard}, partition {number}", "only this shard stopped there")
     return None
 
 
-def _retold(error: swdb.Error, place: str, outcome: str) -> swdb.Error:
+def _with_context(error: swdb.Error, place: str, outcome: str) -> swdb.Error:
     return type(error)(f"{place}: {str(error).removesuffix('; nothing was written')}; {outcome}")
 
 
@@ -107,7 +109,9 @@ def _record_of(item: Any) -> tuple[Any, ...]:
     fields = item._asdict() if isinstance(item, swdb.Record) else item
     if not isinstance(fields, Mapping) or not {"id"} <= fields.keys() <= {*swdb.Record._fields}:
         shown = list(fields) if isinstance(fields, Mapping) else type(fields).__name__
-        raise swdb.InputError(f"a record has id, and any of vector, metadata and text: not {shown}")
+        raise swdb.InputError(
+            f"a record must have the key id, and may have vector, metadata and text; got {shown}"
+        )
     return tuple(map(fields.get, swdb.Record._fields))
 
 
@@ -118,18 +122,8 @@ def _rows_of(frame: Any) -> list[dict[str, Any]]:
     for row in rows:
         if isinstance(row.get("vector"), str) or isinstance(row.get("metadata"), str):
             raise swdb.InputError(
-                f"record {row.get('id')!r} has a str for a dict, as Dask makes strings of objects: "
+                f"record {row.get('id')!r} has a str in place of a dict, because Dask turns "
+                "objects into strings; "
                 "build the frame under dask.config.set({'dataframe.convert-string': False})"
             )
-        if "metadata" in row:
-            row["metadata"] = _without_arrays(row["metadata"])
     return rows
-
-
-def _without_arrays(value: Any) -> Any:
-    """Parquet's lists come as NumPy arrays."""
-    if isinstance(value, np.ndarray):
-        return list(map(_without_arrays, value))
-    if isinstance(value, dict):
-        return {name: _without_arrays(item) for name, item in value.items()}
-    return value

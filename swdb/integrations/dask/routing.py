@@ -1,4 +1,4 @@
-"""Which shard each record goes to."""
+"""Decides which shard each record goes to."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from swdb.formats import Chunk
 
 
 def place_of(id: int | str, count: int) -> int:
-    """Part of the stored format: with another hash, records would be looked for elsewhere."""
+    """Returns the position of a record's shard. The id must already have been checked by `Chunk`.
+
+    This is part of the stored format, because another hash would look for records in other shards.
+    """
     text = f"s{id}" if isinstance(id, str) else f"i{id:x}"
     return xxhash.xxh3_64_intdigest(text.encode("utf-8", "surrogatepass")) % count
 
@@ -24,7 +27,7 @@ def split(chunk: Chunk, count: int) -> list[Chunk]:
 
 
 def term_kind(has_encoder: bool, chunk: Chunk) -> str | None:
-    """The kind of terms that these records would give an empty collection."""
+    """Returns the kind of terms that these records would give an empty collection."""
     if first := _first_term(chunk):
         return type(first[1]).__name__
     return "str" if has_encoder and any(chunk.texts or ()) else None
@@ -32,7 +35,7 @@ def term_kind(has_encoder: bool, chunk: Chunk) -> str | None:
 
 @dataclass(frozen=True)
 class Router:
-    """Splits a chunk, but first refuses what only some of the shards would."""
+    """Splits a chunk by shard. It first refuses input that only some shards would notice is bad."""
 
     count: int
     term_kind: str | None
@@ -50,6 +53,6 @@ class Router:
 
 
 def _first_term(chunk: Chunk) -> tuple[int | str, int | str] | None:
-    """With its record's id. A chunk's terms are all of one kind."""
+    """Returns a record's id and its first term. All the terms in a chunk are of the same kind."""
     pairs = zip(chunk.ids, chunk.vectors or (), strict=False)
     return next(((id, term) for id, vector in pairs for term in vector or ()), None)

@@ -1,4 +1,4 @@
-"""A shard's part of a search, and the merging of all parts."""
+"""Runs one shard's part of a search, and merges the parts of all shards."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ import swdb
 
 
 class Found(NamedTuple):
-    """A shard's hits as columns, which travel many times faster than tuples."""
+    """A shard's hits as columns, which are sent many times faster than tuples."""
 
     sizes: NDArray[np.int64]  # Each query's number of hits.
     scores: NDArray[np.float64]
-    others: list[list[Any]]  # The ids, and if they are asked for, the metadata and the texts.
+    others: list[list[Any]]  # The ids, followed by the metadata and texts if they are wanted.
 
 
 def frequencies(queries: Any, collection: swdb.Collection) -> tuple[int, dict[Any, int]]:
@@ -37,7 +37,7 @@ def search(
 ) -> Found:
     with collection.database.snapshot():
         if idf is not None:
-            # The shard will multiply by its own IDF.
+            # The shard will multiply by its own IDF, so that is divided out here.
             queries = collection.encode(queries)
             own = idf_of(*frequencies(queries, collection))
             queries = [{x: w * idf[x] / own[x] for x, w in query.items()} for query in queries]
@@ -66,7 +66,7 @@ def merge(shards: list[Found], k: int) -> list[list[swdb.Hit]]:
 
 
 def _side_by_side(sizes: list[NDArray[np.int64]]) -> NDArray[np.int64]:
-    """A row for each query, with the places of its hits among those of all shards, or -1."""
+    """Returns a row for each query, with its hits' positions among all hits, padded with -1."""
     blocks, first = [], 0
     for size in sizes:
         ranks = np.arange(size.max(initial=0))
@@ -78,7 +78,7 @@ def _side_by_side(sizes: list[NDArray[np.int64]]) -> NDArray[np.int64]:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """So many new tuples would set off a full collection, which takes longer than the merge."""
+    """Creating so many tuples would start a garbage collection that is slower than the merge."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

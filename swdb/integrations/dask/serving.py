@@ -1,4 +1,4 @@
-"""What runs on a shard's worker. It keeps nothing that a restart could lose."""
+"""The functions that run on a shard's worker. They keep no state that a restart could lose."""
 
 from __future__ import annotations
 
@@ -18,23 +18,24 @@ import swdb
 from swdb.formats import Chunk
 from swdb.integrations.dask.layout import Shard, verify
 
-# A stored record is read as a dict, so only this many are compared at once.
+# A stored vector is read as a dict, which is large, so only this many are compared at once.
 _COMPARED_AT_ONCE: Final = 500
 
+# Each open shard's collection, with the identity of the data file that it was opened from.
 _opened: Final[dict[Shard, tuple[object, swdb.Collection]]] = {}
-_turns: Final[dict[tuple[str, int], threading.Lock]] = {}
-# The latest calls that have failed on their clients.
+_write_locks: Final[dict[tuple[str, int], threading.Lock]] = {}
+# The tokens of the latest calls that have failed on their clients.
 _revoked: Final[deque[str]] = deque(maxlen=10_000)
 
 
 class _Undo(Exception):
-    pass
+    """Rolls back a transaction that only served to compare records."""
 
 
 async def serve(task: bytes, shard: Shard) -> bytes:
-    """On a thread of its own, so that no search waits behind writes.
+    """Runs a task on a thread of its own, so that no search waits behind a write.
 
-    swdb's errors go back as answers, since Dask would log each with its arguments.
+    swdb's errors are returned and not raised, because Dask would log each with its arguments.
     """
 
     def answer() -> bytes:
@@ -50,26 +51,45 @@ async def serve(task: bytes, shard: Shard) -> bytes:
 
 
 def use(call: Callable[[swdb.Collection], Any], shard: Shard) -> Any:
-    """A backup may have taken the place of the files that are open."""
+    """Calls a function with the shard's collection, which stays open between calls.
+
+    If the shard has been repaired, restored or replaced since, it is verified and opened again.
+    """
     file = None
     with suppress(OSError):
         status = os.stat(os.path.join(os.path.expanduser(shard.path), "data.mdb"))
         file = status.st_dev, status.st_ino
-    if (opened := _opened.get(shard)) is None or opened[0] != file:
+    if (collection := _still_open(shard, file)) is None:
         release(shard)
         verify({}, shard)
-        opened = _opened[shard] = file, swdb.open(shard.path)[shard.name]
-    return call(opened[1])
+        collection = swdb.open(shard.path)[shard.name]
+        _opened[shard] = file, collection
+    return call(collection)
+
+
+def _still_open(shard: Shard, file: object) -> swdb.Collection | None:
+    opened = _opened.get(shard)
+    if opened is None or opened[0] != file:
+        return None
+    try:
+        len(opened[1])  # This fails if a repair has replaced the collection by a new one.
+    except swdb.Error:
+        return None
+    return opened[1]
 
 
 def release(shard: Shard) -> None:
-    """The database closes once the calls that are using it have ended."""
+    """Lets go of the shard. Its database closes once the calls that are using it have ended."""
     _opened.pop(shard, None)
 
 
 def write(token: str, call: Callable[[swdb.Collection], Any], shard: Shard) -> Any:
-    """A revoked write either has begun, and so ends before any later one, or never will."""
-    with _turns.setdefault((shard.layout, shard.place), threading.Lock()):
+    """Runs a write, unless its client has given up on it and revoked its token.
+
+    The lock orders the writes. So a revoked write has either begun, and will end before any later
+    write starts, or it will never run.
+    """
+    with _write_locks.setdefault((shard.layout, shard.place), threading.Lock()):
         return None if token in _revoked else use(call, shard)
 
 
@@ -78,7 +98,10 @@ def revoke(token: str, shard: Shard) -> None:
 
 
 def fix_term_kind(kind: str, collection: swdb.Collection) -> str:
-    """Returns the kind that the shard has now. A collection's first term fixes it for good."""
+    """Sets the shard's kind of terms if it has none yet, and returns the kind that it has.
+
+    A collection's first term decides the kind for good, so one record is added and deleted.
+    """
     with collection.database.transaction():
         if fixed := collection.stats()["terms"]["kind"]:
             return str(fixed)
@@ -104,7 +127,10 @@ def stored_rows(chunk: Chunk, collection: swdb.Collection) -> list[int]:
 
 
 def refuse_changes(chunk: Chunk, collection: swdb.Collection) -> None:
-    """A record is unchanged if storing it again would leave it as it is, whatever the precision."""
+    """Raises `DuplicateIdError` if a record differs from the stored one with the same id.
+
+    The records are stored, read back and rolled back, so that rounding is not seen as a difference.
+    """
     rows = range(len(chunk.ids))
     for start in rows[::_COMPARED_AT_ONCE]:
         page = chunk.take(rows[start : start + _COMPARED_AT_ONCE])
@@ -120,6 +146,6 @@ def refuse_changes(chunk: Chunk, collection: swdb.Collection) -> None:
 
 
 def _differ(old: swdb.Record, new: swdb.Record) -> bool:
-    """As sorted text, NaN equals itself, and 1 differs from True."""
+    """Metadata is compared as text, so that NaN equals itself and 1 differs from True."""
     same_parts = (old.vector, old.text) == (new.vector, new.text)
     return not same_parts or pformat(old.metadata) != pformat(new.metadata)
