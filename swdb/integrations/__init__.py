@@ -1,1 +1,1 @@
-"""Adapters to other frameworks. Each needs its extra, and is imported by its own name."""
+"""Adapters to other frameworks. Each one needs its extra, and is imported by its own name."""

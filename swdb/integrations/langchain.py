@@ -1,12 +1,12 @@
 """A vector store for LangChain. It needs the `langchain` extra."""
 
-import re
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Self
 
 import swdb
 from swdb.extras import require
+from swdb.integrations.values import as_stored, spellings
 
 try:
     from langchain_core.documents import Document
@@ -20,9 +20,10 @@ __all__ = ["SwdbVectorStore"]
 
 
 class SwdbVectorStore(VectorStore):
-    """LangChain's documents in a collection, whose encoder turns texts and queries into vectors.
+    """Keeps LangChain's documents in a collection, whose encoder turns texts into vectors.
 
-    A document is a record with the same id, text and metadata. The async methods run on a thread.
+    A document is stored as a record with the same id, text and metadata. The async methods run on
+    another thread, so they are not part of the caller's transaction.
     """
 
     def __init__(self, collection: swdb.Collection) -> None:
@@ -33,7 +34,7 @@ class SwdbVectorStore(VectorStore):
         if collection.stats()["settings"].get("encoder") is None:
             raise swdb.InputError(
                 f"collection {collection.name!r} has no encoder; "
-                'make one with db.collection(name, encoder="bm25")'
+                'create a collection with one, as in db.collection(name, encoder="bm25")'
             )
         self._collection = collection
 
@@ -51,13 +52,13 @@ class SwdbVectorStore(VectorStore):
         collection: swdb.Collection | None = None,
         **unknown: Any,
     ) -> Self:
-        """A store with these texts, in `collection` or else in a temporary one that uses BM25.
+        """Adds texts to `collection`, or to a temporary one with BM25, and returns the store.
 
-        `embedding` must be None, as the collection's encoder takes its place.
+        `embedding` must be None, because the collection's encoder takes its place.
         """
         _refuse(unknown)
         if embedding is not None:
-            raise swdb.InputError("embedding must be None: the collection's encoder makes vectors")
+            raise swdb.InputError("embedding must be None, because the collection has an encoder")
         store = cls(swdb.open().collection(encoder="bm25") if collection is None else collection)
         store.add_texts(texts, metadatas, ids=ids)
         return store
@@ -70,18 +71,21 @@ class SwdbVectorStore(VectorStore):
         ids: Sequence[str | None] | None = None,
         **unknown: Any,
     ) -> list[str]:
-        """Stores texts, all or none, and returns their ids. One that exists is replaced.
+        """Stores all of the texts or none of them, and returns their ids.
 
-        A text without an id, or with an empty one, gets a random one.
+        A document whose id already exists is replaced. A text whose id is missing or empty gets a
+        random id.
         """
-        unknown.pop("batch_size", None)  # LangChain's indexing passes it; a call is one batch here.
+        # LangChain's indexing passes a batch size, but here each call is a single batch.
+        unknown.pop("batch_size", None)
         _refuse(unknown)
         listed = _strings("texts", texts)
-        if isinstance(ids, str):
-            raise swdb.InputError("ids must be a list of str, not one str")
-        given = ([] if ids is None else list(ids)) or [None] * len(listed)
-        names = _strings("ids", [str(uuid.uuid4()) if id in (None, "") else id for id in given])
-        self._collection.upsert(self._stored(names), metadata=metadatas or None, texts=listed)
+        given = ([] if ids is None else _listed("ids", ids)) or [None] * len(listed)
+        is_missing = [id is None or (isinstance(id, str) and not id) for id in given]
+        pairs = zip(given, is_missing, strict=True)
+        names = _strings("ids", [uuid.uuid4() if missing else id for id, missing in pairs])
+        metadata = None if isinstance(metadatas, Sized) and not len(metadatas) else metadatas
+        self._collection.upsert(self._stored(names), metadata=metadata, texts=listed)
         return names
 
     def delete(
@@ -91,9 +95,10 @@ class SwdbVectorStore(VectorStore):
         filter: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> bool:
-        """Deletes the documents that have these ids, or pass `filter`, or both. Returns True.
+        """Deletes the documents that match `ids`, `filter` or both, and returns True.
 
-        A missing id is no error. Giving neither is: `filter={}` deletes everything.
+        An id that is not stored is ignored. Giving neither ids nor a filter is an error, so use
+        `filter={}` to delete everything.
         """
         _refuse(unknown)
         if ids is None and filter is None:
@@ -104,7 +109,7 @@ class SwdbVectorStore(VectorStore):
         return True
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
-        """The documents with these ids, in order, without those that are missing."""
+        """Returns the documents with these ids, in order. Ids that are not stored are left out."""
         with self._collection.database.snapshot():
             stored, records = self._stored(_strings("ids", ids)), self._collection
             return [_to_document(records[id]) for id in stored if id in records]
@@ -118,7 +123,7 @@ class SwdbVectorStore(VectorStore):
         recall: float = 0.95,
         **unknown: Any,
     ) -> list[Document]:
-        """The documents that `similarity_search_with_score` finds."""
+        """Returns the documents that `similarity_search_with_score` finds, without their scores."""
         found = self.similarity_search_with_score(query, k, filter=filter, recall=recall, **unknown)
         return [document for document, _ in found]
 
@@ -131,44 +136,52 @@ class SwdbVectorStore(VectorStore):
         recall: float = 0.95,
         **unknown: Any,
     ) -> list[tuple[Document, float]]:
-        """The k best documents that share a term with the query, each with its inner product.
+        """Returns the k best documents that share a term with the query, each with its score.
+
+        A score is the inner product of the two vectors, so larger is better.
 
         Args:
-            filter: a `where` filter of swdb's, which the documents must pass.
-            recall: the mean share of the true top k to find. 1.0 is exact.
+            filter: a swdb `where` filter that the documents must pass.
+            recall: the share of the true top k to find, on average. With 1.0, the search is exact.
         """
-        unknown.pop("verbose", None)  # A retriever reads it, and also passes it on.
+        unknown.pop("verbose", None)  # LangChain's retriever uses this, but also passes it on.
         _refuse(unknown)
         hits = self._collection.search(query, k, where=filter, recall=recall)
         return [(_to_document(hit), hit.score) for hit in hits]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        """LangChain wants a relevance from 0 to 1, and an inner product has no bound."""
+        """Maps an inner product, which has no upper bound, to a relevance between 0 and 1."""
         return lambda score: score / (1 + score) if score > 0 else 0.0
 
     def _stored(self, ids: list[str]) -> list[int | str]:
-        """LangChain's ids are strings, so "7" names the record 7 if there is no record "7"."""
-        records = self._collection
-        return [
-            int(id) if _is_int(id) and int(id) in records and id not in records else id
-            for id in ids
-        ]
+        """Returns each id as it is stored. "7" names the record 7 if there is no record "7"."""
+
+        def stored(id: str) -> int | str:
+            if len(candidates := spellings(id)) == 1:
+                return id
+            return next((x for x in candidates if x in self._collection), id)
+
+        return list(map(stored, ids))
 
 
-def _is_int(id: str) -> bool:
-    return re.fullmatch(r"0|-?[1-9][0-9]{0,99}", id) is not None
+def _listed(name: str, values: Iterable[Any]) -> list[Any]:
+    """Lists the values, with a UUID as its string and pandas' missing values as None."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise swdb.InputError(f"{name} must be a list of str, not one {type(values).__name__}")
+    return list(map(as_stored, values))
 
 
-def _strings(name: str, values: Iterable[str]) -> list[str]:
-    if isinstance(values, Iterable) and not isinstance(values, str):
-        listed = list(values)
-        if all(isinstance(value, str) for value in listed):
-            return listed
-    raise swdb.InputError(f"{name} must be a list of str")
+def _strings(name: str, values: Iterable[Any]) -> list[str]:
+    listed = _listed(name, values)
+    for place, value in enumerate(listed):
+        if not isinstance(value, str):
+            kind = type(value).__name__
+            raise swdb.InputError(f"{name} must be a list of str, but item {place} is a {kind}")
+    return listed
 
 
 def _refuse(unknown: Mapping[str, object]) -> None:
-    """LangChain's signatures take any keyword, but a misspelled filter must not pass in silence."""
+    """LangChain's methods accept any keyword, but a misspelled option must not be ignored."""
     if unknown:
         raise swdb.InputError(f"{min(unknown)!r} is not an option of this method")
 

@@ -2,9 +2,11 @@ import asyncio
 import importlib
 import math
 import random
+import re
 import sys
+import uuid
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pytest
@@ -223,7 +225,7 @@ DATES = [
     datetime(2026, 1, 1, tzinfo=UTC),
 ]
 OTHERS = ["", "a", "3", "2024-13-45", "2024-02-29T24:00", b"a", [], ["a"], [1, None], {}, {"n": 1}]
-ANYTHING = NUMBERS + DATES + OTHERS
+ANYTHING = [*NUMBERS, *DATES, *OTHERS, date(2024, 3, 1), date(2020, 1, 1)]
 ORDERED = {"n": NUMBERS, "meta.n": NUMBERS, "meta.in.n": NUMBERS, "meta.day": DATES}
 ORDERED |= {"meta.in.day": DATES, "score": NUMBERS}
 UNORDERED = ["meta.any", "meta.any.n", "meta.$x", "meta.absent", "in.n", "id", "content", "meta"]
@@ -361,6 +363,76 @@ def test_async_pipelines_and_methods(store):
         return await reading.run_async({"query_sparse_embedding": QUERY})
 
     assert ids(asyncio.run(use())["retriever"]["documents"]) == ["1", "2"]
+
+
+def test_a_pipeline_that_the_release_saved_still_loads(store, db):
+    saved_store = {
+        "type": "swdb.integrations.haystack.SwdbDocumentStore",
+        "init_parameters": {"path": db.path, "collection": "default", "readonly": False},
+    }
+    options = {"filters": None, "top_k": 1, "recall": 0.95, "filter_policy": "replace"}
+    retriever = {
+        "type": "swdb.integrations.haystack.SwdbSparseEmbeddingRetriever",
+        "init_parameters": {"document_store": saved_store, **options},
+    }
+    store.write_documents(ranked([{}, {}]))
+    pipeline = Pipeline.from_dict(
+        {"components": {"retriever": retriever}, "connections": []},
+        allowed_modules=["swdb.integrations.haystack"],
+    )
+    assert ids(pipeline.run({"query_sparse_embedding": QUERY})["retriever"]["documents"]) == ["0"]
+    assert pipeline.to_dict()["components"] == {"retriever": retriever}
+    pipeline.close()
+
+
+def test_an_async_write_outlives_another_tasks_failed_transaction(store, db):
+    async def fail():
+        with db.transaction():
+            db["default"].add("undone")
+            writing.append(asyncio.create_task(store.write_documents_async([Document(id="kept")])))
+            assert await store.count_documents_async() == 0
+            raise KeyError
+
+    async def use():
+        with pytest.raises(KeyError):
+            await fail()
+        assert await writing[0] == 1
+
+    writing = []
+    asyncio.run(use())
+    assert ids(store.filter_documents()) == ["kept"]
+
+
+def test_everyday_values_are_stored_and_filtered_as_in_swdb(store):
+    pandas, owner = pytest.importorskip("pandas"), uuid.UUID(int=7)
+    meta = {"owner": owner, "day": date(2024, 3, 1), "no": pandas.NA, "tags": np.array([1, 2])}
+    store.write_documents([Document(id=owner, meta=meta), Document(id="b", meta={"tags": 1})])
+    store.update_by_filter(compare("id", "==", owner), {"more": pandas.Series(["x"])})
+    plain = meta | {"owner": str(owner), "no": None, "tags": [1, 2], "more": ["x"]}
+    assert store.filter_documents()[0] == Document(id=str(owner), meta=plain)
+    for filters in [
+        compare("meta.owner", "==", owner),
+        compare("meta.owner", "in", pandas.Series([owner])),
+        compare("meta.owner", "!=", pandas.NA),
+        compare("meta.day", "==", date(2024, 3, 1)),
+        compare("meta.day", ">", date(2024, 2, 29)),
+        compare("meta.tags", "==", np.array([1, 2])),
+        compare("meta.tags", "!=", 1),
+        {"operator": "AND", "conditions": [compare("more", "!=", x) for x in ("x", None)]},
+    ]:
+        assert ids(store.filter_documents(filters)) == [str(owner)], filters
+    store.delete_documents([owner])
+    assert ids(store.filter_documents()) == ["b"]
+
+
+def test_a_store_serves_again_after_a_repair(store, db):
+    store.write_documents([Document(id="kept"), Document(id="lost", content="DAMAGE")])
+    with open(f"{db.path}/data.mdb", "r+b") as file:
+        for found in re.finditer(b"DAMAGE", file.read()):
+            file.seek(found.start())
+            file.write(b"X")
+    assert db.repair() == {"default": ["lost"]}
+    assert ids(store.filter_documents()) == ["kept"]
 
 
 def test_a_readonly_store_stays_so_when_saved(db):

@@ -1,7 +1,9 @@
 import asyncio
 import importlib
 import sys
+import uuid
 
+import numpy as np
 import pytest
 
 import swdb
@@ -177,6 +179,37 @@ def test_bad_input_changes_nothing(store, records, call, message):
     with pytest.raises(swdb.InputError, match=message):
         call(store)
     assert [record.text for record in records.scan()] == TEXTS
+
+
+def test_uuids_and_pandas_columns_are_accepted(records):
+    pandas, id, store = pytest.importorskip("pandas"), uuid.UUID(int=7), SwdbVectorStore(records)
+    metadatas = pandas.Series([{"tags": np.array([1]), "owner": id}, None])
+    given = pandas.Series([id, pandas.NA])
+    named, made_up = store.add_texts(pandas.Series(["tide", "wave"]), metadatas, ids=given)
+    assert named == str(id)
+    expected = [Document("tide", id=named, metadata={"tags": [1], "owner": named})]
+    assert store.get_by_ids([id]) == expected
+    assert store.similarity_search("tide wave", filter={"owner": id}) == expected
+    store.delete([id])
+    assert list(records) == [made_up]
+
+
+def test_an_async_write_outlives_another_tasks_failed_transaction(db, records):
+    async def fail():
+        with db.transaction():
+            store.add_texts(["tide"], ids=["undone"])
+            writing.append(asyncio.create_task(store.aadd_texts(["tide"], ids=["kept"])))
+            assert await store.asimilarity_search("tide") == []
+            raise KeyError
+
+    async def use():
+        with pytest.raises(KeyError):
+            await fail()
+        assert await writing[0] == ["kept"]
+
+    store, writing = SwdbVectorStore(records), []
+    asyncio.run(use())
+    assert list(records) == ["kept"]
 
 
 def test_a_collection_without_an_encoder_is_refused(db):
