@@ -30,7 +30,7 @@ _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".t
 @collection_option
 @where_option
 def export(path: str, file: str, name: str, where: str | None) -> None:
-    """Write records as JSON Lines, which 'swdb import' reads back unchanged.
+    """Write records as JSON Lines that can be imported again.
 
     FILE is compressed if its name ends in .gz or .zst. It is written only if the whole export
     succeeds. If you leave out FILE, the lines go to standard output.

@@ -15,7 +15,7 @@ from swdb.cli.output import Column, print_table, printable
 @collection_option
 @click.option("--json", "as_json", is_flag=True, help="Print all the statistics as JSON.")
 def stats(path: str, name: str, as_json: bool) -> None:
-    """Show a collection's counts and settings, and how much space it takes.
+    """Show a collection's counts, settings and size.
 
     \b
     Example:
