@@ -13,7 +13,7 @@ from swdb.segments.segment import Segment
 from swdb.storage.arrays import Array, aligned_bytes
 from swdb.system.work import Work
 from swdb_native.base.layout import SLACK, SPAN_SHIFT
-from swdb_native.impacts.writer import ImpactWriter
+from swdb_native.impacts.lists import ImpactWriter
 
 
 def build_flat(rows: Segment, vocabulary: int, work: Work) -> Segment:

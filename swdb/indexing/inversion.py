@@ -15,7 +15,7 @@ from swdb.segments.segment import Segment
 from swdb.storage.arrays import Array
 from swdb.system.work import Work, groups, ranges
 from swdb.vectors.batch import offsets
-from swdb_native.impacts import directory, inversion
+from swdb_native.postings import directory, inversion
 
 # The postings that one piece of work takes: some tens of milliseconds.
 _PIECE_POSTINGS: Final = 1 << 20

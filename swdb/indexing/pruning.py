@@ -10,7 +10,7 @@ import numpy as np
 from swdb.indexing.inversion import Lists
 from swdb.segments.assembly import Ints
 from swdb.vectors.batch import offsets
-from swdb_native.impacts import inversion
+from swdb_native.postings import inversion
 
 # However light its postings, a list keeps this many, if the total allows: a rare term says much.
 _SHORTEST_LIST: Final = 16

@@ -9,7 +9,7 @@ from swdb.recall.calibration import bm25_idf
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints
 from swdb.segments.views import SegmentView, View
-from swdb_native.impacts import directory
+from swdb_native.postings import directory
 from swdb_native.rows import rows
 
 

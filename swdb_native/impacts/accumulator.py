@@ -8,8 +8,8 @@ from swdb_native import kernels as c
 from swdb_native.base import layout
 from swdb_native.base.layout import GROUP_BYTES, LOW_32, SPAN_OFFSET, SPAN_SHIFT, WINDOW_ROWS
 from swdb_native.base.memory import Scratch, prefetch_range
-from swdb_native.impacts import directory
-from swdb_native.impacts.writer import level_weight
+from swdb_native.impacts.lists import level_weight
+from swdb_native.postings import directory
 from swdb_native.scoring.query import Query
 
 # A long list is cut sooner than a short one, by this power of its length over the usual one: its

@@ -9,7 +9,7 @@ from swdb_native.base import bits, layout
 from swdb_native.base.layout import LOW_32, NO_CODE
 from swdb_native.base.memory import Scratch
 from swdb_native.base.sorting import sort_descending
-from swdb_native.impacts.directory import list_key
+from swdb_native.postings.directory import list_key
 from swdb_native.rows.rows import size_of, term_of
 from swdb_native.wave.sketches import code_of
 

@@ -9,8 +9,8 @@ from swdb_native.base import layout
 from swdb_native.base.bits import chunked_packed, packed_at
 from swdb_native.base.layout import CHUNK_BYTES, GROUP_BYTES, LOW_32, SKETCH_TERMS, WINDOW_ROWS
 from swdb_native.base.memory import Scratch, element
-from swdb_native.impacts import directory
-from swdb_native.impacts.writer import level_weight
+from swdb_native.impacts.lists import level_weight
+from swdb_native.postings import directory
 from swdb_native.rows import rows
 from swdb_native.wave import parts
 from swdb_native.wave.sketches import code_of, sketch_at

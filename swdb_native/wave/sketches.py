@@ -5,7 +5,7 @@ from mypy_extensions import i64
 from swdb_native import kernels as c
 from swdb_native.base import layout
 from swdb_native.base.layout import NO_CODE, SKETCH_BYTES, SKETCH_LEVELS, SKETCH_SCALE, SKETCH_TERMS
-from swdb_native.impacts.directory import list_key
+from swdb_native.postings.directory import list_key
 from swdb_native.rows.rows import row_at, size_of, term_of, weight_of
 
 

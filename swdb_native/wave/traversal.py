@@ -15,7 +15,7 @@ from swdb_native.scoring.top import HIT_PLACE
 from swdb_native.wave import parts
 from swdb_native.wave.blocks import CAPACITY, BlockQueue, block_at, first_bit
 from swdb_native.wave.candidates import Candidates
-from swdb_native.wave.route import Route
+from swdb_native.wave.summaries import Route
 
 # A term under this share of the heaviest, times `list_factor`, would hardly ever be reached.
 _LIGHTEST: Final = 0.5

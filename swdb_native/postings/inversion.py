@@ -11,7 +11,7 @@ from mypy_extensions import i64
 from swdb_native import kernels as c
 from swdb_native.base import layout
 from swdb_native.base.sorting import sort_descending
-from swdb_native.impacts.directory import list_key
+from swdb_native.postings.directory import list_key
 from swdb_native.rows.rows import flags_of, row_at, size_of, term_of, weight_of
 
 # A posting's worth is its weight over (rank + offset) ** power. The power moves postings from the

@@ -9,7 +9,7 @@ from swdb_native.base import layout
 from swdb_native.base.layout import LOW_32, PART_BYTES, PART_POSTINGS
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.base.sorting import sort_descending
-from swdb_native.impacts import directory
+from swdb_native.postings import directory
 from swdb_native.scoring.query import Query
 from swdb_native.wave import parts
 from swdb_native.wave.sketches import code_of
