@@ -1,6 +1,6 @@
 """swdb's hot loops: typed Python that mypyc compiles, over the small C layer in `kernels`.
 
-Private to swdb. The code follows raw addresses and trusts its callers.
+This package is private to swdb. Its code follows raw addresses and trusts its callers.
 """
 
 import os
@@ -14,7 +14,7 @@ def is_compiled() -> bool:
 
 
 def kernel_set() -> str:
-    """The name of the SIMD kernels in use."""
+    """Returns the name of the set of SIMD kernels in use."""
     return kernel_sets.current()
 
 

@@ -10,7 +10,7 @@ _NAMES: Final = ("portable", "avx2", "avx512")
 
 
 def available() -> list[str]:
-    """The sets that this processor runs, best last."""
+    """Returns the sets that this processor can run, with the best last."""
     return list(_NAMES[: c.best_set() + 1])
 
 

@@ -1,6 +1,7 @@
 """Imports point one way: down the table of folders in `docs/architecture.md`."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -35,6 +36,16 @@ LAYERS = [
     "swdb.extras",
     "swdb.errors",
     "swdb_native",
+    "swdb_native.kernel_sets",
+    "swdb_native.search",
+    "swdb_native.wave",
+    "swdb_native.impacts",
+    "swdb_native.scoring",
+    "swdb_native.plans",
+    "swdb_native.postings",
+    "swdb_native.rows",
+    "swdb_native.base",
+    "swdb_native.kernels",
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -61,8 +72,7 @@ OWN = {name: modules & FILES.keys() for name, modules in IMPORTS.items()}
 
 
 def layer_of(module):
-    parts = module.split(".")
-    return "swdb_native" if parts[0] == "swdb_native" else ".".join(parts[:2])
+    return ".".join(module.split(".")[:2])
 
 
 def test_imports_point_down():
@@ -80,6 +90,23 @@ def test_no_module_imports_itself_by_way_of_others():
 def test_a_library_stays_in_its_layer(library, layer):
     users = [name for name in FILES if library in {x.split(".")[0] for x in IMPORTS[name]}]
     assert set(map(layer_of, users)) == {layer}
+
+
+@pytest.mark.parametrize(
+    ("prefix", "owner"),
+    [
+        ("CHUNK", "base.chunked"),
+        ("ROW", "rows.rows"),
+        ("SKETCH", "wave.sketches"),
+        ("GROUP", "impacts.lists"),
+        ("SUMS", "impacts.accumulator"),
+        ("TABLES", "scoring.lookup"),
+    ],
+)
+def test_only_a_structures_owner_takes_the_offsets_that_it_shares_with_c(prefix, owner):
+    importers = [name for name in OWN if "swdb_native.kernels.offsets" in OWN[name]]
+    users = {name for name in importers if re.search(rf"\b{prefix}_", FILES[name].read_text())}
+    assert users == {"swdb_native.kernels", f"swdb_native.{owner}"}
 
 
 def test_integrations_import_only_public_modules():

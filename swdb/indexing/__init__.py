@@ -1,1 +1,1 @@
-"""Building a segment's index: inverted lists, impact lists, summaries and the graph."""
+"""Indexing: building a segment's inverted lists, impact lists, summaries and graph."""

@@ -1,4 +1,4 @@
-"""How a wave segment spends the room that it may take. Pure functions of a few counts."""
+"""Decides how a wave segment spends its budget. These are pure functions of a few counts."""
 
 from __future__ import annotations
 
@@ -8,111 +8,133 @@ from typing import Final
 
 from swdb.errors import InputError
 from swdb.params import BuildParams
-from swdb_native.base.layout import (
-    CHUNK_BYTES,
-    GROUP_BYTES,
-    SKETCH_BYTES,
-    SKETCH_TERMS,
-    WINDOW_ROWS,
-)
+from swdb_native.base.chunked import CHUNK_BYTES
+from swdb_native.impacts.lists import GROUP_BYTES, GROUP_ROWS, WINDOW_ROWS
+from swdb_native.postings.directory import SLOT_BYTES, SLOTS_PER_LIST
+from swdb_native.wave.parts import BUCKET_BYTES, DESCRIPTOR_BYTES
+from swdb_native.wave.sketches import SKETCH_BYTES, SKETCH_TERMS
 
-# Past this, more room buys little speed.
+# The thresholds here lie where the measured curves of latency against size cross.
+
+# Above this budget, more room buys little speed.
 _DEFAULT_BUDGET: Final = 3.0
-# The bytes a row that parts need to beat accumulation, which they take even from the impact lists,
-# down to a share of those. Where rows are short, they get the least even past the default budget.
+# Parts need this many bytes per row to beat accumulation. To get them, the impact lists are pruned,
+# but not below this share of their size.
 _PART_ROOM: Final = 300
-_LEAST_PART_ROOM: Final = 150
 _LEAST_IMPACT_SHARE: Final = 0.5
-# A list's slot in the directory; and its first part's descriptor, one bucket and padding.
-_SLOT_BYTES: Final = 24
-_PART_BYTES: Final = 32 + 32 + 32
-# A piece of an impact list has a header, and up to six places of padding.
-_PIECE_BYTES: Final = 30
-_IMPACT_BYTES: Final = GROUP_BYTES / 7
-# For each row.
+# If no budget is given, parts get at least this many bytes per row, however short the rows are.
+_LEAST_PART_ROOM: Final = 150
+# With more bytes per row than this, long rows get a second sketch. It saves scoring most rows,
+# which is worth more than the summaries that would fit in its place.
+_SECOND_SKETCH_ROOM: Final = 500
+# Parts get `_POSTINGS_SCALE * bytes ** _POSTINGS_POWER` postings per row, within two limits
+# and this share of their room. Postings raise the highest possible recall, while summaries, which
+# get the rest of the room, raise the speed.
+_POSTINGS_SCALE: Final = 6.5
+_POSTINGS_POWER: Final = 0.19
 _FEWEST_POSTINGS: Final = 2
 _MOST_POSTINGS: Final = 32
+_MOST_POSTINGS_SHARE: Final = 0.85
+# Each pair is the bytes per row above which parts get a block size. Smaller blocks have sharper
+# summaries, but need more of them.
+_BLOCK_SIZES: Final = ((250, 1), (140, 4), (-math.inf, 16))
+# More neighbours let expansion recover more of the missed rows, and cost room and build time.
 _DEGREE: Final = 12
+
+# These are the sizes of things, in bytes.
+_DIRECTORY_BYTES: Final = SLOT_BYTES * SLOTS_PER_LIST  # For each list.
+_PART_BYTES: Final = DESCRIPTOR_BYTES + 2 * BUCKET_BYTES  # A descriptor, one bucket and padding.
+_PIECE_BYTES: Final = 2 * GROUP_BYTES - 2  # An impact list's header and padding, for each window.
+_IMPACT_BYTES: Final = GROUP_BYTES / GROUP_ROWS  # For each posting.
+_BLOCK_BYTES: Final = 1.25  # A posting's share of its block's level and start.
+_GRAPH_PADDING: Final = 16
+_IMPACTS_PADDING: Final = 256
 
 
 @dataclass(frozen=True, slots=True)
-class Census:
+class Counts:
     """What is known of a segment before its index is built."""
 
     rows: int
     entries: int
     lists: int
-    pieces: int  # The most that its impact lists can have.
-    width: int  # The bits of a row number.
-    fixed_bytes: int  # Of its rows and its field index.
-    entry_bytes: int  # Of an uncompressed term and weight.
+    pieces: int  # The impact lists can have at most this many pieces.
+    row_bits: int
+    fixed_bytes: int  # The rows and the field index take this much.
+    entry_bytes: int  # An uncompressed term and weight take this much.
 
 
 @dataclass(frozen=True, slots=True)
 class Design:
-    """With no postings, the segment has impact lists alone: no parts, sketches or graph."""
+    """The sizes of a wave segment's structures. With no `postings`, it has only impact lists."""
 
-    impacts: int  # The postings of all impact lists.
-    postings: int = 0  # Those of all parts, unless `list_size` is given.
-    depth: int = 0  # The sketches of each row.
+    impacts: int  # The impact lists keep this many postings in all.
+    postings: int = 0  # The parts keep this many, unless `list_size` is given.
+    sketches_per_row: int = 0
     degree: int = 0
     block_size: int = 1
-    list_bytes: int = 0  # The room for impact lists and parts.
+    list_bytes: int = 0  # This is the room for impact lists and parts together.
 
 
-def design(census: Census, params: BuildParams, budget: float | None) -> Design:
-    """The thresholds are where the measured curves of latency against size cross."""
-    rows, whole = census.rows, impact_bytes(census, census.entries)
-    total = (budget or _DEFAULT_BUDGET) * census.entries * census.entry_bytes - census.fixed_bytes
-    fewest = min(census.entries, max(census.lists, _FEWEST_POSTINGS * rows))
-    # A second sketch saves scoring most rows, which is worth more than the last of the summaries.
-    depth = 2 if census.entries > SKETCH_TERMS * rows and total > 500 * rows else 1
+def design(counts: Counts, params: BuildParams, budget: float | None) -> Design:
+    """Returns the fastest design within the budget, or raises `InputError` if none fits."""
+    rows, whole = counts.rows, impact_bytes(counts, counts.entries)
+    total = (budget or _DEFAULT_BUDGET) * counts.entries * counts.entry_bytes - counts.fixed_bytes
+    fewest = min(counts.entries, max(counts.lists, _FEWEST_POSTINGS * rows))
+    sketches = (
+        2 if counts.entries > SKETCH_TERMS * rows and total > _SECOND_SKETCH_ROOM * rows else 1
+    )
     degree = min(rows - 1, _DEGREE if params.knn is None else params.knn)
-    room = total - rows * SKETCH_BYTES * depth - (rows * degree * census.width + 7) // 8 - 16
+    room = (
+        total
+        - rows * SKETCH_BYTES * sketches
+        - (rows * degree * counts.row_bits + 7) // 8
+        - _GRAPH_PADDING
+    )
     shaped = any((params.list_size, params.block_size, params.knn))
     if budget is None:
-        impacts, room = census.entries, max(room, whole + _LEAST_PART_ROOM * rows)
+        impacts, room = counts.entries, max(room, whole + _LEAST_PART_ROOM * rows)
     elif room - _PART_ROOM * rows >= _LEAST_IMPACT_SHARE * whole:
-        impacts = max(fewest, _impacts_in(census, room - _PART_ROOM * rows))
+        impacts = max(fewest, _impacts_in(counts, room - _PART_ROOM * rows))
     elif shaped or params.summary_energy is not None:
         impacts = fewest
-    elif total >= impact_bytes(census, fewest):
-        return Design(max(fewest, _impacts_in(census, total)))
+    elif total >= impact_bytes(counts, fewest):
+        return Design(max(fewest, _impacts_in(counts, total)))
     else:
-        raise too_small(census, budget, impact_bytes(census, fewest) - total)
+        raise too_small(counts, budget, impact_bytes(counts, fewest) - total)
 
-    for_parts = (room - impact_bytes(census, impacts)) / rows
-    spare = for_parts - census.lists * _PART_BYTES / rows
-    # Postings raise the recall that can be reached, and summaries the speed at which it is.
-    postings = min(6.5 * max(for_parts, 1) ** 0.19, _MOST_POSTINGS)
+    for_parts = (room - impact_bytes(counts, impacts)) / rows
+    spare = for_parts - counts.lists * _PART_BYTES / rows
+    postings = min(_POSTINGS_SCALE * max(for_parts, 1) ** _POSTINGS_POWER, _MOST_POSTINGS)
     if budget is not None:
-        if (missing := _FEWEST_POSTINGS * _posting_bytes(census) - spare) > 0:
-            raise too_small(census, budget, missing * rows)
-        postings = min(postings, max(_FEWEST_POSTINGS, 0.85 * spare / _posting_bytes(census)))
-    block_size = params.block_size or (1 if for_parts > 250 else 4 if for_parts > 140 else 16)
-    return Design(impacts, int(postings * rows), depth, degree, block_size, int(room))
+        if (missing := _FEWEST_POSTINGS * _posting_bytes(counts) - spare) > 0:
+            raise too_small(counts, budget, missing * rows)
+        postings = min(
+            postings, max(_FEWEST_POSTINGS, _MOST_POSTINGS_SHARE * spare / _posting_bytes(counts))
+        )
+    block_size = params.block_size or next(n for least, n in _BLOCK_SIZES if for_parts > least)
+    return Design(impacts, int(postings * rows), sketches, degree, block_size, int(room))
 
 
-def impact_bytes(census: Census, impacts: int) -> float:
-    """The most that impact lists of so many postings take, with their directory."""
+def impact_bytes(counts: Counts, impacts: int) -> float:
+    """Returns the most bytes that impact lists of so many postings take, with their directory."""
     chunk_ends = 1 + WINDOW_ROWS * _IMPACT_BYTES / CHUNK_BYTES
-    overhead = _SLOT_BYTES * census.lists + _PIECE_BYTES * census.pieces + 256
+    overhead = _DIRECTORY_BYTES * counts.lists + _PIECE_BYTES * counts.pieces + _IMPACTS_PADDING
     return (impacts * _IMPACT_BYTES + overhead) * chunk_ends
 
 
-def _impacts_in(census: Census, size: float) -> int:
-    empty = impact_bytes(census, 0)
-    return min(census.entries, int((size - empty) / (impact_bytes(census, 1) - empty)))
+def _impacts_in(counts: Counts, size: float) -> int:
+    empty = impact_bytes(counts, 0)
+    return min(counts.entries, int((size - empty) / (impact_bytes(counts, 1) - empty)))
 
 
-def _posting_bytes(census: Census) -> float:
-    """A posting's row number, and its share of a block's level and start."""
-    return census.width / 8 + 1.25
+def _posting_bytes(counts: Counts) -> float:
+    return counts.row_bits / 8 + _BLOCK_BYTES
 
 
-def too_small(census: Census, budget: float, missing: float) -> InputError:
-    smallest = math.ceil(100 * (budget + missing / (census.entries * census.entry_bytes))) / 100
+def too_small(counts: Counts, budget: float, missing: float) -> InputError:
+    smallest = math.ceil(100 * (budget + missing / (counts.entries * counts.entry_bytes))) / 100
     return InputError(
-        f"a wave segment of these {census.rows:,} rows cannot meet budget={budget:g}; "
+        f"a wave segment of these {counts.rows:,} rows cannot meet budget={budget:g}; "
         f"copy them to a new collection: the smallest budget that it can meet is {smallest:g}"
     )

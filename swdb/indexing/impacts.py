@@ -1,4 +1,4 @@
-"""Builds impact lists. A flat segment has them whole, and a wave segment as much as fits."""
+"""Builds impact lists. A flat segment has them whole, and a wave segment may prune them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from swdb.segments.assembly import Ints
 from swdb.segments.segment import Segment
 from swdb.storage.arrays import Array, aligned_bytes
 from swdb.system.work import Work
-from swdb_native.base.layout import SLACK, SPAN_SHIFT
+from swdb_native.base.chunked import SLACK, make_spans
 from swdb_native.impacts.lists import ImpactWriter
 
 
@@ -23,7 +23,7 @@ def build_flat(rows: Segment, vocabulary: int, work: Work) -> Segment:
 
 
 def _lay_out(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Ints, int]:
-    """The offset of each impact list that keeps so many postings, and the size of all."""
+    """Returns the offset of each impact list, and the size of them all."""
     writer = ImpactWriter(rows.address, lists.postings, lists.starts, kept)
     offsets, size = np.empty(len(kept), np.int64), 0
     for first, end in work.each(lists.pieces()):
@@ -34,9 +34,10 @@ def _lay_out(rows: Segment, lists: Lists, kept: Ints, work: Work) -> tuple[Ints,
 def add_impacts(
     rows: Segment, lists: Lists, kept: Ints, work: Work, done: Callable[[int, int], None]
 ) -> tuple[Segment, Ints]:
-    """The segment with impact lists and their directory, and the lists' spans.
+    """Returns the segment with impact lists and their directory, and the span of each list.
 
-    `done` gets each range of lists once it is no longer needed.
+    `kept` says how many postings each list keeps. `done` is called with each range of lists as soon
+    as that range is no longer needed.
     """
     offsets, size = _lay_out(rows, lists, kept, work.stage(0, 0.2))
     data = aligned_bytes(size)
@@ -46,6 +47,6 @@ def add_impacts(
         done(*piece)
 
     work.stage(0.2, 1).share_out(lists.pieces(), lambda: write)
-    spans = lists.lengths << SPAN_SHIFT | offsets
+    spans = make_spans(lists.lengths, offsets)
     arrays = {"directory": make_directory(lists.keys, spans), "impacts": Array.of(data)}
     return Segment(replace(rows.head, impacts=int(kept.sum())), {**rows.arrays, **arrays}), spans

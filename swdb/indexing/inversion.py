@@ -17,20 +17,23 @@ from swdb.system.work import Work, groups, ranges
 from swdb.vectors.batch import offsets
 from swdb_native.postings import directory, inversion
 
-# The postings that one piece of work takes: some tens of milliseconds.
+# One piece of work has this many postings, and takes some tens of milliseconds. Smaller pieces let
+# a build stop sooner when it is asked to, and cost more calls.
 _PIECE_POSTINGS: Final = 1 << 20
 # Sorting one posting by its key costs about as much as zeroing a table's room for this many terms.
 _TERMS_PER_SORTED_POSTING: Final = 16
+# From this many postings, the lists lie in a mapping, whose memory can be given back bit by bit.
+_FEWEST_MAPPED: Final = 16 << 20
 
 
 @dataclass(frozen=True, slots=True)
 class Lists:
-    """Inverted lists, each sorted heaviest first. None is empty."""
+    """Inverted lists, each sorted heaviest first. No list is empty."""
 
     keys: Ints
     starts: Ints
     postings: Ints
-    memory: mmap.mmap | None = None  # What holds the postings, if they are many.
+    memory: mmap.mmap | None = None  # This holds the postings if there are many.
 
     @property
     def lengths(self) -> Ints:
@@ -44,7 +47,7 @@ class Lists:
             self.memory.madvise(mmap.MADV_DONTNEED, start, size)
 
     def pieces(self) -> list[tuple[int, int]]:
-        """Ranges of lists that take about the same work."""
+        """Returns ranges of lists that each take about the same work."""
         if len(self.postings) <= _PIECE_POSTINGS:
             return [(0, len(self.keys))]
         return groups(self.starts, _PIECE_POSTINGS)
@@ -93,20 +96,20 @@ def _group_by_counting(rows: Segment, vocabulary: int, work: Work) -> Lists:
 
 
 def _room_for(postings: int) -> tuple[Ints, mmap.mmap | None]:
-    if postings < 16 * _PIECE_POSTINGS:
+    if postings < _FEWEST_MAPPED:
         return np.empty(postings, np.int64), None
     try:
         memory = mmap.mmap(-1, 8 * postings, mmap.MAP_PRIVATE)
     except OSError as error:
-        raise MemoryError(f"there is no room to invert {postings:,} postings") from error
+        raise MemoryError(f"there is not enough memory to invert {postings:,} postings") from error
     with suppress(AttributeError, OSError):  # The system has no huge pages.
         memory.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(memory, np.int64), memory
 
 
 def make_directory(keys: Ints, spans: Ints, first_parts: Ints | None = None) -> Array:
-    slots = np.zeros((len(keys) * 3 // 2 + 1, 2), np.int64)
-    table = Array.of(slots)
+    """Returns a directory that gives each key its span and, if there are parts, its first part."""
+    table = Array.of(np.zeros(directory.size_in_bytes(len(keys)), np.uint8))
     parts = np.full(len(keys), -1) if first_parts is None else first_parts
-    directory.insert(table.table, len(slots), (keys, parts, spans), len(keys))
+    directory.write(table.table, (keys, parts, spans), len(keys))
     return table

@@ -1,4 +1,4 @@
-"""Prunes inverted lists to their worthiest postings."""
+"""Prunes inverted lists to the postings that matter most."""
 
 from __future__ import annotations
 
@@ -12,12 +12,16 @@ from swdb.segments.assembly import Ints
 from swdb.vectors.batch import offsets
 from swdb_native.postings import inversion
 
-# However light its postings, a list keeps this many, if the total allows: a rare term says much.
+# A list keeps this many postings however light they are, if the total allows. That takes room from
+# the long lists, but a rare term says much about a row.
 _SHORTEST_LIST: Final = 16
+# The threshold is found by bisecting its logarithm this many times, from this lower end.
+_BISECTIONS: Final = 18
+_LOWEST_THRESHOLD: Final = 1e-50
 
 
 def room_for_heads(lists: Lists, kept: Ints) -> Lists:
-    """Lists of these lengths, for `copy_heads` to fill."""
+    """Returns empty lists of these lengths, for `copy_heads` to fill."""
     starts = offsets(kept)
     return Lists(lists.keys, starts, np.empty(starts[-1], np.int64))
 
@@ -27,8 +31,8 @@ def copy_heads(lists: Lists, heads: Lists, first: int, end: int) -> None:
     inversion.copy_heads(lists.postings, old, end - first, heads.postings, new)
 
 
-def worthiest(lists: Lists, total: int, largest: float, power: float) -> Ints:
-    """How many postings each list keeps of about `total`, under one threshold for all."""
+def kept_lengths(lists: Lists, total: int, largest: float, power: float) -> Ints:
+    """Returns how many postings each list keeps, if one threshold leaves about `total` in all."""
     lengths = lists.lengths
     if len(lists.postings) <= total:
         return lengths
@@ -36,14 +40,14 @@ def worthiest(lists: Lists, total: int, largest: float, power: float) -> Ints:
     while floor > 1 and np.minimum(lengths, floor).sum() > total // 2:
         floor //= 2
     best = shortest = np.minimum(lengths, floor)
-    worthy = np.empty_like(shortest)
-    low, high = math.log(1e-50), math.log(largest)
-    for _ in range(18):
+    passing = np.empty_like(shortest)
+    low, high = math.log(_LOWEST_THRESHOLD), math.log(largest)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        inversion.count_worthy(
-            lists.postings, lists.starts, len(worthy), math.exp(middle), power, worthy
+        inversion.count_kept(
+            lists.postings, lists.starts, len(passing), math.exp(middle), power, passing
         )
-        kept = np.maximum(worthy, shortest)
+        kept = np.maximum(passing, shortest)
         if kept.sum() > total:
             low = middle
         else:

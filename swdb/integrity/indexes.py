@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Final
 
 import numpy as np
@@ -13,9 +12,12 @@ from swdb.segments import bitmaps
 from swdb.segments.segment import Segment
 from swdb.segments.views import SegmentView
 from swdb.system.work import Work, ranges
-from swdb_native.base import layout, memory
+from swdb_native.base import chunked, memory
+from swdb_native.impacts import lists as impact_lists
+from swdb_native.postings import directory
+from swdb_native.postings.checklist import Checklist
 from swdb_native.rows import fields, rows
-from swdb_native.search import audit
+from swdb_native.wave import graph, part_audit, sketches
 
 # The rows that are tested in one call, which holds the GIL.
 _PIECE_ROWS: Final = 8192
@@ -46,9 +48,9 @@ def _sizes_agree(segment: Segment) -> bool:
     expected = {
         "row_spans": 8 * head.rows,
         "serials": 8 * head.rows,
-        "key_spans": 2 * sizes["key_rows"],
-        "sketches": layout.SKETCH_BYTES * head.depth * head.rows,
-        "graph": head.degree and (head.rows * head.degree * segment.width + 127) // 64 * 8,
+        "key_spans": 2 * sizes.get("key_rows", 0),
+        "sketches": sketches.SKETCH_BYTES * head.depth * head.rows,
+        "graph": head.degree and graph.size_in_bytes(head.rows * head.degree, segment.row_bits),
     }
     return needed <= sizes.keys() and all(sizes.get(x, 0) == n for x, n in expected.items())
 
@@ -57,46 +59,40 @@ def _rows_are_sound(segment: Segment, vocabulary: int) -> bool:
     head, data, spans = segment.head, segment.arrays["row_data"], segment.arrays["row_spans"]
     pieces = ranges(head.rows, _PIECE_ROWS)
     return (
-        all(audit.rows_are_sound(segment.address, *x, data.size, vocabulary) for x in pieces)
+        all(rows.are_sound(segment.address, *x, vocabulary) for x in pieces)
         and bool((np.diff(segment.arrays["serials"].read(np.int64)) > 0).all())
-        and rows.survey(data.table, spans.table, head.rows)
+        and rows.statistics(data.table, spans.table, head.rows)
         == (head.entries, head.largest, head.signed)
     )
 
 
 def _wrong_structures(segment: Segment, vocabulary: int) -> Iterator[str]:
     head, pieces = segment.head, ranges(segment.head.rows, _PIECE_ROWS)
-    if not _fields_are_sound(segment):
+    if not fields.is_sound(segment.address):
         yield "field index"
-    if head.degree and not all(audit.graph_is_sound(segment.address, *x) for x in pieces):
+    if head.degree and not all(graph.is_sound(segment.address, *x) for x in pieces):
         yield "graph"
-    if head.depth and not all(audit.sketches_are_sound(segment.address, *x) for x in pieces):
+    if head.depth and not all(sketches.are_sound(segment.address, *x) for x in pieces):
         yield "sketches"
     elif head.kind != "buffer" and (structure := _wrong_lists(segment, vocabulary)):
         yield structure
 
 
-def _fields_are_sound(segment: Segment) -> bool:
-    spans = segment.arrays["key_spans"].read(np.uint64)
-    starts, sizes = spans & layout.SPAN_OFFSET, spans >> layout.SPAN_SHIFT
-    return bool(
-        (starts + sizes <= segment.arrays["key_data"].size).all()
-        and (starts % layout.CHUNK_BYTES + sizes <= layout.CHUNK_BYTES).all()
-        and (segment.arrays["key_rows"].read(np.uint32) < segment.head.rows).all()
-        and all(a <= b for a, b in pairwise(fields.all_keys(segment.address)))
-    )
-
-
 def _wrong_lists(segment: Segment, vocabulary: int) -> str:
-    lists, sizes = (
-        invert(segment, vocabulary, Work()),
-        {x: y.size for x, y in segment.arrays.items()},
-    )
-    slot_keys = segment.arrays["directory"].read(np.uint32)[::4]
-    if slot_keys.all() or not np.array_equal(np.sort(slot_keys[slot_keys > 0]), lists.keys + 1):
+    """Inverts the rows again, and returns the first structure that disagrees, if any does."""
+    lists, address = invert(segment, vocabulary, Work()), segment.address
+    if not directory.is_sound(address, len(lists.keys)):
         return "directory"
-    parts = sizes.get("parts", 0) // layout.PART_BYTES
-    auditor = audit.ListAudit(segment.address, sizes["impacts"], sizes.get("lists", 0), parts)
+    expected = Checklist(segment.head.rows)
     starts = (memory.address_of(lists.postings) + 8 * lists.starts[:-1]).tolist()
-    flaws = map(auditor.flaw, lists.keys.tolist(), starts, lists.lengths.tolist())
-    return next(filter(None, flaws), "")
+    for key, start, count in zip(lists.keys.tolist(), starts, lists.lengths.tolist(), strict=True):
+        span = directory.impacts_of(address, key)
+        if chunked.span_size(span) != count:
+            return "directory"
+        expected.load(start, count)
+        if not impact_lists.is_sound(address, span, expected):
+            return "impact lists"
+        expected.load(start, count)
+        if structure := part_audit.flaw(address, key, expected):
+            return structure
+    return ""

@@ -13,7 +13,6 @@ from swdb.segments.views import OpenCollection, SegmentView, View
 from swdb.storage import keys, manifest, queries
 from swdb.storage.records import Listing
 from swdb.storage.transactions import Reader
-from swdb_native.base import layout
 from swdb_native.rows import fields, rows
 
 
@@ -30,7 +29,7 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
             if listing not in listings:
                 yield f"record {brief(listing.id)} is not where its id leads"
             listings.discard(listing)
-            if rows.flags_of(address) & layout.ROW_PAYLOAD:
+            if rows.has_payload(address):
                 metadata, _ = collection.table.payload(reader, rows.serial_of(address))
                 payloads += 1
             if sum(map(hash, record_keys(rows.id_of(address), metadata))) != indexed[row]:

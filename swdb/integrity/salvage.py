@@ -21,9 +21,8 @@ from swdb.storage.manifest import Manifest
 from swdb.storage.records import Listing, RecordTable
 from swdb.storage.terms import MOST_TERMS, Terms
 from swdb.storage.transactions import Reader
-from swdb_native.base import layout, memory, values
+from swdb_native.base import memory, values
 from swdb_native.rows import rows
-from swdb_native.search import audit
 
 
 class Salvage:
@@ -58,7 +57,7 @@ class Salvage:
     def _record(self, row: int) -> Record:
         numbers, weights = rows.entries_of(row)
         vector = dict(zip(map(self._terms.__getitem__, numbers), weights, strict=True))
-        if not rows.flags_of(row) & layout.ROW_PAYLOAD:
+        if not rows.has_payload(row):
             return Record(rows.id_of(row), vector, None, None)
         return Record(
             rows.id_of(row), vector, *self._table.payload(self._reader, rows.serial_of(row))
@@ -85,12 +84,12 @@ def _live_rows(reader: Reader, prefix: bytes, described: Manifest | None) -> Ite
             segment, stored = open_segment(reader, own, copy=False), reader.get(own + keys.LIVE)
             count = segment.head.rows
             live = bitmaps.full(count) if stored is None else np.frombuffer(stored, np.uint64)
-            size, listed = segment.arrays["row_data"].size, bitmaps.members(live)
+            listed = bitmaps.members(live)
             # A bitmap whose key is damaged looks like none, and would bring deleted rows back.
             if described:
                 is_trusted = counts.get(int.from_bytes(own[len(prefix) :])) == len(listed)
             else:
                 is_trusted = all(values.is_sound(*item) for item in reader.unverified(own))
-            if is_trusted and audit.rows_are_sound(segment.address, 0, count, size, MOST_TERMS):
+            if is_trusted and rows.are_sound(segment.address, 0, count, MOST_TERMS):
                 for row in listed[listed < count].tolist():
                     yield listing_of(rows.row_at(segment.address, row))

@@ -29,7 +29,7 @@ from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
 from swdb.system.work import Work
-from swdb_native.base.layout import CHUNK_BYTES
+from swdb_native.base.chunked import CHUNK_BYTES
 
 # Larger commits stage faster, and keep other writers waiting for longer.
 _CHUNKS_A_COMMIT: Final = 8

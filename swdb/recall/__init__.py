@@ -1,1 +1,1 @@
-"""Reaching a recall: calibrating a segment, and choosing the effort of a search."""
+"""Recall: calibrating a segment, and choosing how much effort a search needs."""

@@ -1,4 +1,4 @@
-"""How a wave segment is searched, for a recall or for a user's own settings. Pure functions."""
+"""Chooses the method and knobs for a wave segment, from a recall or a user's own settings."""
 
 from __future__ import annotations
 
@@ -9,24 +9,26 @@ from swdb.params import SearchParams
 from swdb.recall import effort_levels
 from swdb.segments import curves
 from swdb.segments.segment import Head
-from swdb.segments.steps import Knobs
-from swdb_native.base import layout
+from swdb_native.plans.steps import ACCUMULATE, BOUND, TRAVERSE, Knobs
 
 Choice: TypeAlias = tuple[int, Knobs]
 
 METHOD_NAMES: Final = {
-    layout.TRAVERSE: "traversal",
-    layout.ACCUMULATE: "accumulation",
-    layout.BOUND: "exact",
+    TRAVERSE: "traversal",
+    ACCUMULATE: "accumulation",
+    BOUND: "exact",
 }
-# Queries made from rows are only like the app's, so they are held to this share of the loss.
-_UNTUNED_MARGINS: Final = {layout.TRAVERSE: 0.75, layout.ACCUMULATE: 0.55}
-# A filter may be tied to content in ways that calibration has not seen.
+# Queries made from rows only resemble real ones, so an untuned segment aims at this share of the
+# loss that was asked for. A smaller share misses the target less often, and is slower.
+_UNTUNED_MARGINS: Final = {TRAVERSE: 0.75, ACCUMULATE: 0.55}
+# A filter may depend on content in ways that calibration has not seen, so it has a margin too.
 _FILTERED_MARGIN: Final = 0.8
-# The effort that fills in for settings that are not given.
+# What the pruned lists lose is unknown past the largest k that was measured, so traversal is used
+# only up to this multiple of it.
+_MOST_EXTRAPOLATION: Final = 1.5
+# Settings that a user leaves out follow this effort, or the effort that `heap_factor` implies.
 _USUAL_EFFORT: Final = 4.5
-# The k-th score falls by this power of the number of rows that beat it.
-_REACH_POWER: Final = -0.125
+_LOWEST_EFFORT: Final = -2.0
 
 
 class Task(NamedTuple):
@@ -38,22 +40,22 @@ class Task(NamedTuple):
 
 
 def exact(head: Head, task: Task) -> Choice:
-    return layout.BOUND, Knobs(reach=effort_levels.usual_reach(task.depth / head.rows))
+    return BOUND, Knobs(kth_ratio=effort_levels.usual_kth_ratio(task.depth / head.rows))
 
 
 def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
-    """The cheaper of the methods that calibration found to be enough, or else exact search."""
+    """Returns the cheapest method that calibration found to be enough, or else exact search."""
     table = head.tables[shape] if head.tables else ()
     if not table or recall == 1:
         return exact(head, task)
     options = []
-    for method in (layout.TRAVERSE, layout.ACCUMULATE):
+    for method in (TRAVERSE, ACCUMULATE):
         loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGINS[method])
         loss *= _FILTERED_MARGIN if task.filtered else 1
-        # Hits are as hard to reach as their depth says, and as hard to tell apart as their number.
+        # The hits' depth decides how hard they are to find, and their number how hard to rank.
         found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]
-        # Past the deepest anchor, nothing is known of what the pruned lists lose.
-        if found[0] and found[1] and (method != layout.TRAVERSE or task.depth < 1.5 * table[-1].k):
+        is_measured = method != TRAVERSE or task.depth < _MOST_EXTRAPOLATION * table[-1].k
+        if found[0] and found[1] and is_measured:
             options.append(
                 (math.sqrt(found[0][1] * found[1][1]), method, max(found[0], found[1])[0])
             )
@@ -61,21 +63,21 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
         return exact(head, task)
     _, method, effort = min(options)
     return method, effort_levels.knobs_at(
-        method, effort, head, shape, task.k, _reach(head, shape, task)
+        method, effort, head, shape, task.k, _kth_ratio(head, shape, task)
     )
 
 
 def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choice:
-    """What is not given follows `heap_factor`, so that lowering it alone skips less of all."""
+    """Returns the user's settings. Those not given follow `heap_factor`, so it works alone."""
     adds_up = params.accumulate or not head.postings
-    method, factor = layout.ACCUMULATE if adds_up else layout.TRAVERSE, params.heap_factor
-    effort, factor_at = (
-        _USUAL_EFFORT,
-        effort_levels.estimate_factor_at if adds_up else effort_levels.heap_factor_at,
-    )
+    method, factor = ACCUMULATE if adds_up else TRAVERSE, params.heap_factor
+    effort = _USUAL_EFFORT
     if factor is not None:
-        effort = max(-2.0, (factor_at(0) - factor) / (factor_at(0) - factor_at(1)))
-    knobs = effort_levels.knobs_at(method, effort, head, shape, task.k, _reach(head, shape, task))
+        scale = effort_levels.ESTIMATE_FACTOR if adds_up else effort_levels.HEAP_FACTOR
+        effort = max(_LOWEST_EFFORT, scale.effort_of(factor))
+    knobs = effort_levels.knobs_at(
+        method, effort, head, shape, task.k, _kth_ratio(head, shape, task)
+    )
     if adds_up:
         given: dict[str, Any] = {
             "query_cut": params.query_cut,
@@ -93,19 +95,22 @@ def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choi
 
 
 def _effort(
-    table: tuple[curves.Anchor, ...], method: int, k: float, loss: float
+    table: tuple[curves.Curves, ...], method: int, k: float, loss: float
 ) -> tuple[float, float] | None:
     effort = cost = 0.0
-    for anchor, weight in curves.around(table, k):
-        curve = anchor.traversal if method == layout.TRAVERSE else anchor.accumulation
+    for measured, weight in curves.around(table, k):
+        curve = measured.traversal if method == TRAVERSE else measured.accumulation
         if (found := curves.effort_for(curve, loss)) is None:
             return None
         effort, cost = effort + weight * found[0], cost + weight * found[1]
     return effort, cost
 
 
-def _reach(head: Head, shape: int, task: Task) -> float:
+def _kth_ratio(head: Head, shape: int, task: Task) -> float:
     if not head.tables or not head.tables[shape]:
-        return effort_levels.usual_reach(task.depth / head.rows)
-    anchors = curves.around(head.tables[shape], task.depth)
-    return sum(w * x.reach * math.pow(task.depth / x.k, _REACH_POWER) for x, w in anchors)
+        return effort_levels.usual_kth_ratio(task.depth / head.rows)
+    nearest = curves.around(head.tables[shape], task.depth)
+    return sum(
+        w * x.kth_ratio * math.pow(task.depth / x.k, effort_levels.KTH_RATIO_POWER)
+        for x, w in nearest
+    )

@@ -1,71 +1,128 @@
-"""The knobs of each approximate method at each effort, from 0, the fastest, upwards.
+"""Maps an effort, from 0 for the fastest search upwards, to the knobs of each approximate method.
 
-Each ladder follows the best of a sweep over SPLADE vectors. What recall a rung gives on a segment's
-own data is for calibration to find.
+The constants follow the best settings in a sweep over SPLADE vectors. They only need to be roughly
+right, because calibration measures the recall of each whole effort level on a segment's own data.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Final
+from typing import Final, NamedTuple
 
 from swdb.segments.segment import Head
-from swdb.segments.steps import Knobs
-from swdb_native.base import layout
+from swdb_native.plans.shapes import DOCUMENT, EXPANDED, KEYWORDS
+from swdb_native.plans.steps import ACCUMULATE, Knobs
+from swdb_native.wave.sketches import SKETCH_TERMS
 
-TRAVERSAL_RUNGS: Final = 8
-ALL_TERMS: Final = 1 << 30
+
+class Linear(NamedTuple):
+    """A factor that falls by the same amount at each effort level."""
+
+    start: float
+    fall: float
+
+    def at(self, effort: float) -> float:
+        return self.start - self.fall * effort
+
+    def effort_of(self, factor: float) -> float:
+        return (self.start - factor) / (self.start - self.at(1))
+
+
+class Geometric(NamedTuple):
+    """A factor that is multiplied by the same ratio at each effort level."""
+
+    start: float
+    ratio: float
+
+    def at(self, effort: float) -> float:
+        return self.start * math.pow(self.ratio, effort)
+
+
+# Every factor below trades the same way: a lower one finds more of the hits and takes longer.
+
+TRAVERSAL_LEVELS: Final = 8
+HEAP_FACTOR: Final = Linear(0.99, 0.07)
+_LIST_FACTOR: Final = Geometric(0.21, 0.88)
+# In a query with many terms, each adds less to a score, so the lists must be followed further.
+_LIST_SCALES: Final = {KEYWORDS: 1.0, EXPANDED: 1.0, DOCUMENT: 0.4}
 _QUERY_CUT: Final = 64
-# Where a query has many terms, each adds less to a score, so lists must be followed further.
-_LIST_SCALES: Final = {layout.KEYWORDS: 1.0, layout.EXPANDED: 1.0, layout.DOCUMENT: 0.4}
-# The least effort of the accumulation that traversal gives way to.
+# This applies to the sum of a row's sketches. Estimates are rougher if rows are longer than their
+# sketches, so it falls further with each multiple of the sketches that is left out, up to a limit.
+_SKETCH_FACTOR: Final = Linear(0.98, 0.012)
+_FALL_PER_LEFT_OUT: Final = 0.11
+_MOST_LEFT_OUT: Final = 3
+_LOWEST_SKETCH_FACTOR: Final = 0.3
+# The first of two sketches is rougher still, so its factor is lower by this gap.
+_FIRST_SKETCH_GAP: Final = 0.12
+_LOWEST_FIRST_FACTOR: Final = 0.2
+# Expansion finds what pruning has lost, which repays its time only above this effort.
+_EXPANSION_EFFORT: Final = 3
+_HOPS: Final = 2
+# If traversal hands a query over to accumulation, that runs with at least this effort.
 _FALLBACK_EFFORT: Final = 3.0
 
+# Accumulation's levels end where exact search is as fast. That is later if the impact lists are
+# pruned, because exact search must then score every row.
+_ACCUMULATION_LEVELS: Final = 11
+_PRUNED_ACCUMULATION_LEVELS: Final = 18
+_ALL_TERMS: Final = 1 << 30
+ESTIMATE_FACTOR: Final = Linear(0.84, 0.024)
+_HIGHEST_ESTIMATE_FACTOR: Final = 0.97
+_CUT_FACTOR: Final = Geometric(0.36, 0.81)
+# For many hits, reading more of the lists is cheaper than scoring more rows. So for each tenfold
+# rise in k within this range, the cut is multiplied by a ratio, and `estimate_factor` rises.
+_FEW_HITS: Final = 10
+_MANY_HITS: Final = 1000
+_CUT_RATIO_PER_DECADE: Final = 0.88
+_ESTIMATE_RISE_PER_DECADE: Final = 0.045
+# A search that skips much anyway can tolerate more loss from pruned impact lists.
+_LEAST_PRUNED_FACTOR: Final = 0.35
+_PRUNED_FACTOR_PER_CUT: Final = 3
 
-def accumulation_rungs(head: Head) -> int:
-    """It ends where exact search is as fast. With pruned lists, that must score every row."""
-    return 11 if head.impacts == head.entries else 18
+# The k-th score falls by this power of the number of rows that beat it. The other two constants fit
+# `kth_ratio` to SPLADE vectors. A guess that is too high costs a second pass, and one that is too
+# low collects needless rows.
+KTH_RATIO_POWER: Final = -0.125
+_KTH_RATIO_SCALE: Final = 0.27
+_HIGHEST_KTH_RATIO: Final = 1.5
 
 
-def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, reach: float) -> Knobs:
-    if method == layout.ACCUMULATE:
-        return _accumulation(effort, k, reach)
-    # The less of their rows that sketches hold, the rougher their estimates.
-    left_out = max(0.0, head.entries / head.rows / (layout.SKETCH_TERMS * head.depth) - 1)
-    both = max(0.3, min(1.0, 0.98 - 0.012 * effort - 0.11 * min(left_out, 3)))
-    return _accumulation(max(effort, _FALLBACK_EFFORT), k, reach)._replace(
+def accumulation_levels(head: Head) -> int:
+    return _ACCUMULATION_LEVELS if head.impacts == head.entries else _PRUNED_ACCUMULATION_LEVELS
+
+
+def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, kth_ratio: float) -> Knobs:
+    """Returns a method's knobs at an effort, which may lie between two levels."""
+    if method == ACCUMULATE:
+        return _accumulation(effort, k, kth_ratio)
+    left_out = max(0.0, head.entries / head.rows / (SKETCH_TERMS * head.depth) - 1)
+    both = _SKETCH_FACTOR.at(effort) - _FALL_PER_LEFT_OUT * min(left_out, _MOST_LEFT_OUT)
+    both = max(_LOWEST_SKETCH_FACTOR, min(1.0, both))
+    first = max(_LOWEST_FIRST_FACTOR, both - _FIRST_SKETCH_GAP - _SKETCH_FACTOR.fall * effort)
+    return _accumulation(max(effort, _FALLBACK_EFFORT), k, kth_ratio)._replace(
         query_cut=_QUERY_CUT,
-        # The graph finds what the lists have lost, which matters only once little is skipped.
-        n_knn=head.degree if effort > 3 else 0,
-        hops=2,
-        heap_factor=heap_factor_at(effort),
-        list_factor=0.21 * 0.88**effort * _LIST_SCALES[shape],
-        sketch_factor=max(0.2, both - 0.12 - 0.012 * effort) if head.depth > 1 else both,
+        n_knn=head.degree if effort > _EXPANSION_EFFORT else 0,
+        hops=_HOPS,
+        heap_factor=HEAP_FACTOR.at(effort),
+        list_factor=_LIST_FACTOR.at(effort) * _LIST_SCALES[shape],
+        sketch_factor=first if head.depth > 1 else both,
         second_factor=both,
     )
 
 
-def heap_factor_at(effort: float) -> float:
-    return 0.99 - 0.07 * effort
-
-
-def estimate_factor_at(effort: float) -> float:
-    return 0.84 - 0.024 * effort
-
-
-def _accumulation(effort: float, k: int, reach: float) -> Knobs:
-    # For many hits, reading more of the lists is cheaper than scoring more rows.
-    many = math.log10(min(max(k, 10), 1000) / 10)
-    cut = 0.36 * 0.81**effort * 0.88**many
+def _accumulation(effort: float, k: int, kth_ratio: float) -> Knobs:
+    decades = math.log10(min(max(k, _FEW_HITS), _MANY_HITS) / _FEW_HITS)
+    cut = _CUT_FACTOR.at(effort) * _CUT_RATIO_PER_DECADE**decades
+    estimate_factor = ESTIMATE_FACTOR.at(effort) + _ESTIMATE_RISE_PER_DECADE * decades
     return Knobs(
-        query_cut=ALL_TERMS,
+        query_cut=_ALL_TERMS,
         cut_factor=cut,
-        estimate_factor=min(0.97, estimate_factor_at(effort) + 0.045 * many),
-        pruned_factor=0.35 + 3 * cut,
-        reach=reach,
+        estimate_factor=min(_HIGHEST_ESTIMATE_FACTOR, estimate_factor),
+        pruned_factor=_LEAST_PRUNED_FACTOR + _PRUNED_FACTOR_PER_CUT * cut,
+        kth_ratio=kth_ratio,
     )
 
 
-def usual_reach(share: float) -> float:
-    """For SPLADE vectors, if the hits are this share of the rows."""
-    return min(1.5, 0.27 * math.pow(share, -0.125))
+def usual_kth_ratio(share: float) -> float:
+    """Guesses `kth_ratio` without calibration, if the hits are this share of the rows."""
+    return min(_HIGHEST_KTH_RATIO, _KTH_RATIO_SCALE * math.pow(share, KTH_RATIO_POWER))

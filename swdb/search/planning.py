@@ -11,10 +11,11 @@ from swdb.filters.matching import Selection, allowed_rows, selection_of
 from swdb.params import SearchParams, count, number
 from swdb.recall import choice
 from swdb.segments.segment import Head, Segment
-from swdb.segments.steps import Knobs, pack_step
+from swdb.segments.steps import pack_step
 from swdb.segments.views import View
-from swdb_native.base import layout
-from swdb_native.search.searcher import Plan
+from swdb_native.plans.plan import Plan
+from swdb_native.plans.shapes import EXPANDED, SHAPES
+from swdb_native.plans.steps import SCAN, Knobs
 
 DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
@@ -85,13 +86,13 @@ def choose(segment: Segment, passing: int, total: int, request: Request) -> list
     """How a segment with `passing` of the `total` allowed rows is searched, for each shape."""
     head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
-        return [(layout.SCAN, Knobs())] * layout.SHAPES
+        return [(SCAN, Knobs())] * SHAPES
     # In steps of a tenth, so that like filters, and the states between commits, share a choice.
     depth = k * 1.1 ** round(math.log(head.rows / total, 1.1))
     task = choice.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
     if head.kind == "flat":
-        return [choice.exact(head, task)] * layout.SHAPES
-    key, shapes = (task, request.recall, request.params), range(layout.SHAPES)
+        return [choice.exact(head, task)] * SHAPES
+    key, shapes = (task, request.recall, request.params), range(SHAPES)
     choices: list[choice.Choice] | None = segment.choices.get(key)
     if choices is None:
         if request.params is None:
@@ -111,6 +112,6 @@ def methods_of(head: Head) -> dict[str, str]:
     """What some usual recalls take, for ten hits and a query like SPLADE's."""
     task = choice.Task(10, 10.0, filtered=False)
     return {
-        str(recall): choice.METHOD_NAMES[choice.for_recall(head, layout.EXPANDED, task, recall)[0]]
+        str(recall): choice.METHOD_NAMES[choice.for_recall(head, EXPANDED, task, recall)[0]]
         for recall in (0.9, 0.95, 0.99)
     }

@@ -19,8 +19,9 @@ from swdb.vectors.short import plain_dict
 from swdb.writing.encoding import DistinctTerms
 from swdb.writing.writes import term_kind_clash
 from swdb_native.base import memory
+from swdb_native.plans.plan import Plan
 from swdb_native.scoring.top import HIT_BYTES
-from swdb_native.search.searcher import Plan, Searcher, make_hits
+from swdb_native.search.searcher import Searcher, make_hits
 
 _KINDS: Final = {"int": int, "str": str, None: None}
 # Queries that a thread takes at a time. Fewer share the work better; more wait less for the GIL.

@@ -12,8 +12,7 @@ from swdb.segments import bitmaps
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Head, Segment
 from swdb.storage.arrays import Array
-from swdb_native.base import memory
-from swdb_native.base.layout import SPAN_SHIFT
+from swdb_native.base import chunked, memory
 from swdb_native.rows import fields, rows
 
 Ints: TypeAlias = NDArray[np.int64]
@@ -32,8 +31,8 @@ class Pieces(NamedTuple):
     @staticmethod
     def at_spans(array: Array, spans: Ints) -> Pieces:
         addresses = np.empty(len(spans), np.int64)
-        memory.resolve(array.table, spans, len(spans), addresses)
-        return Pieces(addresses, spans >> SPAN_SHIFT)
+        chunked.resolve(array.table, spans, len(spans), addresses)
+        return Pieces(addresses, chunked.span_sizes(spans))
 
     @staticmethod
     def join(many: Sequence[Pieces]) -> Pieces:
@@ -47,8 +46,8 @@ class Pieces(NamedTuple):
     def pack(self) -> tuple[Array, Ints]:
         """Copies them into one array, and gives their spans in it."""
         spans = np.empty(len(self.sizes), np.int64)
-        data = np.zeros(memory.lay_out(self.sizes, len(spans), 1, spans), np.uint8)
-        memory.gather(self.addresses, spans, len(spans), data)
+        data = np.zeros(chunked.lay_out(self.sizes, len(spans), 1, spans), np.uint8)
+        chunked.gather(self.addresses, spans, len(spans), data)
         return Array.of(data), spans
 
 
@@ -103,8 +102,8 @@ def assemble(materials: Sequence[Material]) -> Segment:
         "serials": Array.of(serials[order]),
         **_field_index(Pieces.join([x.keys for x in materials]), np.concatenate(key_rows)),
     }
-    survey = rows.survey(row_data.table, parts["row_spans"].table, len(order))
-    return Segment(Head("buffer", len(order), *survey), parts)
+    statistics = rows.statistics(row_data.table, parts["row_spans"].table, len(order))
+    return Segment(Head("buffer", len(order), *statistics), parts)
 
 
 def _field_index(keys: Pieces, key_rows: NDArray[np.uint32]) -> dict[str, Array]:

@@ -8,7 +8,6 @@ from swdb.errors import NotFoundError, brief
 from swdb.results import Record
 from swdb.segments.views import OpenCollection, View
 from swdb.storage.transactions import Reader
-from swdb_native.base import layout
 from swdb_native.rows import rows
 
 
@@ -30,7 +29,7 @@ def need(reader: Reader, collection: OpenCollection, id: int | str) -> Record:
 def record_at(reader: Reader, collection: OpenCollection, row: int) -> Record:
     numbers, weights = rows.entries_of(row)
     vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
-    if rows.flags_of(row) & layout.ROW_PAYLOAD:
+    if rows.has_payload(row):
         return Record(
             rows.id_of(row), vector, *collection.table.payload(reader, rows.serial_of(row))
         )

@@ -16,38 +16,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.segments.bitmaps import Bitmap
-from swdb.segments.curves import Anchor
+from swdb.segments.curves import Curves
 from swdb.storage import arrays, keys
 from swdb.storage.arrays import Array, Chunk
 from swdb.storage.manifest import Kind
 from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.system.work import Work
-from swdb_native.base import layout, memory
+from swdb_native.base import memory, segments
 
 # Arrays up to this size are kept in the head, and copied out when the segment is opened.
 SMALL_ARRAY_BYTES: Final = 256 << 10
 
-# For each array, its place in the descriptor and the structure that it counts towards.
+# For each array, the structure that it counts towards.
 _ARRAYS: Final = {
-    "row_data": (layout.SEGMENT_ROW_DATA, "rows"),
-    "row_spans": (layout.SEGMENT_ROW_SPANS, "rows"),
-    "serials": (layout.SEGMENT_SERIALS, "rows"),
-    "key_data": (layout.SEGMENT_KEY_DATA, "fields"),
-    "key_spans": (layout.SEGMENT_KEY_SPANS, "fields"),
-    "key_rows": (layout.SEGMENT_KEY_ROWS, "fields"),
-    "directory": (layout.SEGMENT_DIRECTORY, "impacts"),
-    "impacts": (layout.SEGMENT_IMPACTS, "impacts"),
-    "lists": (layout.SEGMENT_LISTS, "lists"),
-    "parts": (layout.SEGMENT_PARTS, "lists"),
-    "sketches": (layout.SEGMENT_SKETCHES, "sketches"),
-    "graph": (layout.SEGMENT_GRAPH, "graph"),
+    "row_data": "rows",
+    "row_spans": "rows",
+    "serials": "rows",
+    "key_data": "fields",
+    "key_spans": "fields",
+    "key_rows": "fields",
+    "directory": "impacts",
+    "impacts": "impacts",
+    "lists": "lists",
+    "parts": "lists",
+    "sketches": "sketches",
+    "graph": "graph",
 }
 STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
 # What any use of a segment may read. The rest is read only by searches.
 _ESSENTIAL: Final = ("rows", "fields")
 _CHUNKS_A_THREAD: Final = 4
-_DESCRIPTOR: Final = struct.Struct(f"{layout.SEGMENT_LARGEST}qd")
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +61,7 @@ class Head:
     depth: int = 0  # The sketches of each row.
     degree: int = 0
     summary_bytes: int = 0
-    tables: tuple[tuple[Anchor, ...], ...] = ()  # Its calibration, for each shape of query.
+    tables: tuple[tuple[Curves, ...], ...] = ()  # Its calibration, for each shape of query.
     tuned: tuple[int, ...] = ()  # The shapes for which that comes from the app's own queries.
 
 
@@ -70,17 +69,12 @@ class Segment:
     def __init__(self, head: Head, parts: Mapping[str, Array]) -> None:
         self.head = head
         self.arrays = parts
-        fields = [0] * layout.SEGMENT_LARGEST
-        for name, array in parts.items():
-            fields[_ARRAYS[name][0]] = array.table
-        fields[layout.SEGMENT_ROWS] = head.rows
-        fields[layout.SEGMENT_KEYS] = parts["key_rows"].size // 4
-        fields[layout.SEGMENT_SLOTS] = parts["directory"].size // 16 if "directory" in parts else 0
-        fields[layout.SEGMENT_DEPTH] = head.depth
-        fields[layout.SEGMENT_DEGREE] = head.degree
-        fields[layout.SEGMENT_WIDTH] = self.width = max(1, (head.rows - 1).bit_length())
-        self._descriptor = _DESCRIPTOR.pack(*fields, head.largest)
+        tables = {name: (array.table, array.size) for name, array in parts.items()}
+        self._descriptor = segments.describe(
+            tables, head.rows, head.depth, head.degree, head.largest
+        )
         self.address = memory.address_of(self._descriptor)
+        self.row_bits = segments.row_bits(self.address)
         # Whether all of it is in its head.
         self.is_small = max([array.size for array in parts.values()]) <= SMALL_ARRAY_BYTES
         self._is_verified = False
@@ -94,7 +88,7 @@ class Segment:
         """Verifies, on all cores, the checksums that have not been. A search must do so first."""
         if self._is_verified:
             return
-        chosen = [x for name, x in self.arrays.items() if _ARRAYS[name][1] in structures]
+        chosen = [x for name, x in self.arrays.items() if _ARRAYS[name] in structures]
         if chunks := [chunk for array in chosen for chunk in array.unverified]:
             threads = min(cores(), 1 + len(chunks) // _CHUNKS_A_THREAD)
             Work(threads).share_out(chunks, lambda: Chunk.verify)
@@ -106,7 +100,7 @@ class Segment:
         """The bytes of each structure."""
         sizes = dict.fromkeys(STRUCTURES, 0)
         for name, array in self.arrays.items():
-            sizes[_ARRAYS[name][1]] += array.size
+            sizes[_ARRAYS[name]] += array.size
         sizes["lists"] -= self.head.summary_bytes
         sizes["summaries"] = self.head.summary_bytes
         return sizes
@@ -129,7 +123,7 @@ class Segment:
 def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
     try:
         fields, contents = msgpack.unpackb(reader.need(prefix + keys.HEAD), use_list=False)
-        fields["tables"] = tuple(tuple(map(Anchor._make, table)) for table in fields["tables"])
+        fields["tables"] = tuple(tuple(map(Curves._make, table)) for table in fields["tables"])
         parts = {
             name: Array.of(content)
             if isinstance(content, bytes)

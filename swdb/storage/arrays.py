@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from swdb.storage import damage
 from swdb.storage.transactions import Reader
-from swdb_native.base import memory, values
-from swdb_native.base.layout import CHUNK_BYTES
+from swdb_native.base import chunked, memory, values
+from swdb_native.base.chunked import CHUNK_BYTES
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -60,7 +60,7 @@ class Array:
         if self.data is not None:
             return np.frombuffer(self.data, dtype)
         copy = np.empty(self.size, np.uint8)
-        memory.read(self.table, self.size, copy)
+        chunked.read(self.table, self.size, copy)
         return copy.view(dtype)
 
 

@@ -32,7 +32,7 @@ from swdb.vectors.entries import (
     row_of_each,
     sort_entries,
 )
-from swdb_native.base.layout import MAX_TERMS
+from swdb_native.rows.rows import MAX_TERMS
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 

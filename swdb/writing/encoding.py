@@ -15,7 +15,6 @@ from swdb.storage.terms import Terms
 from swdb.storage.transactions import Reader
 from swdb.vectors.batch import offsets
 from swdb.writing.incoming import Incoming
-from swdb_native.base import layout
 from swdb_native.rows import rows
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -62,18 +61,17 @@ def encode(
     """The material, and each row's signature. `numbers` are those of the batch's terms."""
     vectors, count = records.vectors, len(records.ids)
     int_ids = _as_int64(records.ids)
-    flags = vectors.rounded * layout.ROW_ROUNDED + (layout.ROW_HALF if half else 0)
+    flags = vectors.rounded * rows.ROW_ROUNDED + (rows.ROW_HALF if half else 0)
     if records.payloads:
-        flags += [layout.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
+        flags += [rows.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
     if int_ids is None:
-        flags += [layout.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids]
+        flags += [rows.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids]
         id_bytes, id_starts = _end_to_end([_id_bytes(id) for id in records.ids])
     else:
         id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
 
     bounds = np.empty(count + 1, np.int64)
-    fixed = layout.ROW_HEADER + layout.ROW_SIGNATURE
-    data = np.empty(fixed * count + 8 * len(numbers) + len(id_bytes), np.uint8)
+    data = np.empty(rows.most_bytes(count, len(numbers), len(id_bytes)), np.uint8)
     entries = (vectors.starts, numbers, vectors.weights)
     rows.encode(entries, (id_starts, id_bytes), serials, flags, count, (bounds, data))
     encoded, signatures = Pieces.end_to_end(data, bounds), np.empty(count, np.uint32)

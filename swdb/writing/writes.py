@@ -17,7 +17,6 @@ from swdb.storage.terms import MOST_TERMS, UNKNOWN
 from swdb.vectors import Batch
 from swdb.writing.encoding import DistinctTerms, encode
 from swdb.writing.incoming import Incoming
-from swdb_native.base import layout
 from swdb_native.rows import rows
 
 # A large batch becomes several segments, so that its working arrays stay small.
@@ -138,7 +137,7 @@ def _delete_rows(
     for segment_view, row in places:
         by_segment.setdefault(segment_view.entry.number, []).append(row)
         address = rows.row_at(segment_view.segment.address, row)
-        if rows.flags_of(address) & layout.ROW_PAYLOAD:
+        if rows.has_payload(address):
             freed += table.delete_payload(writer, rows.serial_of(address))
         if forget_ids:
             table.delete_id(writer, rows.id_of(address))

@@ -1,1 +1,1 @@
-"""Building blocks: memory, bits, sorting and checksums."""
+"""Building blocks: raw memory, chunked arrays, bits, sorting and the view of a segment."""

@@ -1,11 +1,14 @@
 """Bitmaps of rows, and numbers packed at a fixed width of up to 56 bits, lowest bit first."""
 
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base.memory import Scratch
+
+# Many i64 hold the bits of a float32 in their high half, and a row in this low half.
+LOW_32: Final = (1 << 32) - 1
 
 
 def has(bitmap: i64, row: i64) -> bool:
@@ -17,7 +20,7 @@ def add(bitmap: i64, row: i64) -> None:
 
 
 def allowed_word(allowed: i64, rows: i64, word: i64) -> i64:
-    """The bits of 32 rows. The bitmap at address 0 allows every row."""
+    """Returns the bits of 32 rows. A bitmap at the address 0 allows every row."""
     if allowed:
         return c.u32(allowed, word)
     return (1 << c.least(32, rows - 32 * word)) - 1
@@ -30,12 +33,12 @@ def put_packed(array: i64, i: i64, width: i64, value: i64) -> None:
 
 
 def packed_at(bit: i64, width: i64) -> i64:
-    """The number that starts at a bit's address, which is eight times its byte's and 0 to 7."""
+    """Returns the number at a bit address, which is eight times a byte address plus 0 to 7."""
     return c.s64(bit >> 3, 0) >> (bit & 7) & (1 << width) - 1
 
 
 def chunked_packed(table: i64, i: i64, width: i64) -> i64:
-    """Number i of a chunked array, in which it may cross from one chunk to the next."""
+    """Returns number i of a chunked array. It may cross from one chunk to the next."""
     word, shift = i * width >> 6, i * width & 63
     value = c.right(c.s64(c.at(table, 8 * word), 0), shift)
     if shift + width > 64:
@@ -55,11 +58,16 @@ class RowSet:
         self.size: i64 = 0
 
     def reserve(self, rows: i64) -> None:
+        """Empties the set, and makes room for so many rows."""
+        self.clear()
         self.bitmap = self.bitmap_memory.reserve(rows >> 3)
         self.rows = self.rows_memory.reserve(4 * rows)
 
+    def row(self, i: i64) -> i64:
+        return c.u32(self.rows, i)
+
     def add(self, row: i64) -> bool:
-        """Whether the row is new."""
+        """Adds a row, and returns whether it is new."""
         bitmap = self.bitmap
         if has(bitmap, row):
             return False

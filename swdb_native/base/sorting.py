@@ -6,7 +6,7 @@ from swdb_native import kernels as c
 
 
 def sort_descending(keys: i64, count: i64, spare: i64) -> None:
-    """A merge sort that does not branch on the keys. `spare` has room for `count` of them."""
+    """Merge-sorts without branching on the keys. `spare` must have room for `count` of them."""
     source, target = keys, spare
     for i in range(count >> 1):
         a, b = c.s64(keys, 2 * i), c.s64(keys, 2 * i + 1)

@@ -1,1 +1,1 @@
-"""Impact lists: building them, and searching them exactly or by accumulation."""
+"""Impact lists: inverted lists sorted by weight, for exact search and for accumulation."""

@@ -1,6 +1,8 @@
-"""Search of a segment's impact lists: exact, by upper bounds, or approximate, by their heads.
+"""Searches a segment's impact lists, either exactly or by accumulation.
 
-Both start from a guess of the k-th score, and go over the lists again if it was too high.
+Exact search adds up whole lists, which gives an upper bound on each row's score. Accumulation adds
+only the heavy postings, which gives an estimate. Both start from a guess at the k-th score, and go
+over the lists again if the guess was too high.
 """
 
 from typing import Final, final
@@ -8,26 +10,34 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import bits, layout
-from swdb_native.base.layout import LOW_32, WINDOW_ROWS
+from swdb_native.base import bits, segments
+from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 from swdb_native.base.sorting import sort_descending
+from swdb_native.impacts import lists
 from swdb_native.impacts.accumulator import Accumulator
+from swdb_native.plans import steps
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.scorer import Scorer
 from swdb_native.scoring.top import KthLevel
 
-# The k-th estimate is seldom under this share of a guess that is about right.
-_OF_GUESS: Final = 0.62
-# If it is, or if fewer than k rows come near, the next guess is this much lower, so many times.
-_RETREAT: Final = 0.45
-_GUESSES: Final = 3
-# A k-th score under this share of the k-th estimate shows that they mislead. Once, that may be one
-# posting that was rounded far up. Twice, it is negative products, which only exact search sees.
-_OF_ESTIMATE: Final = 0.7
-# Hits that lie behind better rows score on lighter terms, so both factors are lowered for them.
+# The first pass looks for rows down to this share of the guess. A lower share makes a second pass
+# rarer, but collects more rows that turn out not to matter.
+_GUESS_MARGIN: Final = 0.62
+# After a pass that finds too few rows, the guess is multiplied by this, up to this many times.
+_GUESS_DECAY: Final = 0.45
+_MOST_GUESSES: Final = 3
+# Estimates mislead if the k-th score is less than this share of the k-th estimate. The first time,
+# the cause may be one posting that was rounded far up. The second time it is negative products,
+# which only exact search can see.
+_MISLEADING_SHARE: Final = 0.7
+# Hits that lie behind many refused rows owe their scores to lighter terms. For them, `cut_factor`
+# and `estimate_factor` are multiplied by these, which gains recall and costs time.
 _DEEP_CUT: Final = 0.55
 _DEEP_FACTOR: Final = 0.9
+# Exact search scores this many rows before it looks at the k-th score again. A larger batch
+# prefetches better, but scores more rows that could have been ruled out.
+_BATCH: Final = 16
 
 
 @final
@@ -36,17 +46,17 @@ class ImpactSearch:
         self.query = query
         self.scorer = scorer
         self.sums = Accumulator(query)
-        self.kth = KthLevel()  # In units of the guess.
+        self.kth = KthLevel()  # Its numbers are shares of the guess.
         self.memory = Scratch()
-        self.kept: i64 = 0  # Rows, as i64 `float32 bits of the estimate << 32 | row`.
-        self.refused: i64 = 0  # The deleted or filtered rows that beat the k-th estimate.
+        self.kept: i64 = 0  # Each row here is the i64 `float32 bits of its estimate << 32 | row`.
+        self.refused: i64 = 0  # This counts the deleted or filtered rows above the k-th estimate.
 
     def reserve(self, rows: i64, terms: i64) -> None:
         self.sums.reserve(terms)
         self.kept = self.memory.reserve(8 * rows)
 
     def search_exactly(self, step: i64) -> None:
-        """A row that only loses by its matches is a hit too, if too few score above zero."""
+        """Finds the true hits. If too few score above zero, rows with negative scores count too."""
         for flip in range(i64(2)):
             if not flip or self.scorer.top.floor <= 0:
                 self.sums.open(self.scorer.segment, self.query.size, flip)
@@ -54,66 +64,66 @@ class ImpactSearch:
                     self.scorer.scan()
                     return
                 self.sums.rewind(0.0)
-                guess = self.sums.norm * c.f64(step, layout.STEP_REACH) * c.real(1 - flip)
+                guess = self.sums.norm * steps.kth_ratio(step) * c.real(1 - flip)
                 for window in range(self.window_count()):
-                    self.score_by_bounds(window, _OF_GUESS * guess)
+                    self.score_by_bounds(window, _GUESS_MARGIN * guess)
 
     def score_by_bounds(self, window: i64, guess: float) -> None:
-        """Scores every row of a window whose bound reaches the k-th score."""
+        """Scores every row of a window whose upper bound is at least the k-th score."""
         top = self.scorer.top
         attempts: i64 = 0
         while True:
             threshold = 0.0
             if top.floor > 0:
                 threshold = top.floor
-            elif attempts < _GUESSES:
+            elif attempts < _MOST_GUESSES:
                 threshold = guess
             self.score_best_first(self.sums.add_window(window, threshold), threshold)
             if threshold == 0 or top.floor >= threshold:
                 return
-            guess *= _RETREAT
+            guess *= _GUESS_DECAY
             attempts += 1
 
     def score_best_first(self, count: i64, threshold: float) -> None:
-        """The k-th score rises meanwhile, and rules out the rest."""
+        """Scores rows in order of their bounds, until the k-th score rules out the rest."""
         found, top = self.sums.found, self.scorer.top
         sort_descending(found, count, self.kept)
         for i in range(count):
             total = c.s64(found, i) >> 32
-            # From 2**20, a sum may have been cut short.
+            # A sum of 2**20 or more may have been capped, and is then no bound.
             if threshold > 0 and total < 1 << 20 and c.real(total) * threshold < 255.99 * top.floor:
                 break
             self.scorer.add(c.s64(found, i) & LOW_32)
-            if i & 15 == 15:
+            if i & _BATCH - 1 == _BATCH - 1:
                 self.scorer.flush()
         self.scorer.flush()
 
     def search(self, step: i64, terms: i64, deep: bool) -> None:
-        """Scores the rows that do best on the heads of the lists of the heaviest terms."""
+        """Searches by accumulation. `deep` says that the best rows are known to be refused."""
         sums, top = self.sums, self.scorer.top
         sums.open(self.scorer.segment, c.least(terms, self.query.size), 0)
-        usual = guess = sums.norm * c.f64(step, layout.STEP_REACH)
+        usual = guess = sums.norm * steps.kth_ratio(step)
         attempts: i64 = 0
-        while attempts < _GUESSES and sums.count and c.f64(step, layout.STEP_ESTIMATE_FACTOR) > 0:
+        while attempts < _MOST_GUESSES and sums.count and steps.estimate_factor(step) > 0:
             if top.floor > 0:
                 guess = top.floor
-            if sums.missing > c.f64(step, layout.STEP_PRUNED_FACTOR) * guess:
+            if sums.missing > steps.pruned_factor(step) * guess:
                 break
             # Many terms can make a high score of light postings, so that must not raise the cut.
-            cut = c.f64(step, layout.STEP_CUT_FACTOR) * (guess if guess < usual else usual)
-            factor = c.f64(step, layout.STEP_ESTIMATE_FACTOR)
+            cut = steps.cut_factor(step) * (guess if guess < usual else usual)
+            factor = steps.estimate_factor(step)
             if deep:
                 cut *= _DEEP_CUT
                 factor *= _DEEP_FACTOR
             estimate = self.score_by_estimates(guess, cut, factor)
-            if top.floor > 0 and top.floor < _OF_ESTIMATE * estimate:
+            if top.floor > 0 and top.floor < _MISLEADING_SHARE * estimate:
                 if attempts:
                     break
-            elif not deep and self.scorer.is_crowded_out(step, self.refused, top.k):
+            elif not deep and self.scorer.refuses_too_many(step, self.refused, top.k):
                 deep = True
-            elif top.floor >= guess or (top.floor > 0 and estimate >= _OF_GUESS * guess):
+            elif top.floor >= guess or (top.floor > 0 and estimate >= _GUESS_MARGIN * guess):
                 return
-            guess *= _RETREAT
+            guess *= _GUESS_DECAY
             attempts += 1
         self.search_exactly(step)
 
@@ -124,8 +134,8 @@ class ImpactSearch:
         kth.clear(self.scorer.top.k)
         count: i64 = 0
         for window in range(self.window_count()):
-            threshold = factor * _OF_GUESS
-            if kth.value() > _OF_GUESS:
+            threshold = factor * _GUESS_MARGIN
+            if kth.value() > _GUESS_MARGIN:
                 threshold = factor * kth.value()
             count = self.keep(count, self.sums.add_window(window, threshold * guess), threshold)
         lowest, kept = c.float_bits(factor * kth.value()) << 32, self.kept
@@ -153,5 +163,4 @@ class ImpactSearch:
         return count + new
 
     def window_count(self) -> i64:
-        rows = c.s64(self.scorer.segment, layout.SEGMENT_ROWS)
-        return c.quotient(rows + WINDOW_ROWS - 1, WINDOW_ROWS)
+        return lists.window_count(segments.row_count(self.scorer.segment))

@@ -1,8 +1,8 @@
-"""What Python cannot say: raw memory, prefetching, SIMD scoring and releasing the GIL.
+"""Kernels: what Python cannot say, such as raw memory, prefetching, SIMD and releasing the GIL.
 
-In compiled code, the build replaces each call of a function `name` here by the C function `k_name`,
-inlined and unboxed. The bodies below are the definition. They run only when the package is not
-compiled, and in the tests, which hold every set of C kernels to them.
+In compiled code, the build replaces each call of a function `name` here with the C function
+`k_name`, inlined and unboxed. The Python bodies below define what the C must do. They run only when
+the package is not compiled, and in the tests, which compare every set of C kernels with them.
 
 Nothing here checks its arguments.
 """
@@ -13,9 +13,10 @@ import math
 import numpy as np
 from mypy_extensions import i64
 
-from swdb_native.base import layout
+from swdb_native.kernels import offsets
 
-# Element i of the array at an address: unsigned, signed or floating, and its bits.
+# These read and write element i of the array at an address. The name gives the element's type:
+# unsigned, signed or floating, and its number of bits.
 
 
 def u8(address: i64, i: i64) -> i64:
@@ -75,8 +76,8 @@ def put_f64(address: i64, i: i64, value: float) -> None:
 
 
 def at(table: i64, offset: i64) -> i64:
-    """The address of a chunked array's byte. `table` has each chunk's address less its offset."""
-    return s64(table, offset // layout.CHUNK_BYTES) + offset
+    """Returns the address of a byte. `table` has each chunk's address minus its offset."""
+    return s64(table, offset // offsets.CHUNK_BYTES) + offset
 
 
 def prefetch(address: i64) -> None:
@@ -97,7 +98,7 @@ def fill(to: i64, byte: i64, size: i64) -> None:
 
 
 def compare(left: i64, right: i64, size: i64) -> i64:
-    """-1, 0 or 1, as the left bytes sort before, with or after the right ones."""
+    """Returns -1, 0 or 1 if the left bytes sort before, with or after the right ones."""
     a, b = read_bytes(left, size), read_bytes(right, size)
     return (a > b) - (a < b)
 
@@ -106,16 +107,16 @@ def contains(text: i64, size: i64, needle: i64, needle_size: i64) -> bool:
     return read_bytes(needle, needle_size) in read_bytes(text, size)
 
 
-# Arithmetic that mypyc would route through Python objects, or let raise.
+# For this arithmetic, mypyc would otherwise make Python objects or raise exceptions.
 
 
 def float_bits(value: float) -> i64:
-    """The bits of the nearest float32. For values that are not negative, they order alike."""
+    """Returns the bits of the nearest float32. They sort like values that are not negative."""
     return ctypes.c_uint32.from_buffer(ctypes.c_float(value)).value
 
 
 def bits_float(bits: i64) -> float:
-    """The float32 with the low 32 of these bits."""
+    """Returns the float32 with the low 32 of these bits."""
     return ctypes.c_float.from_buffer(ctypes.c_uint32(bits)).value
 
 
@@ -124,12 +125,12 @@ def two_to(exponent: i64) -> float:
 
 
 def exponent(value: float) -> i64:
-    """The floor of log2 of the magnitude, which must be a normal float64."""
+    """Returns the floor of log2 of the magnitude, which must be a normal float64."""
     return math.frexp(value)[1] - 1
 
 
 def half(bits: i64) -> float:
-    """The float16 with these bits, which must be normal."""
+    """Returns the float16 with these bits, which must be normal."""
     return float(np.uint16(bits).view(np.float16))
 
 
@@ -154,7 +155,7 @@ def root(value: float) -> float:
 
 
 def quotient(a: i64, b: i64) -> i64:
-    """For numbers that are not negative."""
+    """Divides two numbers that must not be negative."""
     return a // b
 
 
@@ -167,7 +168,7 @@ def most(a: i64, b: i64) -> i64:
 
 
 def is_less(a: i64, b: i64) -> i64:
-    """1 or 0, without a branch."""
+    """Returns 1 or 0, without a branch."""
     return int(a < b)
 
 
@@ -176,21 +177,21 @@ def lowest_bit(word: i64) -> i64:
 
 
 def right(word: i64, shift: i64) -> i64:
-    """A shift that brings in zeros."""
+    """Shifts right, and brings in zeros."""
     return ctypes.c_int64(word % 2**64 >> shift).value
 
 
 def left(word: i64, shift: i64) -> i64:
-    """A shift that may reach the sign bit, and drops what passes it."""
+    """Shifts left, into the sign bit if need be, and drops what passes it."""
     return ctypes.c_int64(word << shift).value
 
 
 def slot(key: i64, slots: i64) -> i64:
-    """A hash of the key in `range(slots)`. Stored tables depend on it."""
+    """Hashes the key into `range(slots)`. Stored tables depend on this function."""
     return (key * 0x9E3779B97F4A7C15 % 2**64 >> 32) * slots >> 32
 
 
-# The interpreter. Between `release_gil` and `acquire_gil`, no Python object may be touched.
+# These talk to the interpreter. No Python object may be touched between the first two.
 
 
 def release_gil() -> None:
@@ -202,12 +203,12 @@ def acquire_gil() -> None:
 
 
 def address(owner: object) -> i64:
-    """Where a contiguous buffer's bytes are, for as long as it lives."""
+    """Returns the address of a contiguous buffer, which is valid while the buffer lives."""
     return np.frombuffer(owner, np.uint8).ctypes.data  # type: ignore[call-overload, no-any-return]
 
 
 def term_key(term: object) -> i64:
-    """A hash of a built-in str, or a built-in int itself; -1 for an int that cannot be a term."""
+    """Returns the hash of a built-in str, a built-in int itself, or -1 if it is no term."""
     if isinstance(term, str):
         # Python hashes the bytes in memory, which are the same for "no" and U+6F6E.
         return (hash(term) ^ len(term)) % 2**63
@@ -223,15 +224,15 @@ def read_text(address: i64, size: i64) -> str:
 
 
 def named_tuple(kind: object, a: object, b: object, c: object, d: object) -> object:
-    """A named tuple, without running its `__new__`. Only the third field may be a container."""
+    """Makes a named tuple without its `__new__`. Only the third field may be a container."""
     return tuple.__new__(kind, (a, b, c, d))  # type: ignore[arg-type]
 
 
-# The SIMD kernels. The sets are numbered: 0 is portable, 1 is AVX2 and 2 is AVX-512.
+# The SIMD kernels come in numbered sets: 0 is portable, 1 is AVX2 and 2 is AVX-512.
 
 
 def best_set() -> i64:
-    """The best set that this processor runs."""
+    """Returns the best set that this processor can run."""
     return 0
 
 
@@ -244,16 +245,16 @@ def use_set(number: i64) -> None:
 
 
 def score_row(query: i64, row: i64) -> float:
-    """The inner product of a query's tables with a row. May read 64 bytes past the row's terms."""
-    header = u32(row, 2)
-    size, low = header & layout.ROW_SIZE_MASK, row + layout.ROW_HEADER
-    weights = low + (4 if header & layout.ROW_WIDE else 2) * size
+    """Returns a row's inner product with a query. It may read 64 bytes past the row's terms."""
+    header = u32(row + offsets.ROW_SIZE_AND_FLAGS, 0)
+    size, low = header & offsets.ROW_SIZE_MASK, row + offsets.ROW_TERMS
+    weights = low + (4 if header & offsets.ROW_WIDE else 2) * size
     total = 0.0
     for i in range(size):
-        term = u16(low, i) | (u16(low, size + i) << 16 if header & layout.ROW_WIDE else 0)
-        weight = half(u16(weights, i)) if header & layout.ROW_HALF else f32(weights, i)
-        total += f64(s64(query + layout.TABLES_WEIGHTS, 0), term) * weight
-    return total * two_to(s16(row, 7))
+        term = u16(low, i) | (u16(low, size + i) << 16 if header & offsets.ROW_WIDE else 0)
+        weight = half(u16(weights, i)) if header & offsets.ROW_HALF else f32(weights, i)
+        total += f64(s64(query + offsets.TABLES_WEIGHTS, 0), term) * weight
+    return total * two_to(s16(row + offsets.ROW_EXPONENT, 0))
 
 
 def score_sketches(query: i64, sketches: i64, count: i64, out: i64) -> None:
@@ -261,12 +262,12 @@ def score_sketches(query: i64, sketches: i64, count: i64, out: i64) -> None:
     for i in range(count):
         sketch = s64(sketches, i)
         total = sum(
-            s16(query + layout.TABLES_CODE_WEIGHTS, u16(sketch, j))
-            * u8(sketch + layout.SKETCH_LEVELS, j >> 2)
-            for j in range(layout.SKETCH_TERMS)
+            s16(query + offsets.TABLES_CODE_WEIGHTS, u16(sketch, j))
+            * u8(sketch + offsets.SKETCH_LEVELS, j >> 2)
+            for j in range(offsets.SKETCH_TERMS)
         )
-        scale = bits_float(u16(sketch + layout.SKETCH_SCALE, 0) << 16)
-        put_f32(out, i, int(total) * scale * f64(query + layout.TABLES_FACTOR, 0))
+        scale = bits_float(u16(sketch + offsets.SKETCH_SCALE, 0) << 16)
+        put_f32(out, i, int(total) * scale * f64(query + offsets.TABLES_FACTOR, 0))
 
 
 # A block's score is an s16. These kernels may read or write up to 64 scores past `count`.
@@ -293,12 +294,12 @@ def add_column(column: i64, count: i64, step: i64, scores: i64) -> None:
 
 
 def best_block(scores: i64, count: i64) -> i64:
-    """The largest score, or zero if none is positive."""
+    """Returns the largest score, or zero if none is positive."""
     return max([0, *(s16(scores, i) for i in range(count))])
 
 
 def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
-    """Like `select`, for a floor from 0 to 2**15."""
+    """Does what `select` does, for block scores and a floor from 0 to 2**15."""
     return _list([i for i in range(count) if s16(scores, i) >= floor], out)
 
 
@@ -308,30 +309,32 @@ def add_groups(groups: i64, count: i64, lowest: i64, factor: float, sums: i64) -
     Each row's sum grows by the level's weight times `factor`, up to 2**20, rounded up.
     """
     for i in range(count):
-        level, *rows = [u16(groups + layout.GROUP_BYTES * i, j) for j in range(8)]
+        group = groups + offsets.GROUP_BYTES * i
+        level, *rows = [u16(group, j) for j in range(1 + offsets.GROUP_ROWS)]
         if level < lowest:
             return i
         high, low = divmod(int(min(bits_float(level << 16) * factor, 2**20)) + 1, 256)
         for row in rows:
             _carry(sums, row, high)
         for row in rows:
-            _carry(sums, row, u8(sums, row) + low >> 8)
-            put_u8(sums, row, u8(sums, row) + low)
+            total = u8(sums + offsets.SUMS_LOW, row) + low
+            _carry(sums, row, total >> 8)
+            put_u8(sums + offsets.SUMS_LOW, row, total)
     return count
 
 
 def _carry(sums: i64, row: i64, amount: i64) -> None:
-    high, count = u32(sums + layout.SUMS_HIGH, row), s64(sums + layout.SUMS_COUNT, 0)
+    high, count = u32(sums + offsets.SUMS_HIGH, row), s64(sums + offsets.SUMS_COUNT, 0)
     if amount and not high:
-        put_u16(sums + layout.SUMS_CARRIED, count, row)
-        put_s64(sums + layout.SUMS_COUNT, 0, count + 1)
-    put_u32(sums + layout.SUMS_HIGH, row, high + amount)
+        put_u16(sums + offsets.SUMS_CARRIED, count, row)
+        put_s64(sums + offsets.SUMS_COUNT, 0, count + 1)
+    put_u32(sums + offsets.SUMS_HIGH, row, high + amount)
 
 
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
-    """Lists as u32 where the float32 scores reach `floor`, and counts them.
+    """Lists the u32 index of each float32 score that is at least `floor`, and counts them.
 
-    May read 64 scores past the end, and write 4 places past those that it counts.
+    It may read 64 scores past the end, and write 4 indexes past those that it counts.
     """
     return _list([i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))], out)
 

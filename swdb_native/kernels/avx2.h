@@ -10,7 +10,7 @@ AVX2 ALWAYS_INLINE __m256i load_twice(const void *table) {
     return _mm256_broadcastsi128_si256(_mm_loadu_si128(table));
 }
 
-/* Appends first + i for each set bit i. The first eight are written blind, to save branches. */
+/* Appends first + i for each set bit i. The first eight are always written, to save branches. */
 AVX2 ALWAYS_INLINE int list_bits(uint64_t mask, int first, uint8_t *out) {
     int count = __builtin_popcountll(mask);
     for (int i = 0; i < 8; i++, mask = _blsr_u64(mask)) out[i] = first + _tzcnt_u64(mask);
@@ -33,7 +33,8 @@ AVX2 ALWAYS_INLINE uint32_t avx2_maybe(const Tables *tables, int64_t terms) {
     __m256i low = _mm256_packus_epi16(_mm256_and_si256(a, seven), _mm256_and_si256(b, seven));
     __m256i high = _mm256_packus_epi16(_mm256_and_si256(_mm256_srli_epi16(a, 7), seven),
                                        _mm256_and_si256(_mm256_srli_epi16(b, 7), seven));
-    __m256i both = _mm256_min_epu8(in_set(tables->low_bits, low), in_set(tables->high_bits, high));
+    __m256i both = _mm256_min_epu8(in_set(TABLE(uint8_t, LOW_BITS), low),
+                                   in_set(TABLE(uint8_t, HIGH_BITS), high));
     __m256i absent = _mm256_cmpeq_epi8(both, _mm256_setzero_si256());
     return ~_mm256_movemask_epi8(_mm256_permute4x64_epi64(absent, 0xd8));
 }
@@ -45,7 +46,7 @@ AVX2 static double avx2_score_row(int64_t query, int64_t row) {
     for (int64_t first = 0, size = row_size(row); first < size; first += MATCH_BATCH) {
         int count = 0, width = k_least(MATCH_BATCH, size - first);
         for (int i = 0; i < width; i += 32) {
-            uint32_t maybe = avx2_maybe(tables, row + ROW_HEADER + 2 * (first + i));
+            uint32_t maybe = avx2_maybe(tables, row + ROW_TERMS + 2 * (first + i));
             count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
         }
         sum = add_matches(tables, row, first, matches, count, sum);
@@ -60,8 +61,9 @@ AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t codes, __m256
     __m256i low = _mm256_packus_epi16(a & byte, b & byte);
     __m256i high = _mm256_packus_epi16(_mm256_srli_epi16(a, 8), _mm256_srli_epi16(b, 8));
     __m256i slot = low & _mm256_set1_epi8(15), weight_low = {0}, weight_high = {0};
-    for (int i = 0; i < tables->layers; i++) {
-#define PICK(table) _mm256_shuffle_epi8(load_twice(tables->shuffle[i][table]), slot)
+    for (int i = 0; i < *TABLE(int64_t, LAYERS); i++) {
+        const uint8_t *layer = TABLE(uint8_t, SHUFFLES) + 64 * (int64_t)i;
+#define PICK(table) _mm256_shuffle_epi8(load_twice(layer + 16 * table), slot)
         __m256i found = _mm256_cmpeq_epi8(PICK(0), low) & _mm256_cmpeq_epi8(PICK(1), high);
         weight_low |= found & PICK(2);
         weight_high |= found & PICK(3);
@@ -76,10 +78,12 @@ AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t codes, __m256
         _mm256_madd_epi16(_mm256_unpackhi_epi8(weight_low, weight_high), second));
 }
 
+_Static_assert(SKETCH_TERMS == 56, "the SIMD kernels read a sketch as 56 codes and 8 other lanes");
+
 AVX2 ALWAYS_INLINE int32_t sum_by_shuffles(const Tables *tables, int64_t sketch) {
     /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
-    __m256i head = _mm256_set1_epi64x(k_s64(sketch, 14));
-    __m256i tail = _mm256_set1_epi64x(k_s64(sketch, 15) & 0xffffffffffff);
+    __m256i head = _mm256_set1_epi64x(k_s64(sketch + SKETCH_LEVELS, 0));
+    __m256i tail = _mm256_set1_epi64x(k_s64(sketch + SKETCH_LEVELS, 1) & 0xffffffffffff);
     __m256i sums =
         _mm256_add_epi32(sum_of_32(tables, sketch, head), sum_of_32(tables, sketch + 64, tail));
     __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
@@ -89,7 +93,7 @@ AVX2 ALWAYS_INLINE int32_t sum_by_shuffles(const Tables *tables, int64_t sketch)
 
 AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
-    if (tables->layers) {
+    if (*TABLE(int64_t, LAYERS)) {
         SCORE_SKETCHES(sum_by_shuffles)
     } else {
         SCORE_SKETCHES(sum_by_table)

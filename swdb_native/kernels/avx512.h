@@ -19,14 +19,15 @@ AVX512 ALWAYS_INLINE __m512i in_bloom(const uint16_t *set, __m512i keys) {
 
 AVX512 static double avx512_score_row(int64_t query, int64_t row) {
     const Tables *tables = POINTER(Tables, query);
+    const uint16_t *bloom = TABLE(uint16_t, BLOOM);
     uint8_t matches[MATCH_BATCH + 8];
     double sum = 0;
     for (int64_t first = 0, size = row_size(row); first < size; first += MATCH_BATCH) {
         int count = 0, width = k_least(MATCH_BATCH, size - first);
         for (int i = 0; i < width; i += 32) {
-            __m512i terms = load512(row + ROW_HEADER + 2 * (first + i));
-            __m512i high = in_bloom(tables->bloom[1], _mm512_srli_epi16(terms, 6));
-            __m512i both = _mm512_and_si512(in_bloom(tables->bloom[0], terms), high);
+            __m512i terms = load512(row + ROW_TERMS + 2 * (first + i));
+            __m512i high = in_bloom(bloom + 64, _mm512_srli_epi16(terms, 6));
+            __m512i both = _mm512_and_si512(in_bloom(bloom, terms), high);
             uint32_t maybe = _mm512_test_epi16_mask(both, _mm512_set1_epi16(1));
             count += list_bits(_bzhi_u32(maybe, k_least(32, width - i)), i, matches + count);
         }
@@ -37,12 +38,14 @@ AVX512 static double avx512_score_row(int64_t query, int64_t row) {
 
 /* The query's weight for each of 32 codes, or zero, from a cuckoo table held in registers. */
 AVX512 ALWAYS_INLINE __m512i look_up(const Tables *tables, __m512i codes) {
-    __m512i multiplier = _mm512_set1_epi16((int16_t)tables->multiplier);
+    const uint16_t *key = TABLE(uint16_t, KEYS);
+    const int16_t *weight = TABLE(int16_t, KEY_WEIGHTS);
+    __m512i multiplier = _mm512_set1_epi16((int16_t)*TABLE(int64_t, MULTIPLIER));
     __m512i other = _mm512_srli_epi16(_mm512_mullo_epi16(codes, multiplier), 10);
-    __mmask32 first = _mm512_cmpeq_epi16_mask(pick(tables->key[0], codes), codes);
-    __mmask32 second = _mm512_cmpeq_epi16_mask(pick(tables->key[1], other), codes);
-    __m512i weights = _mm512_maskz_mov_epi16(first, pick(tables->weight[0], codes));
-    return _mm512_mask_mov_epi16(weights, second, pick(tables->weight[1], other));
+    __mmask32 first = _mm512_cmpeq_epi16_mask(pick(key, codes), codes);
+    __mmask32 second = _mm512_cmpeq_epi16_mask(pick(key + 64, other), codes);
+    __m512i weights = _mm512_maskz_mov_epi16(first, pick(weight, codes));
+    return _mm512_mask_mov_epi16(weights, second, pick(weight + 64, other));
 }
 
 AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sketch) {
@@ -51,8 +54,8 @@ AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sket
                                      7 * four);
     __m512i tail = _mm512_add_epi16(head, _mm512_set1_epi16(8));
     /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
-    __m512i levels = _mm512_zextsi256_si512(
-        _mm256_maskz_cvtepu8_epi16(0x3fff, _mm_loadu_si128(POINTER(__m128i, sketch + 112))));
+    __m128i bytes = _mm_loadu_si128(POINTER(__m128i, sketch + SKETCH_LEVELS));
+    __m512i levels = _mm512_zextsi256_si512(_mm256_maskz_cvtepu8_epi16(0x3fff, bytes));
     __m512i first = look_up(tables, load512(sketch));
     __m512i second = look_up(tables, load512(sketch + 64));
     return _mm512_reduce_add_epi32(
@@ -63,7 +66,7 @@ AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sket
 AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t count,
                                          int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
-    if (tables->multiplier) {
+    if (*TABLE(int64_t, MULTIPLIER)) {
         SCORE_SKETCHES(sum_in_registers)
     } else {
         avx2_score_sketches(query, sketches, count, out);

@@ -1,4 +1,5 @@
-/* The C behind `swdb_native.kernels`: the build includes this ahead of mypyc's output. */
+/* The C behind `swdb_native.kernels`. The build includes this file ahead of mypyc's output, and
+   defines each constant of `offsets.py` as a macro. */
 #include <Python.h>
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__ || __SIZEOF_POINTER__ != 8

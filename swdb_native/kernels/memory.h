@@ -28,10 +28,8 @@ ACCESSORS(s64, int64_t, int64_t)
 ACCESSORS(f32, float, double)
 ACCESSORS(f64, double, double)
 
-#define CHUNK_BYTES ((uint64_t)(4 << 20) - 256)
-
 static inline int64_t k_at(int64_t table, int64_t offset) {
-    return k_s64(table, (uint64_t)offset / CHUNK_BYTES) + offset;
+    return k_s64(table, (uint64_t)offset / (uint64_t)CHUNK_BYTES) + offset;
 }
 
 static inline char k_prefetch(int64_t address) {

@@ -1,20 +1,13 @@
 /* The kernels in plain C, and what the other sets share with them. */
 
-/* A query's look-up tables. `swdb_native/layout.py` has the same offsets, and their meaning. */
-typedef struct {
-    uint16_t key[2][64];
-    int16_t weight[2][64];
-    uint16_t bloom[2][64];
-    uint8_t low_bits[16], high_bits[16];
-    int64_t weights, multiplier;
-    double factor;
-    int64_t layers;
-    uint8_t loads[64], shuffle[14][4][16];
-    uint8_t member[65536];
-    int16_t code_weight[65536 + 2];
-} Tables;
+/* These are a query's look-up tables and a window's sums. `offsets.py` lists their fields. */
+typedef struct Tables Tables;
+typedef struct Sums Sums;
 
-enum { ROW_HEADER = 16, ROW_WIDE = 1 << 24, ROW_HALF = 2 << 24, MATCH_BATCH = 256 };
+#define TABLE(type, field) ((const type *)((const char *)tables + TABLES_##field))
+#define SUMS(type, field) ((type *)((char *)sums + SUMS_##field))
+
+enum { MATCH_BATCH = 256 };
 
 #define ALWAYS_INLINE static inline __attribute__((always_inline))
 
@@ -22,22 +15,25 @@ enum { ROW_HEADER = 16, ROW_WIDE = 1 << 24, ROW_HALF = 2 << 24, MATCH_BATCH = 25
    in the row's order and in double precision, so that a score does not depend on the set. */
 ALWAYS_INLINE double add_matches(const Tables *tables, int64_t row, int64_t first,
                                  const uint8_t *matches, int count, double sum) {
-    int64_t header = k_u32(row, 2), size = header & 0xffffff, low = row + ROW_HEADER;
-    int64_t weights = low + (header & ROW_WIDE ? 4 : 2) * size;
+    int64_t header = k_u32(row + ROW_SIZE_AND_FLAGS, 0), size = header & ROW_SIZE_MASK;
+    int64_t low = row + ROW_TERMS, weights = low + (header & ROW_WIDE ? 4 : 2) * size;
     for (int j = 0; j < count; j++) {
         int64_t i = first + matches[j], term = k_u16(low, i);
         if (header & ROW_WIDE) term |= k_u16(low, size + i) << 16;
         double weight = header & ROW_HALF ? k_half(k_u16(weights, i)) : k_f32(weights, i);
-        sum += k_f64(tables->weights, term) * weight;
+        sum += k_f64(*TABLE(int64_t, WEIGHTS), term) * weight;
     }
     return sum;
 }
 
-ALWAYS_INLINE int64_t row_size(int64_t row) { return k_u32(row, 2) & 0xffffff; }
-ALWAYS_INLINE double row_scale(int64_t row) { return k_two_to(k_s16(row, 7)); }
+ALWAYS_INLINE int64_t row_size(int64_t row) {
+    return k_u32(row + ROW_SIZE_AND_FLAGS, 0) & ROW_SIZE_MASK;
+}
+
+ALWAYS_INLINE double row_scale(int64_t row) { return k_two_to(k_s16(row + ROW_EXPONENT, 0)); }
 
 ALWAYS_INLINE double sketch_estimate(const Tables *tables, int64_t sketch, int32_t sum) {
-    return sum * k_bits_float(k_u16(sketch, 63) << 16) * tables->factor;
+    return sum * k_bits_float(k_u16(sketch + SKETCH_SCALE, 0) << 16) * *TABLE(double, FACTOR);
 }
 
 static double portable_score_row(int64_t query, int64_t row) {
@@ -49,7 +45,7 @@ static double portable_score_row(int64_t query, int64_t row) {
 #pragma GCC unroll 4
         for (int i = 0; i < width; i++) {
             matches[count] = i;
-            count += tables->member[k_u16(row + ROW_HEADER, first + i)];
+            count += TABLE(uint8_t, PRESENT)[k_u16(row + ROW_TERMS, first + i)];
         }
         sum = add_matches(tables, row, first, matches, count, sum);
     }
@@ -57,13 +53,13 @@ static double portable_score_row(int64_t query, int64_t row) {
 }
 
 ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
-    const int16_t *weight = tables->code_weight;
+    const int16_t *weight = TABLE(int16_t, CODE_WEIGHTS);
     int32_t sum = 0;
 #pragma GCC unroll 14
-    for (int group = 0; group < 14; group++) {
+    for (int group = 0; group < SKETCH_TERMS / 4; group++) {
         int32_t four = 0;
         for (int i = 0; i < 4; i++) four += weight[k_u16(sketch, 4 * group + i)];
-        sum += (int32_t)k_u8(sketch, 112 + group) * four;
+        sum += (int32_t)k_u8(sketch, SKETCH_LEVELS + group) * four;
     }
     return sum;
 }
@@ -176,19 +172,10 @@ static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64
     return 1;
 }
 
-/* A window's sums. `swdb_native/layout.py` has the same offsets, and their meaning. */
-typedef struct {
-    uint8_t low[65536];
-    uint32_t high[65536];
-    uint16_t carried[65536];
-    int64_t count;
-    uint32_t notes[65536 / 7 + 1];
-} Sums;
-
 ALWAYS_INLINE void carry(Sums *sums, int64_t row, uint32_t amount) {
-    sums->carried[sums->count] = row;
-    sums->count += !sums->high[row];
-    sums->high[row] += amount;
+    SUMS(uint16_t, CARRIED)[*SUMS(int64_t, COUNT)] = row;
+    *SUMS(int64_t, COUNT) += !SUMS(uint32_t, HIGH)[row];
+    SUMS(uint32_t, HIGH)[row] += amount;
 }
 
 /* Adds to a byte, and shifts whether it overflowed into the mask. */
@@ -198,25 +185,27 @@ ALWAYS_INLINE uint32_t portable_add_byte(uint8_t *low, uint64_t row, uint8_t ste
     return 2 * mask + (sum >> 8);
 }
 
+_Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven rows");
+
 /* Overflows are rare and unpredictable, so they are noted without a branch, and carried later. */
 #define ADD_GROUPS(set, add_byte)                                                                 \
     __attribute__((noinline)) static int64_t set##_add_groups(                                    \
         int64_t groups, int64_t count, int64_t lowest, double factor, int64_t address) {          \
         Sums *sums = POINTER(Sums, address);                                                      \
         const uint16_t *first = POINTER(uint16_t, groups), *group = first;                        \
-        uint32_t *note = sums->notes;                                                             \
+        uint32_t *note = SUMS(uint32_t, NOTES);                                                   \
         for (; group < first + 8 * count && group[0] >= lowest; group += 8) {                     \
             __builtin_prefetch(group + 256);                                                      \
             double exact = k_bits_float((int64_t)group[0] << 16) * factor;                        \
             uint32_t step = (int32_t)(exact < 255 ? exact : carry_all(sums, group, exact)) + 1;   \
             uint32_t mask = 0;                                                                    \
             _Pragma("GCC unroll 7") for (int j = 7; j > 0; j--) {                                 \
-                mask = add_byte(sums->low, group[j], step, mask);                                 \
+                mask = add_byte(SUMS(uint8_t, LOW), group[j], step, mask);                        \
             }                                                                                     \
             *note = (group - first) << 8 | mask;                                                  \
             note += mask != 0;                                                                    \
         }                                                                                         \
-        carry_noted(sums, first, note - sums->notes);                                             \
+        carry_noted(sums, first, note - SUMS(uint32_t, NOTES));                                   \
         return (group - first) / 8;                                                               \
     }
 
@@ -229,9 +218,10 @@ __attribute__((noinline, cold)) static double carry_all(Sums *sums, const uint16
 }
 
 ALWAYS_INLINE void carry_noted(Sums *sums, const uint16_t *first, int64_t count) {
+    const uint32_t *notes = SUMS(uint32_t, NOTES);
     for (int64_t i = 0; i < count; i++)
-        for (uint32_t mask = sums->notes[i] & 255; mask; mask &= mask - 1)
-            carry(sums, first[(sums->notes[i] >> 8) + 1 + __builtin_ctz(mask)], 1);
+        for (uint32_t mask = notes[i] & 255; mask; mask &= mask - 1)
+            carry(sums, first[(notes[i] >> 8) + 1 + __builtin_ctz(mask)], 1);
 }
 
 ADD_GROUPS(portable, portable_add_byte)

@@ -1,1 +1,1 @@
-"""Inverted lists: their keys, the directory that finds them, and inverting rows into them."""
+"""Inverted lists: what impact lists and wave parts are both made from and found by."""

@@ -1,1 +1,1 @@
-"""Rows, their terms, and the field index."""
+"""Rows: the stored vectors, with the terms and field keys that belong to them."""

@@ -1,11 +1,22 @@
-"""A segment's field index: byte keys in sorted order, each with a row. Equal keys share bytes."""
+"""A segment's field index: how it is sorted, searched and audited.
+
+The index is a sorted list of byte keys, each with a row. A *place* is a position in that list.
+`key_spans` has the span of each place's key in `key_data`, where equal keys share their bytes, and
+`key_rows` has each place's u32 row.
+"""
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import bits, layout
-from swdb_native.base.layout import CHUNK_BYTES, SPAN_OFFSET, SPAN_SHIFT
-from swdb_native.base.memory import element
+from swdb_native.base import bits, segments
+from swdb_native.base.chunked import (
+    CHUNK_BYTES,
+    element,
+    is_inside,
+    piece_at,
+    span_offset,
+    span_size,
+)
 
 
 def sort_keys(addresses: object, sizes: object, count: i64, order: object, is_new: object) -> None:
@@ -60,35 +71,57 @@ def _compare(a: i64, a_size: i64, b: i64, b_size: i64) -> i64:
 
 
 def _first_from(segment: i64, key: bytes) -> i64:
-    """The first place whose key is not less than this one."""
-    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
-    address, high = c.address(key), c.s64(segment, layout.SEGMENT_KEYS)
+    """Returns the first place whose key is not less than this one."""
+    data, spans = segments.key_data(segment), segments.key_spans(segment)
+    address, high = c.address(key), _key_count(segment)
     low: i64 = 0
     while low < high:
         middle = (low + high) >> 1
         span = element(spans, middle)
-        if _compare(c.at(data, span & SPAN_OFFSET), span >> SPAN_SHIFT, address, len(key)) < 0:
+        if _compare(piece_at(data, span), span_size(span), address, len(key)) < 0:
             low = middle + 1
         else:
             high = middle
     return low
 
 
+def _key_count(segment: i64) -> i64:
+    return segments.key_rows_bytes(segment) >> 2
+
+
 def _row(segment: i64, place: i64) -> i64:
-    return c.u32(c.at(c.s64(segment, layout.SEGMENT_KEY_ROWS), 4 * place), 0)
+    return c.u32(c.at(segments.key_rows(segment), 4 * place), 0)
 
 
 def all_keys(segment: i64) -> list[bytes]:
-    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    data, spans = segments.key_data(segment), segments.key_spans(segment)
     found: list[bytes] = []
-    for place in range(c.s64(segment, layout.SEGMENT_KEYS)):
+    for place in range(_key_count(segment)):
         span = element(spans, place)
-        found.append(c.read_bytes(c.at(data, span & SPAN_OFFSET), span >> SPAN_SHIFT))
+        found.append(c.read_bytes(piece_at(data, span), span_size(span)))
     return found
 
 
+def is_sound(segment: i64) -> bool:
+    """Whether the keys lie within their array and in order, and their rows exist."""
+    data, spans = segments.key_data(segment), segments.key_spans(segment)
+    for place in range(_key_count(segment)):
+        span = element(spans, place)
+        if not is_inside(span_offset(span), span_size(span), segments.key_data_bytes(segment)):
+            return False
+        if _row(segment, place) >= segments.row_count(segment):
+            return False
+        last = element(spans, c.most(0, place - 1))
+        if (
+            _compare(piece_at(data, last), span_size(last), piece_at(data, span), span_size(span))
+            > 0
+        ):
+            return False
+    return True
+
+
 def find_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], places: object) -> None:
-    """For each `[low, high)`, writes as i64 the first place of its keys, and their end."""
+    """For each range of keys `[low, high)`, writes its first place and its end as i64."""
     out = c.address(places)
     for low, high in spans:
         c.put_s64(out, 0, _first_from(segment, low))
@@ -97,8 +130,8 @@ def find_spans(segment: i64, spans: tuple[tuple[bytes, bytes], ...], places: obj
 
 
 def mark_places(segment: i64, places: object, count: i64, bitmap: object) -> None:
-    """Adds the rows of the keys from each first place to its end."""
-    given, out, rows = c.address(places), c.address(bitmap), c.s64(segment, layout.SEGMENT_KEY_ROWS)
+    """Adds to the bitmap the rows of each range of places that `find_spans` wrote."""
+    given, out, rows = c.address(places), c.address(bitmap), segments.key_rows(segment)
     for i in range(count):
         offset, end = 4 * c.s64(given, 2 * i), 4 * c.s64(given, 2 * i + 1)
         while offset < end:
@@ -111,7 +144,7 @@ def mark_places(segment: i64, places: object, count: i64, bitmap: object) -> Non
 
 def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap: object) -> None:
     """Adds the rows with a key in `[low, high)` that has `needle` after `len(low)` bytes."""
-    data, spans = c.s64(segment, layout.SEGMENT_KEY_DATA), c.s64(segment, layout.SEGMENT_KEY_SPANS)
+    data, spans = segments.key_data(segment), segments.key_spans(segment)
     out, sought = c.address(bitmap), c.address(needle)
     first, end = _first_from(segment, low), _first_from(segment, high)
     skip: i64 = len(low)
@@ -123,8 +156,8 @@ def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap
         span = element(spans, place)
         if span != last:
             last = span
-            key = c.at(data, span & SPAN_OFFSET)
-            found = c.contains(key + skip, (span >> SPAN_SHIFT) - skip, sought, sought_size)
+            key = piece_at(data, span)
+            found = c.contains(key + skip, span_size(span) - skip, sought, sought_size)
         if found:
             bits.add(out, _row(segment, place))
     c.acquire_gil()
@@ -132,10 +165,10 @@ def mark_containing(segment: i64, low: bytes, high: bytes, needle: bytes, bitmap
 
 def mark_long(segment: i64, low: bytes, high: bytes, size: i64, bitmap: object) -> None:
     """Adds the rows that have a key in `[low, high)` of at least `size` bytes."""
-    spans, out = c.s64(segment, layout.SEGMENT_KEY_SPANS), c.address(bitmap)
+    spans, out = segments.key_spans(segment), c.address(bitmap)
     first, end = _first_from(segment, low), _first_from(segment, high)
     c.release_gil()
     for place in range(first, end):
-        if element(spans, place) >> SPAN_SHIFT >= size:
+        if span_size(element(spans, place)) >= size:
             bits.add(out, _row(segment, place))
     c.acquire_gil()

@@ -1,4 +1,19 @@
-"""Rows: the forward vectors, each with its record's serial and id. `layout` has the bytes."""
+"""Rows: their layout, and how they are read, written and audited.
+
+A row is a record's vector together with its serial and its id:
+
+    i64      the serial
+    u32      the number of entries in the low 24 bits, and the flags above them
+    u16      the size of the id
+    i16      an exponent: each weight is to be multiplied by 2 to this power
+    u16[]    the low 16 bits of each term
+    u16[]    the high 16 bits of each term, if the row is wide
+    f16[]    the weights, which are f32 in a row without the flag `ROW_HALF`
+    bytes    the id
+    u32      a signature of all the above
+
+The entries are sorted heaviest first. Most functions here take the address of a row.
+"""
 
 import math
 from typing import Final
@@ -7,71 +22,93 @@ from mypy_extensions import i64
 from xxhash import xxh3_64_intdigest
 
 from swdb_native import kernels as c
-from swdb_native.base import layout
-from swdb_native.base.bits import has
-from swdb_native.base.layout import (
-    LOW_32,
-    ROW_HALF,
-    ROW_HEADER,
-    ROW_SIZE_MASK,
-    ROW_WIDE,
-    SPAN_OFFSET,
-)
-from swdb_native.base.memory import element
+from swdb_native.base import segments
+from swdb_native.base.bits import LOW_32, has
+from swdb_native.base.chunked import SLACK, element, is_inside, piece_at, span_offset, span_size
 from swdb_native.base.sorting import sort_descending
+from swdb_native.kernels.offsets import (
+    ROW_EXPONENT,
+    ROW_SIZE_AND_FLAGS,
+    ROW_SIZE_MASK,
+    ROW_TERMS,
+    ROW_WIDE,
+)
+from swdb_native.kernels.offsets import ROW_HALF as ROW_HALF
 
+# No vector may have more terms than this, so that every row fits one chunk.
+MAX_TERMS: Final = 1 << 18
+
+# `encode` takes these flags, and `ROW_HALF`, from its caller.
+ROW_ROUNDED: Final = 8 << 24  # The weights were given with more precision than a float32 has.
+ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed integer.
+ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
+_SIGNED: Final = 4 << 24  # Some weight is negative.
+
+_ID_SIZE: Final = 12  # This is the byte offset of the size of the id.
+_SIGNATURE_BYTES: Final = 4
 _FLOAT32_MAX: Final = 3.4028234663852886e38
 
 
 def row_at(segment: i64, row: i64) -> i64:
-    span = element(c.s64(segment, layout.SEGMENT_ROW_SPANS), row)
-    return c.at(c.s64(segment, layout.SEGMENT_ROW_DATA), span & SPAN_OFFSET)
+    """Returns the address of the row with this number."""
+    return piece_at(segments.row_data(segment), element(segments.row_spans(segment), row))
 
 
 def serial_of(row: i64) -> i64:
     return c.s64(row, 0)
 
 
-def flags_of(row: i64) -> i64:
-    return c.u32(row, 2) & ~ROW_SIZE_MASK
+def _flags_of(row: i64) -> i64:
+    return c.u32(row + ROW_SIZE_AND_FLAGS, 0) & ~ROW_SIZE_MASK
+
+
+def is_signed(row: i64) -> bool:
+    """Whether some weight is negative."""
+    return _flags_of(row) & _SIGNED != 0
+
+
+def has_payload(row: i64) -> bool:
+    """Whether the record has metadata or text."""
+    return _flags_of(row) & ROW_PAYLOAD != 0
 
 
 def size_of(row: i64) -> i64:
-    return c.u32(row, 2) & ROW_SIZE_MASK
+    """Returns the number of entries."""
+    return c.u32(row + ROW_SIZE_AND_FLAGS, 0) & ROW_SIZE_MASK
 
 
 def term_of(row: i64, i: i64) -> i64:
-    term = c.u16(row + ROW_HEADER, i)
-    if flags_of(row) & ROW_WIDE:
-        term |= c.u16(row + ROW_HEADER, size_of(row) + i) << 16
+    term = c.u16(row + ROW_TERMS, i)
+    if _flags_of(row) & ROW_WIDE:
+        term |= c.u16(row + ROW_TERMS, size_of(row) + i) << 16
     return term
 
 
 def weight_of(row: i64, i: i64) -> float:
-    if flags_of(row) & ROW_HALF:
-        return c.half(c.u16(_weights_of(row), i)) * c.two_to(c.s16(row, 7))
+    if _flags_of(row) & ROW_HALF:
+        return c.half(c.u16(_weights_of(row), i)) * c.two_to(c.s16(row + ROW_EXPONENT, 0))
     return c.f32(_weights_of(row), i)
 
 
 def _weights_of(row: i64) -> i64:
-    return row + ROW_HEADER + (size_of(row) << 1 + c.is_less(0, flags_of(row) & ROW_WIDE))
+    return row + ROW_TERMS + (size_of(row) << 1 + c.is_less(0, _flags_of(row) & ROW_WIDE))
 
 
-def id_place(row: i64) -> i64:
-    return _weights_of(row) + (size_of(row) << 2 - c.is_less(0, flags_of(row) & ROW_HALF))
+def id_address(row: i64) -> i64:
+    return _weights_of(row) + (size_of(row) << 2 - c.is_less(0, _flags_of(row) & ROW_HALF))
 
 
 def end_of(row: i64) -> i64:
-    return id_place(row) + c.u16(row, 6) + layout.ROW_SIGNATURE
+    return id_address(row) + c.u16(row + _ID_SIZE, 0) + _SIGNATURE_BYTES
 
 
 def signature_of(row: i64) -> i64:
-    """A repair tells by this whether a row is whole, and whether it is its record's latest."""
+    """Returns the signature, by which a repair knows that a row is whole and up to date."""
     return c.u32(end_of(row), -1)
 
 
 def _true_signature(row: i64) -> i64:
-    signed = c.read_bytes(row, end_of(row) - row - layout.ROW_SIGNATURE)
+    signed = c.read_bytes(row, end_of(row) - row - _SIGNATURE_BYTES)
     digest: int = xxh3_64_intdigest(signed)
     return digest & LOW_32
 
@@ -86,14 +123,14 @@ def sign(addresses: object, count: i64, signatures: object) -> None:
 
 
 def is_whole(row: i64, end: i64) -> bool:
-    """Whether a row starts at this address and ends by that one. Any bytes may lie between."""
-    if row + ROW_HEADER > end or serial_of(row) >> 48 or flags_of(row) >> 30 or end_of(row) > end:
+    """Whether a whole row starts at `row` and ends by `end`. The bytes may be anything."""
+    if row + ROW_TERMS > end or serial_of(row) >> 48 or _flags_of(row) >> 30 or end_of(row) > end:
         return False
     return signature_of(row) == _true_signature(row)
 
 
 def find_whole(start: i64, end: i64) -> list[int]:
-    """The addresses of the whole rows that lie anywhere in some bytes."""
+    """Returns the addresses of the whole rows that lie anywhere in a range of memory."""
     found: list[int] = []
     while start < end:
         if is_whole(start, end):
@@ -105,8 +142,8 @@ def find_whole(start: i64, end: i64) -> list[int]:
 
 
 def id_of(row: i64) -> int | str:
-    place, size = id_place(row), c.u16(row, 6)
-    if flags_of(row) & layout.ROW_TEXT_ID:
+    place, size = id_address(row), c.u16(row + _ID_SIZE, 0)
+    if _flags_of(row) & ROW_TEXT_ID:
         return c.read_text(place, size)
     if size == 8:
         return c.s64(place, 0)
@@ -114,8 +151,8 @@ def id_of(row: i64) -> int | str:
 
 
 def entries_of(row: i64) -> tuple[list[int], list[float]]:
-    """A row's terms and weights, heaviest first."""
-    as_written = flags_of(row) & (layout.ROW_ROUNDED | ROW_HALF) == layout.ROW_ROUNDED
+    """Returns a row's terms and weights, heaviest first."""
+    as_written = _flags_of(row) & (ROW_ROUNDED | ROW_HALF) == ROW_ROUNDED
     terms: list[int] = []
     weights: list[float] = []
     for i in range(size_of(row)):
@@ -130,7 +167,7 @@ def heaviest_entries(row: i64, most: i64) -> tuple[list[int], list[float]]:
 
 
 def _as_written(weight: float) -> float:
-    """A decimal of 6 or 7 digits that rounds to this float32, if there is one: 1.2, as typed."""
+    """Returns a decimal of up to 7 digits that rounds to this float32, such as 1.2, if any does."""
     magnitude = math.floor(math.log10(abs(weight)))
     for digits in (6, 7):
         shift = digits - 1 - magnitude
@@ -143,6 +180,11 @@ def _as_written(weight: float) -> float:
         if c.float_bits(short) == c.float_bits(weight):
             return short
     return weight
+
+
+def most_bytes(rows: int, entries: int, id_bytes: int) -> int:
+    """Returns an upper bound on the size of some rows."""
+    return (ROW_TERMS + _SIGNATURE_BYTES) * rows + 8 * entries + id_bytes
 
 
 def encode(
@@ -174,11 +216,11 @@ def encode(
         c.put_s64(bounds, i, row - data)
         c.put_s64(row, 0, c.s64(serial, i))
         found = _sort_entries(terms + 8 * first, weights + 4 * first, size, keys)
-        c.put_u32(row, 2, size | c.s64(flag, i) | found)
+        c.put_u32(row + ROW_SIZE_AND_FLAGS, 0, size | c.s64(flag, i) | found)
         _write_entries(row, keys)
         id_size = c.s64(id_starts, i + 1) - c.s64(id_starts, i)
-        c.put_u16(row, 6, id_size)
-        c.copy(id_place(row), id_bytes + c.s64(id_starts, i), id_size)
+        c.put_u16(row + _ID_SIZE, 0, id_size)
+        c.copy(id_address(row), id_bytes + c.s64(id_starts, i), id_size)
         row = end_of(row)
     c.put_s64(bounds, count, row - data)
     c.acquire_gil()
@@ -186,7 +228,7 @@ def encode(
 
 
 def _sort_entries(terms: i64, weights: i64, size: i64, keys: i64) -> i64:
-    """Packs each entry as 31 bits of magnitude, 31 of term and the sign. Returns their flags."""
+    """Sorts entries as 31 bits of magnitude, 31 of term and a sign. Returns the row's flags."""
     every: i64 = 0
     for i in range(size):
         bits = c.u32(weights, i)
@@ -194,22 +236,22 @@ def _sort_entries(terms: i64, weights: i64, size: i64, keys: i64) -> i64:
         c.put_s64(keys, i, key)
         every |= key
     sort_descending(keys, size, keys + 8 * size)
-    return c.is_less(0x1FFFF, every & LOW_32) * ROW_WIDE | (every & 1) * layout.ROW_SIGNED
+    return c.is_less(0x1FFFF, every & LOW_32) * ROW_WIDE | (every & 1) * _SIGNED
 
 
 def _write_entries(row: i64, keys: i64) -> None:
-    size, flags, weights = size_of(row), flags_of(row), _weights_of(row)
+    size, flags, weights = size_of(row), _flags_of(row), _weights_of(row)
     exponent: i64 = 0
     if size and flags & ROW_HALF:
         # The largest weight goes just under the top of float16's range, whatever its scale.
         # Its exponent is taken after rounding, so that storing a row again changes nothing.
         exponent = c.exponent(c.bits_float(c.s64(keys, 0) >> 32) * (1 + 1 / 2048)) - 14
-    c.put_s16(row, 7, exponent)
+    c.put_s16(row + ROW_EXPONENT, 0, exponent)
     for i in range(size):
         key = c.s64(keys, i)
-        c.put_u16(row + ROW_HEADER, i, key >> 1 & 0xFFFF)
+        c.put_u16(row + ROW_TERMS, i, key >> 1 & 0xFFFF)
         if flags & ROW_WIDE:
-            c.put_u16(row + ROW_HEADER, size + i, key >> 17 & 0x7FFF)
+            c.put_u16(row + ROW_TERMS, size + i, key >> 17 & 0x7FFF)
         if flags & ROW_HALF:
             c.put_u16(weights, i, (key & 1) << 15 | _to_half(c.bits_float(key >> 32), exponent))
         else:
@@ -217,7 +259,7 @@ def _write_entries(row: i64, keys: i64) -> None:
 
 
 def _to_half(magnitude: float, exponent: i64) -> i64:
-    """The nearest normal float16, so that no weight becomes zero, or too large for a float32."""
+    """Returns the nearest normal float16, so that no weight becomes zero or overflows a float32."""
     bits = c.most(
         (c.float_bits(magnitude * c.two_to(-exponent)) + 0x1000 >> 13) - (112 << 10), 1024
     )
@@ -226,25 +268,48 @@ def _to_half(magnitude: float, exponent: i64) -> i64:
     return bits
 
 
-def survey(data: i64, spans: i64, count: i64) -> tuple[int, float, bool]:
-    """From the tables of rows and spans: the entries, the largest magnitude, and if any is < 0."""
+def statistics(data: i64, spans: i64, count: i64) -> tuple[int, float, bool]:
+    """Returns the rows' number of entries, their largest magnitude, and whether any is negative."""
     entries: i64 = 0
     flags: i64 = 0
     largest = 0.0
     c.release_gil()
     for i in range(count):
-        row = c.at(data, element(spans, i) & SPAN_OFFSET)
+        row = piece_at(data, element(spans, i))
         entries += size_of(row)
-        flags |= flags_of(row)
+        flags |= _flags_of(row)
         if size_of(row) and abs(weight_of(row, 0)) > largest:
             largest = abs(weight_of(row, 0))
     c.acquire_gil()
-    return entries, largest, flags & layout.ROW_SIGNED != 0
+    return entries, largest, flags & _SIGNED != 0
+
+
+def are_sound(segment: i64, first: i64, end: i64, vocabulary: i64) -> bool:
+    """Whether a range of rows are whole and sorted. No span is followed before it is bounded."""
+    for i in range(first, end):
+        span = element(segments.row_spans(segment), i)
+        size = span_size(span)
+        if size < 0 or not is_inside(
+            span_offset(span), size + SLACK, segments.row_data_bytes(segment)
+        ):
+            return False
+        row = row_at(segment, i)
+        if not is_whole(row, row + size) or end_of(row) != row + size:
+            return False
+        if serial_of(row) != element(segments.serials(segment), i):
+            return False
+        last = _FLOAT32_MAX
+        for j in range(size_of(row)):
+            weight = abs(weight_of(row, j))
+            if term_of(row, j) >= vocabulary or not 0 < weight <= last:
+                return False
+            last = weight
+    return True
 
 
 def find_serial(segment: i64, serial: i64) -> i64:
-    """The first row whose serial is at least this one. A segment's rows are in serial order."""
-    serials, high = c.s64(segment, layout.SEGMENT_SERIALS), c.s64(segment, layout.SEGMENT_ROWS)
+    """Returns the first row whose serial is at least this one. Rows are in order of serial."""
+    serials, high = segments.serials(segment), segments.row_count(segment)
     low: i64 = 0
     while low < high:
         middle = (low + high) >> 1
@@ -256,18 +321,18 @@ def find_serial(segment: i64, serial: i64) -> i64:
 
 
 def locate(segment: i64, live: i64, serial: i64) -> i64:
-    """The row that has this serial and is in the bitmap `live` (0 for all), or -1."""
+    """Returns the row that has this serial and is in the bitmap `live` (0 for all), or -1."""
     row = find_serial(segment, serial)
-    if row == c.s64(segment, layout.SEGMENT_ROWS) or (live and not has(live, row)):
+    if row == segments.row_count(segment) or (live and not has(live, row)):
         return -1
-    return row if element(c.s64(segment, layout.SEGMENT_SERIALS), row) == serial else -1
+    return row if element(segments.serials(segment), row) == serial else -1
 
 
 def rows_from(segment: i64, allowed: i64, serial: i64, limit: i64) -> list[tuple[int, int]]:
-    """The serials and addresses of up to `limit` allowed rows, from this serial on."""
+    """Returns the serials and addresses of up to `limit` allowed rows, from this serial on."""
     found: list[tuple[int, int]] = []
-    serials = c.s64(segment, layout.SEGMENT_SERIALS)
-    for row in range(find_serial(segment, serial), c.s64(segment, layout.SEGMENT_ROWS)):
+    serials = segments.serials(segment)
+    for row in range(find_serial(segment, serial), segments.row_count(segment)):
         if not allowed or has(allowed, row):
             found.append((element(serials, row), row_at(segment, row)))
             if len(found) == limit:

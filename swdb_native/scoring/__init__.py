@@ -1,1 +1,1 @@
-"""Scoring: the query, the exact score of a row, and the top k."""
+"""Scoring: the prepared query, the exact score of a row, and the k best so far."""

@@ -1,26 +1,30 @@
-"""Exact scoring of a segment's rows, which every way of searching ends in."""
+"""Scores a segment's rows exactly. Every method of search ends here."""
 
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import bits, layout
-from swdb_native.base.layout import SPAN_OFFSET, SPAN_SHIFT
-from swdb_native.base.memory import Scratch, element, prefetch_range
+from swdb_native.base import bits, segments
+from swdb_native.base.chunked import element, piece_at, span_size
+from swdb_native.base.memory import Scratch, prefetch_range
+from swdb_native.plans import steps
 from swdb_native.rows.rows import serial_of
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.top import Top
 
-# How many rows are being fetched while one is scored, and how much of each.
+# While one row is scored, this many others are being fetched, up to this many bytes of each. More
+# hides more of the wait for memory, until the processor starts to drop prefetches.
 _ROWS_AHEAD: Final = 6
 _BYTES_AHEAD: Final = 1280
 _BATCH: Final = 128
+# So that chance alone does not count as too many refusals, k and this many more are overlooked.
+_SPARE_REFUSALS: Final = 4
 
 
 @final
 class Scorer:
-    """Rows wait in `add`, and `flush` scores them. No row is scored twice."""
+    """`add` queues a row, and `flush` scores the queue. No row is scored twice."""
 
     def __init__(self, query: Query, top: Top) -> None:
         self.query = query
@@ -31,24 +35,24 @@ class Scorer:
         self.scored: i64 = 0
         self.segment: i64 = 0
         self.allowed: i64 = 0
-        self.step: i64 = 0
-        self.lines: i64 = 0  # How many cache lines of rows have been read, ever.
+        self.number: i64 = 0  # This is the segment's position in the plan.
+        self.lines: i64 = 0  # This counts the cache lines that all searches have read here.
 
-    def start(self, segment: i64, allowed: i64, step: i64) -> None:
+    def start(self, segment: i64, allowed: i64, number: i64) -> None:
         self.taken.clear()
         self.scored = 0
         self.segment = segment
         self.allowed = allowed
-        self.step = step
+        self.number = number
 
     def add(self, row: i64) -> None:
         if not self.allowed or bits.has(self.allowed, row):
             self.taken.add(row)
 
-    def is_crowded_out(self, step: i64, refused: i64, taken: i64) -> bool:
-        """Whether deletes or a filter have taken the query's natural neighbours."""
-        usual = c.f64(step, layout.STEP_REFUSALS) * c.real(taken)
-        return c.real(refused) > usual + c.real(self.top.k + 4)
+    def refuses_too_many(self, step: i64, refused: i64, taken: i64) -> bool:
+        """Whether deletes or a filter have removed more of the best rows than chance explains."""
+        usual = steps.refusals(step) * c.real(taken)
+        return c.real(refused) > usual + c.real(self.top.k + _SPARE_REFUSALS)
 
     def flush(self) -> None:
         while self.scored < self.taken.size:
@@ -57,30 +61,30 @@ class Scorer:
             self.scored += count
 
     def score_batch(self, rows: i64, count: i64) -> None:
-        """Each loop that touches new pages is tight, so that their translations overlap."""
-        data = c.s64(self.segment, layout.SEGMENT_ROW_DATA)
-        spans, batch = c.s64(self.segment, layout.SEGMENT_ROW_SPANS), self.batch
+        """Scores u32 rows. Each loop that touches new pages is tight, so that the waits overlap."""
+        data = segments.row_data(self.segment)
+        spans, batch = segments.row_spans(self.segment), self.batch
         for i in range(count):
             c.put_s64(batch, i, element(spans, c.u32(rows, i)))
         for i in range(count):
-            c.prefetch(c.at(data, c.s64(batch, i) & SPAN_OFFSET))
+            c.prefetch(piece_at(data, c.s64(batch, i)))
         for i in range(count + _ROWS_AHEAD):
             if i < count:
                 span = c.s64(batch, i)
-                c.put_s64(batch, i, c.at(data, span & SPAN_OFFSET))
-                prefetch_range(c.s64(batch, i), c.least(span >> SPAN_SHIFT, _BYTES_AHEAD))
-                self.lines += (span >> SPAN_SHIFT + 6) + 2
+                c.put_s64(batch, i, piece_at(data, span))
+                prefetch_range(c.s64(batch, i), c.least(span_size(span), _BYTES_AHEAD))
+                self.lines += (span_size(span) >> 6) + 2
             if i >= _ROWS_AHEAD:
                 self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
 
     def score(self, row: i64, address: i64) -> None:
         score = c.score_row(self.query.tables, address)
         if score >= self.top.floor and (score != 0 or self.query.shares_term(address)):
-            self.top.offer(score, serial_of(address), address, self.step << 32 | row)
+            self.top.offer(score, serial_of(address), address, self.number << 32 | row)
 
     def scan(self) -> None:
         """Scores every allowed row."""
-        rows = c.s64(self.segment, layout.SEGMENT_ROWS)
+        rows = segments.row_count(self.segment)
         for i in range((rows + 31) >> 5):
             word = bits.allowed_word(self.allowed, rows, i)
             while word:

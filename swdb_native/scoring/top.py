@@ -1,25 +1,51 @@
-"""The k best so far. The heaps are binary, with the worst at the root."""
+"""Collectors of the k best so far. The heaps are binary, with the worst at the root."""
 
 import math
-from typing import Final, final
+from typing import Any, Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
+from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 
 # A hit is an f64 score and three i64: the record's serial, the row's address, and its place, which
-# is `step << 32 | row`.
+# is `the segment's position in the plan << 32 | the row's number`.
 HIT_BYTES: Final = 32
-HIT_SERIAL: Final = 1
-HIT_ROW: Final = 2
-HIT_PLACE: Final = 3
+_SERIAL: Final = 1
+_ROW: Final = 2
+_PLACE: Final = 3
 _LEVELS: Final = 2048
+
+
+def score_of(hit: i64) -> float:
+    return c.f64(hit, 0)
+
+
+def serial_of(hit: i64) -> i64:
+    return c.s64(hit, _SERIAL)
+
+
+def row_address(hit: i64) -> i64:
+    return c.s64(hit, _ROW)
+
+
+def row_number(hit: i64) -> i64:
+    return c.s64(hit, _PLACE) & LOW_32
+
+
+def segment_number(hit: i64) -> i64:
+    return c.s64(hit, _PLACE) >> 32
+
+
+def scores_in(hits: Any) -> Any:
+    """Returns the scores in a NumPy array of bytes whose last axis is one hit."""
+    return hits.view("f8")[..., 0]
 
 
 @final
 class Top:
-    """Exact scores. Of two that are equal, the earlier record wins."""
+    """The k best hits by exact score. Of two that are equal, the earlier record wins."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
@@ -27,7 +53,7 @@ class Top:
         self.k: i64 = 0
         self.size: i64 = 0
         self.no_floor = -math.inf
-        self.floor = 0.0  # The k-th score, or minus infinity until there are k.
+        self.floor = 0.0  # This is the k-th score, or minus infinity until there are k.
 
     def reserve(self, k: i64) -> None:
         self.hits = self.memory.reserve(HIT_BYTES * (k + 1))
@@ -43,9 +69,9 @@ class Top:
     def offer(self, score: float, serial: i64, row: i64, place: i64) -> None:
         new = self.hit(self.k)
         c.put_f64(new, 0, score)
-        c.put_s64(new, HIT_SERIAL, serial)
-        c.put_s64(new, HIT_ROW, row)
-        c.put_s64(new, HIT_PLACE, place)
+        c.put_s64(new, _SERIAL, serial)
+        c.put_s64(new, _ROW, row)
+        c.put_s64(new, _PLACE, place)
         if self.size < self.k:
             i = self.size
             self.size += 1
@@ -71,7 +97,7 @@ class Top:
         c.copy(self.hit(i), new, HIT_BYTES)
 
     def sort(self) -> None:
-        """Puts the hits best first, after which they are no heap."""
+        """Puts the hits best first. They are then no longer a heap."""
         moved, last = self.hit(self.k), self.size - 1
         while last > 0:
             c.copy(moved, self.hit(last), HIT_BYTES)
@@ -81,21 +107,21 @@ class Top:
 
 
 def _is_worse(a: i64, b: i64) -> i64:
-    """1 or 0. Only a tie branches, as which is worse is a coin toss."""
+    """Returns 1 or 0. The answer is unpredictable, so only a tie branches."""
     first, second = _in_order(c.s64(a, 0)), _in_order(c.s64(b, 0))
     if first == second:
-        return c.is_less(c.s64(b, HIT_SERIAL), c.s64(a, HIT_SERIAL))
+        return c.is_less(c.s64(b, _SERIAL), c.s64(a, _SERIAL))
     return c.is_less(first, second)
 
 
 def _in_order(bits: i64) -> i64:
-    """From the bits of an f64, a number that sorts as it does."""
+    """Turns the bits of an f64 into an integer that sorts in the same order."""
     return bits ^ c.right(bits >> 63, 1)
 
 
 @final
-class RoughTop:
-    """Positive estimates from sketches, as i64 keys: `float32 bits << 32 | row`. Zero is no key."""
+class TopEstimates:
+    """The k best positive estimates, each as the i64 `float32 bits << 32 | row`, or 0 for none."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
@@ -128,14 +154,14 @@ class RoughTop:
 
 @final
 class KthLevel:
-    """The k-th largest of some numbers from 0 to 8, to a 256th, in constant time for each."""
+    """Tracks the k-th largest of numbers from 0 to 8, to within a 256th, in constant time each."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
         self.counts = self.memory.reserve(4 * _LEVELS)
         self.k: i64 = 0
         self.level: i64 = 0
-        self.above: i64 = 0  # How many are at `level` or over it.
+        self.above: i64 = 0  # This counts the numbers at `level` or above it.
 
     def clear(self, k: i64) -> None:
         c.fill(self.counts, 0, 4 * _LEVELS)
@@ -149,7 +175,7 @@ class KthLevel:
         self.above += 1 - c.is_less(level, self.level)
 
     def value(self) -> float:
-        """Zero until there are k."""
+        """Returns the k-th largest, or zero until there are k."""
         while self.above - c.u32(self.counts, self.level) >= self.k:
             self.above -= c.u32(self.counts, self.level)
             self.level += 1

@@ -1,1 +1,1 @@
-"""Running a query over all of a collection's segments."""
+"""Search: running a query over all the segments of a collection."""

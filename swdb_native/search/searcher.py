@@ -6,45 +6,28 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import layout
 from swdb_native.base.memory import Scratch
+from swdb_native.impacts.lists import GROUP_BYTES
 from swdb_native.impacts.search import ImpactSearch
-from swdb_native.rows.rows import flags_of, id_of, id_place
+from swdb_native.plans import steps
+from swdb_native.plans.plan import Plan, step_at
+from swdb_native.rows.rows import MAX_TERMS, has_payload, id_address, id_of
 from swdb_native.rows.term_cache import TermCache
+from swdb_native.scoring import top
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.scorer import Scorer
-from swdb_native.scoring.top import HIT_BYTES, HIT_ROW, HIT_SERIAL, Top
-from swdb_native.wave.traversal import WaveSearch
+from swdb_native.scoring.top import HIT_BYTES, Top
+from swdb_native.wave.search import WaveSearch
 
 _FLOAT32_MAX: Final = 3.4028234663852886e38
 
-# Reads the metadata and text of records by serial, as one list that has each in turn.
+# Such a function takes serials, and returns one list with each record's metadata and then its text.
 Payload = Callable[[list[int]], list[object]]
 
 
 @final
-class Plan:
-    """Each segment's steps, one for each shape of query. `owners` keeps what they point to."""
-
-    def __init__(
-        self, steps: bytes, k: i64, vocabulary: i64, largest: float, signed: bool, owners: object
-    ) -> None:
-        self.owners = (steps, owners)
-        self.steps = c.address(steps)
-        self.count: i64 = len(steps) // (layout.SHAPES * layout.STEP_BYTES)
-        self.k = k
-        self.vocabulary = vocabulary
-        self.largest = largest
-        self.signed = signed
-        self.most_rows: i64 = 0
-        for i in range(self.count):
-            segment = c.s64(_step(self.steps, i, 0), layout.STEP_SEGMENT)
-            self.most_rows = c.most(self.most_rows, c.s64(segment, layout.SEGMENT_ROWS))
-
-
-@final
 class Searcher:
-    """The scratch memory of one search at a time, over any plan."""
+    """Holds the scratch memory for one search at a time, and can run any plan."""
 
     def __init__(self) -> None:
         self.query = Query()
@@ -60,9 +43,9 @@ class Searcher:
     def load(
         self, vector: dict[object, object], kind: object, cache: TermCache, reader: object
     ) -> bool:
-        """Takes a dict of built-in terms and weights, unless anything in it needs a closer look."""
+        """Loads a query of built-in terms and weights. Returns False if it needs a full check."""
         room: i64 = len(vector)
-        if room > layout.MAX_TERMS:
+        if room > MAX_TERMS:
             return False
         terms = self.terms = self.memory.reserve(16 * room)
         weights = self.weights = terms + 8 * room
@@ -94,19 +77,19 @@ class Searcher:
         return True
 
     def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
-        """The hits of the query that was loaded."""
+        """Returns the hits of the query that was loaded."""
         self.reserve(plan, self.size)
-        steps, count, vocabulary = plan.steps, plan.count, plan.vocabulary
+        first_step, count, vocabulary = plan.steps, plan.count, plan.vocabulary
         c.release_gil()
         self.add_terms(self.terms, self.weights, self.size, vocabulary)
-        self.run(steps, count)
+        self.run(first_step, count)
         c.acquire_gil()
         return make_hits(self.top.hits, self.top.size, hit, payload)
 
     def search_many(
         self, plan: Plan, queries: tuple[object, object, object], sizes: object, hits: object
     ) -> None:
-        """Writes k places of hits for each query, and how many are filled, as i64.
+        """Writes each query's hits to its room for k in `hits`, and their i64 number to `sizes`.
 
         `queries` are i64 starts, i64 term numbers and f64 weights.
         """
@@ -117,21 +100,22 @@ class Searcher:
         for i in range(total):
             longest = c.most(longest, c.s64(starts, i + 1) - c.s64(starts, i))
         self.reserve(plan, longest)
-        steps, count, vocabulary, room = plan.steps, plan.count, plan.vocabulary, HIT_BYTES * plan.k
+        first_step, count, vocabulary, room = (
+            plan.steps,
+            plan.count,
+            plan.vocabulary,
+            HIT_BYTES * plan.k,
+        )
         c.release_gil()
         for i in range(total):
             first, size = c.s64(starts, i), c.s64(starts, i + 1) - c.s64(starts, i)
             self.add_terms(terms + 8 * first, weights + 8 * first, size, vocabulary)
-            self.run(steps, count)
+            self.run(first_step, count)
             c.put_s64(filled, i, self.top.size)
             c.copy(out + room * i, self.top.hits, HIT_BYTES * self.top.size)
         c.acquire_gil()
 
     def reserve(self, plan: Plan, terms: i64) -> None:
-        # The sets are cleared through their lists, which growing would lose.
-        self.scorer.taken.clear()
-        self.wave.candidates.seen.clear()
-        self.wave.expanded.clear()
         self.query.reserve(terms, plan.vocabulary, plan.largest, plan.signed)
         self.top.reserve(plan.k)
         self.scorer.taken.reserve(plan.most_rows)
@@ -144,74 +128,71 @@ class Searcher:
             if term >= 0 and term < vocabulary and weight != 0:
                 self.query.add(term, weight)
 
-    def run(self, steps: i64, count: i64) -> None:
+    def run(self, first_step: i64, count: i64) -> None:
+        """Searches `count` segments in turn, and leaves the sorted hits in `top`."""
         self.top.clear()
         self.wave.candidates.clear()
         if self.query.size and count:
             self.query.prepare()
             shape = self.query.shape()
             for i in range(count):
-                self.run_step(_step(steps, i, shape), i)
+                self.run_step(step_at(first_step, i, shape), i)
             self.top.sort()
         self.query.clear()
 
     def run_step(self, step: i64, number: i64) -> None:
-        segment, method = c.s64(step, layout.STEP_SEGMENT), c.s64(step, layout.STEP_METHOD)
-        self.scorer.start(segment, c.s64(step, layout.STEP_ALLOWED), number)
-        if method == layout.SCAN:
+        segment, method = steps.segment(step), steps.method(step)
+        self.scorer.start(segment, steps.allowed(step), number)
+        if method == steps.SCAN:
             self.scorer.scan()
-        elif method == layout.BOUND:
+        elif method == steps.BOUND:
             self.impacts.search_exactly(step)
-        elif method == layout.ACCUMULATE:
-            self.impacts.search(step, c.s64(step, layout.STEP_QUERY_CUT), False)
+        elif method == steps.ACCUMULATE:
+            self.impacts.search(step, steps.query_cut(step), False)
         elif not self.wave.search(step):
             self.impacts.search(step, self.query.size, True)
 
     def lines(self) -> dict[str, int]:
-        """About how many cache lines of each structure all searches so far have read."""
+        """Returns about how many cache lines of each structure all searches so far have read."""
         return {
-            "summaries": self.wave.route.lines,
+            "summaries": self.wave.traversal.order.lines + self.wave.traversal.summaries.lines,
             "sketches": self.wave.candidates.lines,
-            "impacts": self.impacts.sums.groups * layout.GROUP_BYTES >> 6,
+            "impacts": self.impacts.sums.groups * GROUP_BYTES >> 6,
             "sums": self.impacts.sums.cleared >> 6,
             "rows": self.scorer.lines,
         }
 
 
-def _step(steps: i64, segment: i64, shape: i64) -> i64:
-    return steps + layout.STEP_BYTES * (layout.SHAPES * segment + shape)
-
-
 def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
-    """Named tuples of id, score, metadata and text."""
+    """Returns a named tuple of id, score, metadata and text for each hit."""
     payloads = [] if payload is None else _read_payloads(hits, count, payload)
     made: list[object] = []
     taken = 0
     for i in range(count):
         hit = hits + HIT_BYTES * i
-        row = c.s64(hit, HIT_ROW)
+        row = top.row_address(hit)
         if i & 31 == 0 and count > 32:
             _fetch_ids(hit, c.least(count - i, 32))
         metadata: object = None
         text: object = None
-        if payloads and flags_of(row) & layout.ROW_PAYLOAD:
+        if payloads and has_payload(row):
             metadata, text = payloads[taken], payloads[taken + 1]
             taken += 2
-        made.append(c.named_tuple(kind, id_of(row), c.f64(hit, 0), metadata, text))
+        made.append(c.named_tuple(kind, id_of(row), top.score_of(hit), metadata, text))
     return made
 
 
 def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[object]:
     serials: list[int] = []
     for i in range(count):
-        if flags_of(c.s64(hits + HIT_BYTES * i, HIT_ROW)) & layout.ROW_PAYLOAD:
-            serials.append(c.s64(hits + HIT_BYTES * i, HIT_SERIAL))
+        if has_payload(top.row_address(hits + HIT_BYTES * i)):
+            serials.append(top.serial_of(hits + HIT_BYTES * i))
     return payload(serials) if serials else []
 
 
 def _fetch_ids(hits: i64, count: i64) -> None:
-    """Among many hits, the rows have left the cache."""
+    """Prefetches the ids, because with many hits their rows have left the cache again."""
     for i in range(count):
-        c.prefetch(c.s64(hits + HIT_BYTES * i, HIT_ROW))
+        c.prefetch(top.row_address(hits + HIT_BYTES * i))
     for i in range(count):
-        c.prefetch(id_place(c.s64(hits + HIT_BYTES * i, HIT_ROW)))
+        c.prefetch(id_address(top.row_address(hits + HIT_BYTES * i)))

@@ -1,1 +1,1 @@
-"""SeismicWave: traversal, expansion, blocks, summaries, sketches, clustering and the graph."""
+"""SeismicWave: the blocks, summaries and graph of the paper, and the search over them."""

@@ -1,23 +1,24 @@
-"""A block as one number, and the blocks that wait until the k-th best is better known."""
+"""How a search refers to a block, and the queue of blocks that it may visit later."""
 
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base.layout import PART_POSTINGS
 from swdb_native.base.memory import Scratch
+from swdb_native.wave.parts import PART_POSTINGS
 
-# A block is `postings - 1 << _SIZE_SHIFT | address of its first posting's first bit`.
+# A block is the i64 `(number of postings - 1) << _SIZE_SHIFT | bit address of the first posting`.
 _SIZE_SHIFT: Final = 51
+# The queue holds this many blocks. When it is full, they are visited early.
 CAPACITY: Final = 1 << 16
 
 
-def block_at(postings: i64, starts: i64, number: i64, width: i64) -> i64:
+def block_at(postings: i64, starts: i64, number: i64, row_bits: i64) -> i64:
     if not starts:
-        return 8 * postings + number * width
+        return 8 * postings + number * row_bits
     first, end = c.u16(starts, number), c.u16(starts, number + 1)
-    return (end - first - 1) << _SIZE_SHIFT | 8 * postings + first * width
+    return (end - first - 1) << _SIZE_SHIFT | 8 * postings + first * row_bits
 
 
 def first_bit(block: i64) -> i64:
@@ -30,7 +31,7 @@ def size_of(block: i64) -> i64:
 
 @final
 class BlockQueue:
-    """Blocks as i64, with their f32 scores. Taking a block makes its score negative."""
+    """Holds i64 blocks with their f32 scores. A block that has been taken has a negative score."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
@@ -43,7 +44,7 @@ class BlockQueue:
         return self.size + PART_POSTINGS <= CAPACITY
 
     def take(self, floor: float, out: i64) -> i64:
-        """Lists the blocks that reach the floor and have not been taken, and counts them."""
+        """Lists and counts the blocks that score at least `floor` and were not taken before."""
         blocks, scores, places = self.blocks, self.scores, self.places
         count = c.select(scores, self.size, floor, places)
         for i in range(count):

@@ -5,10 +5,12 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base.layout import LOW_32, NO_CODE, PART_POSTINGS
+from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 from swdb_native.base.sorting import sort_descending
-from swdb_native.wave.sketches import level_of, sketch_at
+from swdb_native.postings.keys import NO_CODE
+from swdb_native.wave.parts import PART_POSTINGS
+from swdb_native.wave.sketches import code_at, level_at, sketch_at
 
 # Rows are compared on their heaviest terms, and with the centroids of postings of a similar weight.
 # More of either gives slightly tighter blocks, at a cost that grows with their product.
@@ -24,7 +26,7 @@ class Clustering:
         self.segment = segment
         self.block_size = block_size
         self.memory = Scratch()
-        # The centroids' terms, inverted: `heads[code]` starts a chain of links.
+        # This is an inverted index of the centroids: `heads[code]` starts a chain of links.
         self.heads = self.memory.reserve(2 * 65536 + 8 * _CENTROIDS * 32 + 32 * PART_POSTINGS)
         self.links = self.heads + 2 * 65536
         self.scores = self.links + 8 * _CENTROIDS * (_TERMS + 1)
@@ -69,15 +71,15 @@ class Clustering:
         for centroid in range(centroids):
             sketch = self.sketch(postings, first + centroid * self.block_size)
             for j in range(i64(_TERMS)):
-                c.put_u16(self.heads, c.u16(sketch, j), 0)
+                c.put_u16(self.heads, code_at(sketch, j), 0)
 
     def sketch(self, postings: i64, i: i64) -> i64:
         return sketch_at(self.segment, c.s64(postings, i) & LOW_32)
 
     def link(self, sketch: i64, centroid: i64) -> None:
         for j in range(i64(_TERMS)):
-            link, code = centroid * _TERMS + j + 1, c.u16(sketch, j)
-            packed = level_of(sketch, j) << 32 | centroid << 16 | c.u16(self.heads, code)
+            link, code = centroid * _TERMS + j + 1, code_at(sketch, j)
+            packed = level_at(sketch, j) << 32 | centroid << 16 | c.u16(self.heads, code)
             c.put_s64(self.links, link, packed)
             c.put_u16(self.heads, code, link)
 
@@ -85,7 +87,7 @@ class Clustering:
         scores, links = self.scores, self.links
         c.fill(scores, 0, 8 * centroids)
         for j in range(i64(_TERMS)):
-            link, level = c.u16(self.heads, c.u16(sketch, j)), level_of(sketch, j)
+            link, level = c.u16(self.heads, code_at(sketch, j)), level_at(sketch, j)
             while link:
                 packed = c.s64(links, link)
                 centroid = packed >> 16 & 0xFFFF

@@ -1,177 +1,133 @@
-"""Search of a wave segment: traversal of the pruned lists, then expansion through the graph."""
+"""Traversal: the first stage of the paper's search, which finds candidates in the pruned lists."""
 
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import layout
-from swdb_native.base.bits import RowSet, chunked_packed
-from swdb_native.base.layout import LOW_32, PART_POSTINGS
-from swdb_native.base.memory import Scratch, prefetch_range
+from swdb_native.base import segments
+from swdb_native.base.memory import Scratch
+from swdb_native.plans import steps
 from swdb_native.scoring.query import Query
-from swdb_native.scoring.scorer import Scorer
-from swdb_native.scoring.top import HIT_PLACE
 from swdb_native.wave import parts
 from swdb_native.wave.blocks import CAPACITY, BlockQueue, block_at, first_bit
 from swdb_native.wave.candidates import Candidates
-from swdb_native.wave.summaries import Route
+from swdb_native.wave.part_order import PartOrder
+from swdb_native.wave.summaries import SummaryScorer
 
-# A term under this share of the heaviest, times `list_factor`, would hardly ever be reached.
-_LIGHTEST: Final = 0.5
-# A block that scores this much over the threshold is visited at once, to raise the floor early.
-_SURE: Final = 1.15
-# Those are taken in bands, each reaching down to this many sixteenths of the one before.
-_BAND: Final = 12
-# Summaries and sketches neglect the query's light terms, so they mislead if the k-th best has less
-# than this share of what the heaviest term could add.
-_LOWEST_FLOOR: Final = 0.04
+ALL_PARTS: Final = 1 << 40
+# A term's list is not even looked up if its share of the heaviest term's weight is less than this
+# times `list_factor`, because traversal would almost always stop before it.
+_LIGHTEST_TERM: Final = 0.5
+# A block that scores this many times the threshold is visited at once, and the others wait. A lower
+# value raises the k-th best sooner, but visits more blocks that could have been skipped.
+_URGENT_FACTOR: Final = 1.15
+# Blocks are not sorted but taken in bands, each down to this many sixteenths of the one before.
+# Narrower bands come closer to the true order, but each takes a pass over the scores.
+_BAND_SIXTEENTHS: Final = 12
 
 
 @final
-class WaveSearch:
-    def __init__(self, query: Query, scorer: Scorer) -> None:
-        self.query = query
-        self.scorer = scorer
-        self.route = Route(query)
-        self.candidates = Candidates(query, scorer)
-        self.queue = BlockQueue()
-        self.expanded = RowSet()
-        self.memory = Scratch()
-        self.chosen = self.memory.reserve(8 * PART_POSTINGS + 8 * CAPACITY)
-        self.listed = self.chosen + 8 * PART_POSTINGS
-        self.most_stops: i64 = 1 << 40
-        self.segment: i64 = 0
-        self.width: i64 = 0
+class Traversal:
+    """Visiting a block hands its rows to `candidates`, whose k-th best estimate then rises."""
 
-    def reserve(self, rows: i64, k: i64, terms: i64) -> None:
-        self.candidates.reserve(rows, k)
-        self.expanded.reserve(rows)
-        self.route.reserve(rows, terms)
+    def __init__(self, query: Query, candidates: Candidates, most_parts: i64) -> None:
+        self.candidates = candidates
+        self.heap = candidates.first_top
+        self.order = PartOrder(query)
+        self.summaries = SummaryScorer(query, self.order)
+        self.queue = BlockQueue()
+        self.memory = Scratch()
+        # These hold the u32 numbers of the blocks that were selected, and the i64 blocks to visit.
+        self.selected = self.memory.reserve(8 * parts.PART_POSTINGS + 8 * CAPACITY)
+        self.listed = self.selected + 8 * parts.PART_POSTINGS
+        self.most_parts = most_parts
+        self.segment: i64 = 0
+        self.row_bits: i64 = 0
+
+    def run(self, step: i64) -> None:
+        """Visits each block whose summary scores at least `heap_factor` times the k-th best."""
+        order, heap = self.order, self.heap
+        heap_factor, list_factor = steps.heap_factor(step), steps.list_factor(step)
+        self.start(step)
+        for i in range(order.size):
+            if order.contribution(i) < list_factor * heap.floor:
+                break
+            self.summaries.score(i, list_factor * heap.floor)
+            if steps.ordered(step):
+                self.visit_best_first(order.part(i), heap_factor)
+            else:
+                self.visit_as_stored(order.part(i), heap_factor)
+        self.visit_queued(heap_factor)
+        self.candidates.estimate_all()
 
     def start(self, step: i64) -> None:
-        self.segment = c.s64(step, layout.STEP_SEGMENT)
-        self.width = c.s64(self.segment, layout.SEGMENT_WIDTH)
-        self.candidates.start(self.segment, c.s64(step, layout.STEP_ALLOWED))
+        self.segment = steps.segment(step)
+        self.row_bits = segments.row_bits(self.segment)
+        self.candidates.start(self.segment, steps.allowed(step))
+        lightest = _LIGHTEST_TERM * steps.list_factor(step)
+        self.order.choose(self.segment, steps.query_cut(step), lightest, self.most_parts)
+        self.summaries.start()
 
-    def search(self, step: i64) -> bool:
-        """Whether the hits can be trusted. If not, they lie too deep for the pruned lists."""
-        self.start(step)
-        self.traverse(step)
-        self.candidates.settle(step)
-        if self.scorer.top.floor <= 0 or self.candidates.rough.floor < _LOWEST_FLOOR:
-            return False
-        early = c.least(self.candidates.early(), self.candidates.seen.size)
-        if self.scorer.is_crowded_out(step, self.candidates.refused, early):
-            return False
-        self.expand(step)
-        return True
-
-    def traverse(self, step: i64) -> None:
-        """Visits the blocks whose summaries score within `heap_factor` of the k-th best row."""
-        route, rough = self.route, self.candidates.rough
-        heap_factor = c.f64(step, layout.STEP_HEAP_FACTOR)
-        list_factor = c.f64(step, layout.STEP_LIST_FACTOR)
-        size = route.plan(self.segment, c.s64(step, layout.STEP_QUERY_CUT), _LIGHTEST * list_factor)
-        size = c.least(size, self.most_stops)
-        for i in range(c.least(size, 2)):
-            route.fetch_buckets(i)
-        if size:
-            route.fetch_runs(0)
-        for i in range(size):
-            if route.promise(i) < list_factor * rough.floor:
-                break
-            if i + 2 < size and route.promise(i + 2) >= list_factor * rough.floor:
-                route.fetch_buckets(i + 2)
-            if i + 1 < size and route.promise(i + 1) >= list_factor * rough.floor:
-                route.fetch_runs(i + 1)
-            route.score_summaries(i)
-            if c.s64(step, layout.STEP_ORDERED):
-                self.visit_best_first(route.part(i), heap_factor)
-            else:
-                self.visit_as_stored(route.part(i), heap_factor)
-        self.visit_queued(heap_factor)
-        self.candidates.sketch_all()
+    def visit_as_stored(self, part: i64, heap_factor: float) -> None:
+        """Visits the blocks in the order in which they are stored, as Seismic does."""
+        summaries, heap, data = self.summaries, self.heap, parts.data_of(self.segment, part)
+        postings, starts = data + parts.postings_offset(part), parts.starts_of(part, data)
+        blocks, floor = parts.block_count(part), summaries.in_units(heap_factor * heap.floor)
+        for i in range(c.select_blocks(summaries.scores, blocks, floor, self.selected)):
+            number = c.u32(self.selected, i)
+            if c.s16(summaries.scores, number) >= summaries.in_units(heap_factor * heap.floor):
+                c.put_s64(self.listed, 0, block_at(postings, starts, number, self.row_bits))
+                self.candidates.add_blocks(self.listed, 1, self.row_bits)
 
     def visit_best_first(self, part: i64, heap_factor: float) -> None:
-        """Ordered traversal. Blocks that are sure to raise the floor go now, and the rest wait."""
-        route, rough = self.route, self.candidates.rough
-        band = best = c.best_block(route.scores, c.u16(part, layout.PART_BLOCKS))
+        """Visits the best blocks now and queues the rest. This is the paper's ordered traversal."""
+        summaries, heap = self.summaries, self.heap
+        band = best = c.best_block(summaries.scores, parts.block_count(part))
         while True:
-            sure = route.in_units(_SURE * heap_factor * rough.floor)
-            if band <= sure:
+            urgent = summaries.in_units(_URGENT_FACTOR * heap_factor * heap.floor)
+            if band <= urgent:
                 break
-            band = c.most(band * _BAND >> 4, sure)
-            self.candidates.add_blocks(self.listed, self.take(part, band), self.width)
-            if rough.floor == 0:
-                self.candidates.sketch_all()
-        if best >= route.in_units(heap_factor * rough.floor):
+            band = c.most(band * _BAND_SIXTEENTHS >> 4, urgent)
+            self.candidates.add_blocks(self.listed, self.take(part, band), self.row_bits)
+            if heap.floor == 0:
+                self.candidates.estimate_all()
+        if best >= summaries.in_units(heap_factor * heap.floor):
             if not self.queue.has_room_for_a_part():
                 self.visit_queued(heap_factor)
-            self.enqueue(part, route.in_units(heap_factor * rough.floor))
+            self.enqueue(part, summaries.in_units(heap_factor * heap.floor))
+
+    def visit_queued(self, heap_factor: float) -> None:
+        """Visits the queue in two bands, because the better band may rule out the other."""
+        heap, candidates = self.heap, self.candidates
+        count = self.queue.take((1 + _URGENT_FACTOR) * 0.5 * heap_factor * heap.floor, self.listed)
+        candidates.add_blocks(self.listed, count, self.row_bits)
+        count = self.queue.take(heap_factor * heap.floor, self.listed)
+        candidates.add_blocks(self.listed, count, self.row_bits)
+        self.queue.size = 0
 
     def take(self, part: i64, floor: i64) -> i64:
-        """Lists the part's blocks that reach the floor and have not been taken, and counts them."""
-        scores, data = self.route.scores, self.route.data(part)
-        postings, starts = data + parts.postings_at(part), parts.starts_of(part, data)
-        chosen, listed, width = self.chosen, self.listed, self.width
-        count = c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)
+        """Lists and counts the blocks that score at least `floor` and were not taken before."""
+        scores, data = self.summaries.scores, parts.data_of(self.segment, part)
+        postings, starts = data + parts.postings_offset(part), parts.starts_of(part, data)
+        selected, listed, row_bits = self.selected, self.listed, self.row_bits
+        count = c.select_blocks(scores, parts.block_count(part), floor, selected)
         for i in range(count):
-            block = block_at(postings, starts, c.u32(chosen, i), width)
+            block = block_at(postings, starts, c.u32(selected, i), row_bits)
             c.prefetch(first_bit(block) >> 3)
             c.put_s64(listed, i, block)
-            c.put_s16(scores, c.u32(chosen, i), -1)
+            c.put_s16(scores, c.u32(selected, i), -1)
         return count
 
     def enqueue(self, part: i64, floor: i64) -> None:
-        scores, unit, data = self.route.scores, self.route.unit, self.route.data(part)
-        postings, starts = data + parts.postings_at(part), parts.starts_of(part, data)
-        chosen, queue, width = self.chosen, self.queue, self.width
+        """Queues the blocks that score at least `floor` and were not taken."""
+        scores, unit = self.summaries.scores, self.summaries.unit
+        data = parts.data_of(self.segment, part)
+        postings, starts = data + parts.postings_offset(part), parts.starts_of(part, data)
+        selected, queue, row_bits = self.selected, self.queue, self.row_bits
         blocks, waiting = queue.blocks + 8 * queue.size, queue.scores + 4 * queue.size
-        count = c.select_blocks(scores, c.u16(part, layout.PART_BLOCKS), floor, chosen)
+        count = c.select_blocks(scores, parts.block_count(part), floor, selected)
         for i in range(count):
-            c.put_s64(blocks, i, block_at(postings, starts, c.u32(chosen, i), width))
-            c.put_f32(waiting, i, c.real(c.s16(scores, c.u32(chosen, i))) * unit)
+            c.put_s64(blocks, i, block_at(postings, starts, c.u32(selected, i), row_bits))
+            c.put_f32(waiting, i, c.real(c.s16(scores, c.u32(selected, i))) * unit)
         queue.size += count
-
-    def visit_queued(self, heap_factor: float) -> None:
-        """In two bands, as the better one may raise the floor over the other."""
-        rough, candidates = self.candidates.rough, self.candidates
-        count = self.queue.take((1 + _SURE) * 0.5 * heap_factor * rough.floor, self.listed)
-        candidates.add_blocks(self.listed, count, self.width)
-        count = self.queue.take(heap_factor * rough.floor, self.listed)
-        candidates.add_blocks(self.listed, count, self.width)
-        self.queue.size = 0
-
-    def visit_as_stored(self, part: i64, heap_factor: float) -> None:
-        route, rough, data = self.route, self.candidates.rough, self.route.data(part)
-        postings, starts = data + parts.postings_at(part), parts.starts_of(part, data)
-        blocks, floor = c.u16(part, layout.PART_BLOCKS), route.in_units(heap_factor * rough.floor)
-        for i in range(c.select_blocks(route.scores, blocks, floor, self.chosen)):
-            number = c.u32(self.chosen, i)
-            if c.s16(route.scores, number) >= route.in_units(heap_factor * rough.floor):
-                c.put_s64(self.listed, 0, block_at(postings, starts, number, self.width))
-                self.candidates.add_blocks(self.listed, 1, self.width)
-
-    def expand(self, step: i64) -> None:
-        """Scores the graph neighbours of the top k, and then those of the rows that this adds."""
-        top, expanded = self.scorer.top, self.expanded
-        graph = c.s64(self.segment, layout.SEGMENT_GRAPH)
-        degree = c.s64(self.segment, layout.SEGMENT_DEGREE)
-        edges, hops = c.least(c.s64(step, layout.STEP_N_KNN), degree), c.s64(step, layout.STEP_HOPS)
-        expanded.clear()
-        while hops and edges:
-            first = expanded.size
-            for i in range(top.size):
-                place = c.s64(top.hit(i), HIT_PLACE)
-                if place >> 32 == self.scorer.step and expanded.add(place & LOW_32):
-                    edge = c.at(graph, (place & LOW_32) * degree * self.width >> 3)
-                    prefetch_range(edge, (edges * self.width >> 3) + 1)
-            if first == expanded.size:
-                return
-            for i in range(first, expanded.size):
-                for j in range(edges):
-                    edge = c.u32(expanded.rows, i) * degree + j
-                    self.candidates.add(chunked_packed(graph, edge, self.width))
-            self.candidates.settle(step)
-            hops -= 1

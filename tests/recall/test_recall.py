@@ -149,16 +149,17 @@ def test_traversal_gives_way_to_accumulation_where_the_best_rows_are_refused(doc
 
 
 def test_ten_hits_among_a_tenth_of_the_rows_are_sought_as_deep_as_a_hundred_among_all(docs):
-    def reach(k, rows):
+    def kth_ratios(k, rows):
         request = planning.check_request(k, None, 0.95, None)
         return [
-            knobs.reach for _, knobs in planning.choose(segment_view.segment, rows, rows, request)
+            knobs.kth_ratio
+            for _, knobs in planning.choose(segment_view.segment, rows, rows, request)
         ]
 
     with docs.database._store.read() as reader:
         (segment_view,) = docs._collection.view(reader).segments
-        assert reach(10, 2000) == pytest.approx(reach(100, 20_000), rel=0.01)
-        assert reach(10, 2000) != pytest.approx(reach(10, 20_000), rel=0.1)
+        assert kth_ratios(10, 2000) == pytest.approx(kth_ratios(100, 20_000), rel=0.01)
+        assert kth_ratios(10, 2000) != pytest.approx(kth_ratios(10, 20_000), rel=0.1)
 
 
 def test_every_set_of_kernels_finds_the_same_hits(docs, corpus, kernels):

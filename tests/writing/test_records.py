@@ -7,7 +7,7 @@ import pytest
 from model import filled, random_vectors
 
 import swdb
-from swdb_native.base.layout import MAX_TERMS
+from swdb_native.rows.rows import MAX_TERMS
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from setuptools.command.build_ext import build_ext
 
 PACKAGE = Path("swdb_native")
 KERNELS = PACKAGE / "kernels"
+OFFSETS = KERNELS / "offsets.py"
 GENERATED = Path("build", "mypyc")
 # setuptools loads this file by its path, so `tools` cannot be imported.
 GIL_CHECK = Path(__file__).with_name("gil_check.py")
@@ -55,8 +56,15 @@ def _extensions() -> list[Any]:
     check_gil_free("\n".join(path.read_text() for path in GENERATED.rglob("__native_*.c")))
     for module in modules:
         module.extra_compile_args = [*module.extra_compile_args, *FLAGS]
-        module.depends = [*module.depends, *map(str, KERNELS.glob("*.h"))]
+        module.define_macros = [*module.define_macros, *_offsets()]
+        module.depends = [*module.depends, str(OFFSETS), *map(str, KERNELS.glob("*.h"))]
     return modules
+
+
+def _offsets() -> list[tuple[str, str]]:
+    """Returns the name and value of each constant that the C kernels share with Python."""
+    names = runpy.run_path(str(OFFSETS))
+    return [(name, str(value)) for name, value in names.items() if name.isupper()]
 
 
 def _register_primitives() -> None:

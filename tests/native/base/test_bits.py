@@ -3,7 +3,7 @@ import pytest
 
 from swdb.storage.arrays import Array
 from swdb_native.base import bits, sorting
-from swdb_native.base.layout import CHUNK_BYTES
+from swdb_native.base.chunked import CHUNK_BYTES
 from swdb_native.base.memory import address_of
 
 

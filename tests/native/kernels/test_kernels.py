@@ -10,8 +10,8 @@ from swdb.indexing.wave import _add_sketches
 from swdb.system.work import Work
 from swdb_native import kernel_sets
 from swdb_native import kernels as reference
-from swdb_native.base import layout
 from swdb_native.base.memory import address_of
+from swdb_native.kernels import offsets
 from swdb_native.rows import rows
 from swdb_native.scoring.query import Query
 from swdb_native.wave import sketches
@@ -109,10 +109,10 @@ def test_groups_are_added_as_by_the_reference(kernels, lowest, added, factor):
     groups[:, 0] = 0x3F80 - 3 * np.arange(100)
     results = []
     for module in (kernel_sets, reference):
-        sums = np.zeros(layout.SUMS_BYTES, np.uint8)
+        sums = np.zeros(offsets.SUMS_BYTES, np.uint8)
         assert module.add_groups(address_of(groups), 100, lowest, factor, address_of(sums)) == added
-        count = sums[layout.SUMS_COUNT :].view(np.int64)[0]
-        carried = sorted(sums[layout.SUMS_CARRIED :].view(np.uint16)[:count])
-        results.append((sums[: layout.SUMS_CARRIED].tobytes(), carried))
+        count = sums[offsets.SUMS_COUNT :].view(np.int64)[0]
+        carried = sorted(sums[offsets.SUMS_CARRIED :].view(np.uint16)[:count])
+        results.append((sums[: offsets.SUMS_CARRIED].tobytes(), carried))
         assert (count > 0) == (added > 0)
     assert results[0] == results[1]

@@ -1,0 +1,1 @@
+"""Plans: the instructions that say how each segment is to be searched."""
