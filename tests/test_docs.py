@@ -48,3 +48,11 @@ def test_the_api_page_has_every_public_name():
     public = {x for x in (*swdb.__all__, *formats.__all__, *members) if not x.startswith("_")}
     code = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs/api.md").read_text()))
     assert public - set(re.findall(r"\w+", code)) == set()
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "development.md"])
+def test_the_files_that_a_page_names_exist(page):
+    text = (ROOT / "docs" / page).read_text()
+    paths = re.findall(r"`((?:swdb|swdb_native|tests|tools)/[\w/.]+)`", text)
+    assert paths
+    assert [path for path in paths if not (ROOT / path).exists()] == []
