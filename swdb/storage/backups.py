@@ -1,4 +1,4 @@
-"""A copy of a database, which appears whole or not at all."""
+"""Writes a copy of a database, which appears whole or not at all."""
 
 import os
 import secrets
@@ -17,7 +17,7 @@ def write_backup(store: Store, path: str) -> None:
     partial = f"{os.path.join(target, '') if exists else target}.{secrets.token_hex(4)}.partial"
     try:
         if exists and (not os.path.isdir(target) or set(os.listdir(target)) - {"lost+found"}):
-            raise InputError(f"{path} exists; a backup needs a new or empty directory")
+            raise InputError(f"{path} already exists, but a backup needs a new or empty directory")
         os.makedirs(partial)
         store.copy_to(partial)
         files.sync(os.path.join(partial, files.DATA_FILE))

@@ -1,43 +1,45 @@
-"""A database's directory, opened once in a process however many handles use it."""
+"""Opens a database's folder once in a process, however many handles use it."""
 
 from __future__ import annotations
 
 import os
-import threading
+import time
 import weakref
 from typing import Final
 
 import lmdb
 
-from swdb.errors import StorageError
+from swdb.errors import BusyError, StorageError
 from swdb.storage import files
+from swdb.storage.connection import Connection, Identity, identify
 from swdb.storage.failures import translate
 from swdb.storage.files import DATA_FILE, LOCK_FILE
-from swdb.storage.maps import READERS, Mapper
+from swdb.storage.maps import Mapper, process
 
-_lock = threading.RLock()
-_open: Final[dict[tuple[int, ...], Environment]] = {}
+# The open environments, by their data files.
+_open: Final[dict[Identity, Environment]] = {}
+# The folders that the thread which holds the process's lock is opening.
+_opening: Final[set[str]] = set()
 
 
 class Environment:
-    def __init__(self, path: str, identity: tuple[int, ...], durability: str) -> None:
+    def __init__(self, path: str, durability: str) -> None:
         self.writable = os.access(path, os.W_OK) and all(
             os.access(file, os.W_OK) or not os.path.exists(file)
             for file in (os.path.join(path, name) for name in (DATA_FILE, LOCK_FILE))
         )
-        if self.writable:
-            files.reserve_lock_file(path, READERS)
-        self.mapper = Mapper(path, durability, writable=self.writable)
-        self._identity = identity
+        self.mapper = Mapper(Connection(path, writable=self.writable), durability)
+        self.identity = self.mapper.connection.data_identity
         self._users = 0
 
     def release(self) -> None:
-        with _lock:
+        with process.lock:
             self._users -= 1
+            # The count is read last, since code that interrupts this may take a new lease.
+            if _open.get(self.identity) is self and self._users == 0:
+                del _open[self.identity]
             if self._users == 0:
-                if _open.get(self._identity) is self:
-                    del _open[self._identity]
-                self.mapper.close()
+                self.mapper.end()
 
 
 class Lease:
@@ -52,39 +54,78 @@ class Lease:
         self.end.atexit = False  # A daemon thread may still be searching the map.
 
 
-def acquire(path: str, *, readonly: bool, durability: str) -> Lease:
+def acquire(path: str, *, readonly: bool, durability: str, timeout: float) -> Lease:
     """Opens or joins the environment at an absolute path."""
+    deadline, folder = time.monotonic() + timeout, os.path.realpath(path)
     try:
-        with _lock:
-            files.prepare(path, create=not readonly, durable=durability != "off")
-            # The data file may have been replaced under a handle that is still open.
-            folder, data = os.stat(path), os.stat(os.path.join(path, DATA_FILE))
-            identity = (folder.st_dev, folder.st_ino, data.st_ino)
-            if is_new := identity not in _open:
-                files.check_unopened(path)
-                _open[identity] = Environment(path, identity, "off" if readonly else durability)
-            environment = _open[identity]
-            lease = Lease(environment, path)
-            try:
-                if not readonly and not environment.writable:
-                    raise StorageError(f"{path} is not writable; open it with readonly=True")
-                if is_new:
-                    files.check_format(lease.mapper.connect().files, path)
-            except BaseException:
-                lease.end()
-                raise
-            return lease
+        while True:
+            with process.lock:
+                if folder in _opening:
+                    raise BusyError(
+                        f"cannot open {path} now, because this call has interrupted another that "
+                        "is opening it on the same thread; try again afterwards"
+                    )
+                try:
+                    _opening.add(folder)
+                    found = _try_to_lease(path, readonly, durability)
+                finally:
+                    _opening.discard(folder)
+            if isinstance(found, Lease):
+                return found
+            if not found.retire(lambda: time.monotonic() < deadline):
+                raise BusyError(
+                    f"the files of {path} have been replaced, but a snapshot or a transaction of "
+                    "this process is still using the old ones; end it, and try again"
+                )
     except (lmdb.Error, OSError) as error:
         raise translate(error, path) from None
 
 
-def _after_fork() -> None:
-    global _lock
-    _lock = threading.RLock()
+def _try_to_lease(path: str, readonly: bool, durability: str) -> Lease | Mapper:
+    """Returns a lease, or else the mapper of a replaced database that is in the way."""
+    files.prepare(path, create=not readonly, durable=durability != "off")
+    lease = _join(path)
+    if is_new := lease is None:
+        if mapper := _mapper_in_the_way(path):
+            return mapper
+        files.check_unopened(path)
+    lease = lease or Lease(
+        Environment(os.path.realpath(path), "off" if readonly else durability), path
+    )
+    try:
+        if not readonly and not lease.environment.writable:
+            raise StorageError(f"{path} is not writable; open it with readonly=True")
+        if is_new:
+            files.check_format(lease.mapper.connect().files, path)
+            _open[lease.environment.identity] = lease.environment
+    except BaseException:
+        lease.end()
+        raise
+    return lease
 
 
-os.register_at_fork(
-    before=lambda: _lock.acquire(),
-    after_in_parent=lambda: _lock.release(),
-    after_in_child=_after_fork,
-)
+def _join(path: str) -> Lease | None:
+    identity = identify(os.path.join(path, DATA_FILE))
+    if identity is None or (environment := _open.get(identity)) is None:
+        return None
+    lease, is_current = Lease(environment, path), False
+    try:
+        # A finalizer may have ended the last other lease just before this one began.
+        is_current = _open.get(identity) is environment and lease.mapper.is_current(path)
+    finally:
+        if not is_current:
+            lease.end()
+    return lease if is_current else None
+
+
+def _mapper_in_the_way(path: str) -> Mapper | None:
+    """Finds a mapper that has only one of the folder's files open, or has seen them overwritten."""
+    data, lock = (identify(os.path.join(path, name)) for name in (DATA_FILE, LOCK_FILE))
+    if data and (environment := _open.pop(data, None)):
+        environment.mapper.connection.is_overwritten = True
+    for mapper in list(process.mappers):
+        if data == mapper.connection.data_identity or (
+            lock and lock == mapper.connection.lock_identity
+        ):
+            return mapper
+    return None

@@ -1,4 +1,4 @@
-"""swdb's error for each of LMDB's and the system's."""
+"""Translates the errors of LMDB and of the system into swdb's own."""
 
 import errno
 import os
@@ -7,7 +7,7 @@ from typing import Final
 import lmdb
 
 from swdb.errors import BusyError, CorruptionError, Error, StorageError, VersionError
-from swdb.storage.maps import READERS
+from swdb.storage.lock_file import READERS
 
 _DAMAGE: Final = (lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
 # LMDB reports a write that the disk cut short as an I/O error.
@@ -15,11 +15,11 @@ _SIGNS_OF_NO_ROOM: Final = (errno.EIO, errno.EFBIG, errno.EDQUOT)
 
 
 class MapFullError(StorageError):
-    """A write did not fit the map. It may in a larger one."""
+    """A write did not fit the map. It may fit a larger one."""
 
 
 class TransactionFullError(StorageError):
-    """A nested write found no room, as LMDB cannot move its parents' pages out of memory."""
+    """A nested write found no room, because LMDB must keep its parents' pages in memory."""
 
 
 def translate(error: BaseException, path: str) -> Error:
@@ -46,6 +46,6 @@ def translate(error: BaseException, path: str) -> Error:
         cause += "; the disk may be full"
     elif isinstance(error, lmdb.LockError):
         cause += (
-            "; a process in another container may have the same id, which LMDB cannot tell apart"
+            "; a process in another container may have the same id, and LMDB cannot tell them apart"
         )
     return StorageError(f"cannot use {path}: {cause}")

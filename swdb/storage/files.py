@@ -1,7 +1,9 @@
-"""A database's directory: making one, and telling one from anything else."""
+"""Creates a database's folder, and tells such a folder from any other."""
 
 from __future__ import annotations
 
+import errno
+import fcntl
 import os
 import time
 from contextlib import suppress
@@ -21,7 +23,6 @@ _BEFORE_DATA: Final = {_NEW_FILE, "write.lock", "write.queue"}
 _AFTER_DATA: Final = {LOCK_FILE} | {
     name + suffix for name in ("merge", "merge-numbered") for suffix in (".lock", ".queue")
 }
-_READER_BYTES: Final = 64
 _CREATION_SECONDS: Final = 30.0
 
 
@@ -61,7 +62,7 @@ def prepare(path: str, *, create: bool, durable: bool) -> None:
 
 
 def _create(path: str, durable: bool, deadline: float) -> None:
-    """The data file appears whole, so one that is empty can only be damaged."""
+    """Renames the data file into place once it is whole, so an empty one is always damaged."""
     new, data = os.path.join(path, _NEW_FILE), os.path.join(path, DATA_FILE)
     lock = FileLock(path, "write")
     try:
@@ -69,7 +70,7 @@ def _create(path: str, durable: bool, deadline: float) -> None:
         if os.path.exists(data):
             return
         if not is_locked:
-            raise BusyError(f"another process has not finished making {path}")
+            raise BusyError(f"another process has not finished creating {path}")
         with suppress(FileNotFoundError):
             os.remove(new)
         with (
@@ -97,21 +98,8 @@ def check_unopened(path: str) -> None:
             with lmdb.open(os.fsencode(path), readonly=True, lock=False, lib_version=0) as files:
                 check_format(files, path)
     except Exception:
-        if not os.path.exists(lock):  # Otherwise, a writer may have come between.
+        if not os.path.exists(lock):  # Otherwise, a writer may have disturbed this unlocked read.
             raise
-
-
-def reserve_lock_file(path: str, readers: int) -> None:
-    """LMDB writes it through a map, which on a full disk would end the process.
-
-    This process must not have the database open, since closing the file drops LMDB's locks.
-    """
-    descriptor = os.open(os.path.join(path, LOCK_FILE), os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(descriptor, 0, _READER_BYTES * (readers + 2))
-    finally:
-        os.close(descriptor)
 
 
 def check_format(files: lmdb.Environment, path: str) -> None:
@@ -123,6 +111,20 @@ def sync(path: str) -> None:
     """Makes a file's contents, or a directory's names, survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        if not _flush_drive(descriptor):
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _flush_drive(descriptor: int) -> bool:
+    """On macOS, `fsync` stops at the drive's cache. Tells whether a full flush was possible."""
+    if (command := getattr(fcntl, "F_FULLFSYNC", None)) is None:
+        return False
+    try:
+        fcntl.fcntl(descriptor, command)
+    except OSError as error:
+        if error.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):
+            raise
+        return False
+    return True

@@ -1,7 +1,7 @@
 """Asks Linux for huge pages, on which a search spends less time translating addresses.
 
-What is written in large pieces gets them anyway. What is read back from the disk, as after a
-restart, gets them only on request.
+Data that is written in large pieces gets them anyway. Data that is read back from the disk, as
+after a restart, gets them only on request.
 """
 
 import ctypes
@@ -20,7 +20,7 @@ _SHARE_OF_MEMORY: Final = 0.5
 
 
 def request(path: str) -> None:
-    """For this process's maps of a file. It is only advice, so nothing here fails."""
+    """Asks for huge pages for this process's maps of a file. It is only advice, and never fails."""
     kernel = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
     if not hasattr(mmap, "MADV_HUGEPAGE") or kernel < _OLDEST_KERNEL:
         return
@@ -33,7 +33,7 @@ def request(path: str) -> None:
 
 
 def _maps_of(path: str) -> list[tuple[int, int]]:
-    """The ranges of addresses at which a file is mapped from its start. LMDB does not tell."""
+    """Returns the address ranges at which a file is mapped from its start, which LMDB hides."""
     with open("/proc/self/maps", "rb") as file:
         lines = file.read().splitlines()
     ending = b" " + os.fsencode(os.path.realpath(path))

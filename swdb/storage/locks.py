@@ -1,4 +1,4 @@
-"""Locks between threads and processes, which the system frees when a process dies."""
+"""Provides locks between threads and processes, which the system frees when a process dies."""
 
 import fcntl
 import os
@@ -42,8 +42,20 @@ def lock_byte(descriptor: int, offset: int, mode: int) -> None:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
 
 
+def open_in_this_process(path: str, access: int) -> int:
+    """Opens or creates a file to lock. A forked child closes its copy of the descriptor."""
+    descriptor = os.open(path, access | os.O_CREAT, 0o666)
+    _descriptors.add(descriptor)
+    return descriptor
+
+
+def close_in_this_process(descriptor: int) -> None:
+    _descriptors.discard(descriptor)
+    os.close(descriptor)
+
+
 class _Holding:
-    """A lock on a file, or on one byte of it. Each opens the file anew, to exclude threads too."""
+    """Locks a file, or one byte of it. Each opens the file anew, so it excludes threads too."""
 
     def __init__(self, path: str, byte: int | None) -> None:
         self.path = path
@@ -65,9 +77,8 @@ class _Holding:
 
     def _take(self, suffix: str, mode: int, keep_waiting: Callable[[], bool]) -> bool:
         access = os.O_RDONLY if self._byte is None else os.O_RDWR
-        descriptor = os.open(self.path + suffix, access | os.O_CREAT, 0o666)
+        descriptor = open_in_this_process(self.path + suffix, access)
         self._opened.append(descriptor)
-        _descriptors.add(descriptor)
         # A call that blocks could be neither timed nor cancelled.
         pause = _FIRST_PAUSE
         while True:
@@ -91,9 +102,8 @@ class _Holding:
         descriptor = self._opened[0]
         # Closing alone would leave it locked while a new child still has a copy.
         self._set(descriptor, fcntl.LOCK_UN)
-        _descriptors.discard(descriptor)
         del self._opened[0]
-        os.close(descriptor)
+        close_in_this_process(descriptor)
 
 
 # For each lock that stands in for numbered ones, this has the thread that took it and its shares.
@@ -101,7 +111,7 @@ _shares: Final[dict["FileLock", tuple[int, _Holding]]] = {}
 
 
 class FileLock:
-    """One holding of the lock with this name in a database's folder.
+    """Takes and frees the lock with this name in a database's folder.
 
     Each `number`, from 0 to 2**63 - 1, is a lock of its own, on that byte of the file. On a system
     without such locks, all the numbers above 0 share one lock, under which a thread can hold any

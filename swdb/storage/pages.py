@@ -1,4 +1,4 @@
-"""Reads LMDB's own pages from the file, since reading a missing one through the map is fatal."""
+"""Checks LMDB's own pages with plain reads, since a missing page would crash a read of the map."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ from typing import Final, NamedTuple
 from lmdb import verify
 
 _MAGIC: Final = 0xBEEFC0DE
-# From the start of a meta page: the fields of `_Meta`.
+# These are the fields of `_Meta`, counted from the start of a meta page.
 _META: Final = struct.Struct("<16xI20xI36xQ48xQQ")
-_HEADER: Final = struct.Struct("<10xHH2x")  # A page's flags, and the end of its nodes' offsets.
-_NODE: Final = struct.Struct("<IHH")  # The size of a value or a child's page; flags; key size.
+# A page starts with its flags, and with the position at which the offsets of its nodes end.
+_HEADER: Final = struct.Struct("<10xHH2x")
+# A node has the size of its value or the page of its child, then its flags and its key's size.
+_NODE: Final = struct.Struct("<IHH")
 _BRANCH: Final = 1
 _ON_OWN_PAGES: Final = 1
 _NO_PAGE: Final = (1 << 64) - 1
@@ -30,7 +32,7 @@ class _Meta(NamedTuple):
 
 
 def flaw_of_length(path: str) -> str | None:
-    """What makes a data file unsafe to map: it is empty, cut off, or not LMDB's."""
+    """Says why a data file is unsafe to map, if it is empty, cut off, or not LMDB's."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         if not os.fstat(descriptor).st_size:
@@ -58,7 +60,7 @@ def problems(path: str) -> list[str]:
             found: list[str] = verify.verify(path)  # type: ignore[no-untyped-call]
         except (verify.VerifyError, struct.error, IndexError, RecursionError) as error:
             found = [str(error)]
-        # It takes the file's size before the last commit, which may have made the file longer.
+        # The verifier measures the file first, and a commit may have made it longer since.
         may_be_false = attempt == 0 or any("EOF" in problem for problem in found)
         if not found or not may_be_false or _state(path) == before:
             break

@@ -1,4 +1,4 @@
-"""One handle's way into a database: it begins and ends reads, writes and snapshots."""
+"""Begins and ends the reads, writes and snapshots of one handle."""
 
 from __future__ import annotations
 
@@ -29,14 +29,14 @@ _MAP_ATTEMPTS: Final = 8
 
 
 class Store:
-    """Closing never waits: whichever call ends last lets go of the map."""
+    """Closing a store never waits. The call that ends last lets go of the map."""
 
     def __init__(self, path: str, *, readonly: bool, durability: str, timeout: float) -> None:
         self.path = path
         self.readonly = readonly
         self.timeout = timeout
         self._lease: Lease | None = environment.acquire(
-            path, readonly=readonly, durability=durability
+            path, readonly=readonly, durability=durability, timeout=timeout
         )
         self._durability = durability
         self._local = thread_scopes.of(self._lease.environment)
@@ -47,12 +47,12 @@ class Store:
 
     @property
     def is_in_transaction(self) -> bool:
-        """Whether the calling code's reads and writes are part of a transaction."""
+        """Tells whether the calling code's reads and writes are part of a transaction."""
         return isinstance(self._scopes().seen_by_caller(self), Writer)
 
     @property
     def is_in_scope(self) -> bool:
-        """Whether the calling code is in a transaction or a snapshot."""
+        """Tells whether the calling code is in a transaction or a snapshot."""
         return self._scopes().seen_by_caller(self) is not None
 
     def run_when_unlocked(self, action: Callable[[], None]) -> None:
@@ -69,7 +69,7 @@ class Store:
         return scopes
 
     def read(self, latest: bool = False) -> Reader:
-        """What the calling code sees, to be used in a `with`. `latest` looks past its snapshot."""
+        """Begins a read of what the calling code sees, for a `with`. `latest` skips snapshots."""
         if not self._local.scopes or (seen := self._scopes().seen_by_caller(self)) is None:
             return self.read_committed()
         lease = self._open_lease()
@@ -83,7 +83,7 @@ class Store:
         return reader
 
     def read_committed(self) -> Reader:
-        """The last commit, whatever this thread is in."""
+        """Begins a read of the last commit, even inside a transaction or a snapshot."""
         reader = Reader()
         reader.lease = self._lease or self._open_lease()
         try:
@@ -115,6 +115,8 @@ class Store:
             held = scopes.held_map() if scopes else None
             scope.map = held or mapper.map or mapper.connect()
             try:
+                if write and parent is None:
+                    mapper.connection.free_dead_writer(scope.map.files)
                 scope.raw = scope.map.files.begin(None, parent.raw if parent else None, write, True)
                 return
             except lmdb.Error as error:
@@ -171,7 +173,7 @@ class Store:
 
     def _callers_transaction(self) -> Writer | None:
         """Raises if other code on this thread is writing, which cannot go on while this waits."""
-        self.check_writable()
+        self._check_open_for_writing()
         if not self._local.scopes or (scope := self._scopes().last_write()) is None:
             return None
         if scope.is_callers(self) and isinstance(scope.reader, Writer):
@@ -215,9 +217,9 @@ class Store:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """A write that lasts for a block. Only the thread that took LMDB's lock can free it."""
+        """Keeps a write open for a block. Only the thread that took LMDB's lock can free it."""
         writer = Writer(self.path, self._callers_transaction())
-        self._make_room()
+        self._make_room(for_transaction=True)
         scopes, scope = self._local.scopes, Scope(writer, self, None)
         life = weakref.ref(self._local.life)
         try:
@@ -247,21 +249,21 @@ class Store:
                 self._open_lease().mapper.is_full = True
             raise translate(error, self.path) from None
 
-    def _make_room(self) -> bool:
+    def _make_room(self, *, for_transaction: bool = False) -> bool:
         self.check_writable()
         if self._local.scopes:
             return False
         try:
             mapper = self._open_lease().mapper
             mapper.strengthen(self._durability)
-            return mapper.make_room(self._in_time())
+            return mapper.make_room(self._in_time(), for_transaction=for_transaction)
         except (lmdb.Error, OSError) as error:
             raise translate(error, self.path) from None
 
     def _begin(self, writer: Writer, keep_waiting: Callable[[], bool] | None) -> None:
         writer.lease, parent = self._open_lease(), writer.parent
-        if parent is None and not self.acquire(writer.lock, keep_waiting or self._in_time()):
-            self.check_writable()
+        if parent is None and not self._acquire(writer.lock, keep_waiting or self._in_time()):
+            self._check_open_for_writing()
             raise BusyError(
                 f"another writer has held {self.path} for {self.timeout:g} s; nothing was written"
             )
@@ -274,13 +276,14 @@ class Store:
         except OSError as error:
             raise translate(error, self.path) from None
         if parent is None:
+            writer.lease.mapper.connection.check_contents(writer.map.files, writer.raw.id() - 1)
             upgrading.bring_up_to_date(writer)
         writer.lease.mapper.clear_dead_readers(writer.map)
 
     def _commit(self, writer: Writer, scopes: Scopes) -> None:
         if writer.is_inherited:
             return
-        self.check_writable()
+        self._check_open_for_writing()
         _check_not_undone(writer)
         if scopes is not self._local.scopes:
             raise InputError(
@@ -293,11 +296,20 @@ class Store:
                 "two transactions of one thread overlapped, as they do when a generator or a task "
                 "pauses inside one; nothing was written"
             )
+        if writer.parent is None:
+            self._commit_to_disk(writer)
+        else:
+            writer.commit()
+
+    def _commit_to_disk(self, writer: Writer) -> None:
+        connection, files = writer.lease.mapper.connection, writer.map.files
+        self._check_in_place()
         writer.commit()
+        connection.note_commit(files)
         # The files are as durable as the process's handles have asked, unless reads held that up.
-        if writer.parent is None and is_stronger(self._durability, writer.map.durability):
+        if is_stronger(self._durability, writer.map.durability):
             try:
-                writer.map.files.sync(True)
+                files.sync(True)
             except lmdb.Error as error:
                 raise StorageError(
                     f"a write to {self.path} was made, but may not survive a power cut: {error}"
@@ -312,11 +324,27 @@ class Store:
                 raise translate(error, os.path.dirname(directory)) from None
 
     def check_writable(self) -> None:
+        """Raises if this handle is closed or read-only, or if its files have been replaced."""
+        self._check_open_for_writing()
+        self._check_in_place()
+
+    def _check_open_for_writing(self) -> None:
         self._open_lease()
         if self.readonly:
             raise ReadOnlyError(f"{self.path} was opened with readonly=True")
 
+    def _check_in_place(self) -> None:
+        try:
+            self._open_lease().mapper.check_in_place(self.path)
+        except (lmdb.Error, OSError) as error:
+            raise translate(error, self.path) from None
+
     def acquire(self, lock: FileLock, keep_waiting: Callable[[], bool]) -> bool:
+        """Takes a lock in the database's folder, unless that now belongs to another database."""
+        self._check_in_place()
+        return self._acquire(lock, keep_waiting)
+
+    def _acquire(self, lock: FileLock, keep_waiting: Callable[[], bool]) -> bool:
         try:
             return lock.acquire(keep_waiting)
         except OSError as error:

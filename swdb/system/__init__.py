@@ -1,1 +1,1 @@
-"""The machine: its processors and memory, and long work shared among its threads."""
+"""This folder measures the machine's limits, and shares long work among its threads."""

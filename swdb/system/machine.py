@@ -1,10 +1,11 @@
-"""Tells how many cores and how much memory this process may use, inside a container too."""
+"""Tells which cores, memory and descriptors this process may use, inside a container too."""
 
 import functools
 import math
 import mmap
 import os
 import re
+import resource
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,6 +35,28 @@ def memory_bytes() -> int:
     """Returns the size of physical memory, or the container's limit if that is lower."""
     physical = os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
     return int(min(physical, _limits(time.monotonic() // _REFRESH_SECONDS).memory_bytes))
+
+
+def address_space_bytes() -> int:
+    """Returns the size of the address space, or `ulimit -v` if that is set."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return _address_bytes() if limit == resource.RLIM_INFINITY else min(limit, 1 << 47)
+
+
+@functools.cache
+def _address_bytes() -> int:
+    """Most systems give a process 47 bits of addresses, but some arm64 kernels give it only 39."""
+    for bits in range(47, 32, -1):
+        # A quarter of the space is sure to be free in one piece.
+        with suppress(OSError), mmap.mmap(-1, 1 << bits - 2, mmap.MAP_PRIVATE, 0):
+            return 1 << bits
+    return 1 << 32
+
+
+def descriptors() -> int:
+    """Returns how many files this process may have open, which is `ulimit -n`."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return 1 << 20 if limit == resource.RLIM_INFINITY else limit
 
 
 @functools.lru_cache(maxsize=1)

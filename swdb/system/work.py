@@ -20,7 +20,7 @@ def ranges(total: int, step: int) -> list[tuple[int, int]]:
 
 
 def groups(starts: NDArray[np.int64], weight: int) -> list[tuple[int, int]]:
-    """Ranges of the items that these offsets bound, each of about this weight."""
+    """Splits items into ranges of about this total size. `starts` has the offset of each item."""
     marks: NDArray[np.int64] = np.append(np.arange(0, starts[-1], weight), starts[-1])
     cuts = starts.searchsorted(marks)
     return [(first, end) for first, end in pairwise(cuts.tolist()) if first < end]
@@ -28,7 +28,10 @@ def groups(starts: NDArray[np.int64], weight: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, slots=True)
 class Work:
-    """`report` gets the share done, on the thread that began the work, and may raise to stop it."""
+    """Holds a job's number of threads, and reports its progress.
+
+    `report` gets the share that is done, on the thread that began the job. It may raise to stop it.
+    """
 
     threads: int = 1
     report: Callable[[float], object] = lambda share: None
@@ -36,7 +39,7 @@ class Work:
     end: float = 1.0
 
     def stage(self, start: float, end: float) -> Work:
-        """The stretch of this work between two shares."""
+        """Returns the part of this work that lies between two shares of its progress."""
         return replace(self, start=self._scale(start), end=self._scale(end))
 
     def _scale(self, share: float) -> float:
@@ -47,7 +50,7 @@ class Work:
         self.report(round(self._scale(share), 6))
 
     def each(self, pieces: Sequence[_Piece]) -> Iterator[_Piece]:
-        """The pieces, for work that only one thread can do."""
+        """Yields the pieces and reports progress, for work that only one thread can do."""
         for done, piece in enumerate(pieces):
             self.advance(done / len(pieces))
             yield piece

@@ -4,28 +4,20 @@ import os
 import random
 import resource
 import signal
-import subprocess
-import sys
 import threading
 
 import lmdb
 import pytest
 from model import filled, random_vectors
+from processes import python
 
 import swdb
-from swdb.storage import huge_pages, keys, maps, pages
+from swdb.storage import huge_pages, keys, map_sizes, pages
 from swdb_native.base import values
 
 
 def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
-
-
-def python(script, *args):
-    command = [sys.executable, "-P", "-c", f"import os, sys, swdb\n{script}", *map(str, args)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=120)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize(
@@ -125,7 +117,7 @@ def test_a_full_disk_keeps_the_last_commit_and_works_once_there_is_room(db):
 
 @pytest.fixture
 def small_map(monkeypatch):
-    monkeypatch.setattr(maps, "FIRST_MAP_BYTES", 1 << 18)
+    monkeypatch.setattr(map_sizes, "LARGE_MAP_BYTES", 1 << 18)
 
 
 def map_bytes(db):

@@ -1,5 +1,7 @@
 """What is flushed to the disk, which only a power cut would otherwise show."""
 
+import errno
+import fcntl
 import os
 from unittest.mock import Mock
 
@@ -59,3 +61,25 @@ def test_a_backup_is_flushed_before_it_gets_its_name_and_the_name_after(db, monk
     assert (os.stat(data).st_ino, False) in flushed
     for folder in [copy] if exists else [copy, os.path.dirname(copy)]:
         assert (os.stat(folder).st_ino, True) in flushed
+
+
+@pytest.mark.parametrize(
+    ("failure", "calls"), [(0, {"full"}), (errno.ENOTSUP, {"full", "fsync"}), (errno.EIO, None)]
+)
+def test_a_full_flush_is_used_where_the_system_has_one(db, monkeypatch, failure, calls):
+    def control(descriptor, command):
+        made.add({51: "full"}[command])
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    made = set()
+    with monkeypatch.context() as patch:
+        patch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        patch.setattr(fcntl, "fcntl", control)
+        patch.setattr(os, "fsync", lambda descriptor: made.add("fsync"))
+        if calls:
+            db.backup(f"{db.path}.copy")
+            assert made == calls
+        else:
+            with pytest.raises(swdb.StorageError):
+                db.backup(f"{db.path}.copy")

@@ -23,8 +23,8 @@ from tools.trials.damage import flip_value, keys_by_kind
 from tools.trials.harness import main, require
 from tools.trials.workload import Records, State, state_of, upsert
 
-# These only let go of something, and do not fail.
-_HARMLESS = {"abort", "close", "id"}
+# These only let go of something or read a number from memory, so they do not fail.
+_HARMLESS = {"abort", "close", "id", "info"}
 
 
 class Faults:
@@ -52,7 +52,7 @@ class Faults:
 
     def _wrap(self, call: Callable[..., Any]) -> Callable[..., Any]:
         def faulty(*args: Any, **options: Any) -> Any:
-            if args[1:] != (fcntl.LOCK_UN,) and self.is_due():
+            if args[1:] != (fcntl.LOCK_UN | fcntl.LOCK_NB,) and self.is_due():
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             return call(*args, **options)
 

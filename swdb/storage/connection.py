@@ -1,0 +1,191 @@
+"""Opens and closes LMDB on one data file, and notices when that file has been replaced."""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import os
+import weakref
+from typing import Final
+
+import lmdb
+
+from swdb.errors import StorageError
+from swdb.storage.files import DATA_FILE, LOCK_FILE
+from swdb.storage.lock_file import READERS, LockFile
+
+# LMDB opens the data file twice and the lock file once, and swdb opens the lock file again.
+DESCRIPTORS: Final = 4
+_OPEN_ATTEMPTS: Final = 4
+
+_libc: Final = ctypes.CDLL(None, use_errno=True)
+_libc.mmap.restype = ctypes.c_void_p
+
+Identity = tuple[int, int]
+
+
+def identify(path: str) -> Identity | None:
+    """Returns the device and the inode of a file, or None if it does not exist."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+class Connection:
+    """It can be opened and closed many times, but never follows its path to another data file."""
+
+    def __init__(self, path: str, *, writable: bool) -> None:
+        self.path = path
+        self.writable = writable
+        # A process that may not write the lock file cannot list its reads there.
+        self.can_register = writable or os.access(os.path.join(path, LOCK_FILE), os.W_OK)
+        self.is_open = False
+        self.is_overwritten = False
+        self.files: lmdb.Environment | None = None
+        self.lock_identity: Identity | None = None
+        self._lock_file: LockFile | None = None
+        # The id and the last page of the newest commit that this process has opened or made.
+        self._commit = (0, 0)
+        self.data_identity, self.unpin = self._pin()
+
+    def _pin(self) -> tuple[Identity, weakref.finalize[..., Connection]]:
+        """Keeps the data file's inode number from going to a new file, without a descriptor."""
+        descriptor = os.open(os.path.join(self.path, DATA_FILE), os.O_RDONLY)
+        try:
+            status, size = os.fstat(descriptor), ctypes.c_size_t(1)
+            start = _libc.mmap(None, size, 0, mmap.MAP_SHARED, descriptor, ctypes.c_int64(0))
+        finally:
+            os.close(descriptor)
+        if start == ctypes.c_void_p(-1).value:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        unpin = weakref.finalize(self, _libc.munmap, ctypes.c_void_p(start), size)
+        unpin.atexit = False
+        return (status.st_dev, status.st_ino), unpin
+
+    def open(self, map_bytes: int, durability: str) -> lmdb.Environment:
+        try:
+            for _ in range(_OPEN_ATTEMPTS):
+                self.close()
+                self.check_in_place(self.path)
+                if files := self._try_to_open(map_bytes, durability):
+                    self.check_in_place(self.path)
+                    self.check_contents(files)
+                    self.note_commit(files)
+                    self.is_open = True
+                    return files
+            raise StorageError(
+                f"the data file in {self.path} was replaced while another process had it open; "
+                "close the database in that process, and try again"
+            )
+        except BaseException:
+            self.close()
+            raise
+
+    def _try_to_open(self, map_bytes: int, durability: str) -> lmdb.Environment | None:
+        """Returns None if the lock file turns out to belong to an earlier data file."""
+        if self.can_register:
+            self._lock_file = LockFile(os.path.join(self.path, LOCK_FILE))
+            self._lock_file.prepare()
+        self.files = files = lmdb.open(
+            os.fsencode(self.path),
+            map_size=map_bytes,
+            readonly=not self.writable,
+            create=False,
+            lock=self.can_register,
+            sync=durability != "off",
+            metasync=durability == "full",
+            max_readers=READERS,
+            mode=0o666,
+            lib_version=0,
+        )
+        if lock_file := self._lock_file:
+            is_in_step, status = _is_lock_file_in_step(files), lock_file.status()
+            if identify(lock_file.path) != (status.st_dev, status.st_ino):
+                return None
+            if not is_in_step:
+                # The processes that still use it notice at their next write that it has gone.
+                if self.writable:
+                    os.remove(lock_file.path)
+                return None
+            lock_file.hold()
+            lock_file.end_turn()
+            self.lock_identity = status.st_dev, status.st_ino
+        return files
+
+    def close(self) -> None:
+        """No transaction may be open. It is safe to call this again."""
+        self.is_open, self.lock_identity = False, None
+        if self._lock_file:
+            self._lock_file.close()
+        if self.files:
+            self.files.close()
+        self.files = self._lock_file = None
+
+    def forget(self) -> None:
+        """Lets go of what a forked child has inherited, without closing it."""
+        self.is_open, self.lock_identity, self.files, self._lock_file = False, None, None, None
+
+    def free_dead_writer(self, files: lmdb.Environment) -> None:
+        if self._lock_file:
+            self._lock_file.free_dead_writer(lambda: files.info()["last_txnid"])
+
+    def check_in_place(self, path: str) -> None:
+        """Raises unless the folder at this path still holds the files that were opened."""
+        lock = self.lock_identity
+        try:
+            data = os.stat(f"{path}/{DATA_FILE}")
+        except (FileNotFoundError, NotADirectoryError):
+            raise _replaced(path) from None
+        if (
+            self.is_overwritten
+            or (data.st_dev, data.st_ino) != self.data_identity
+            or not data.st_size
+            or (lock and lock != identify(f"{path}/{LOCK_FILE}"))
+        ):
+            raise _replaced(path)
+
+    def check_contents(self, files: lmdb.Environment, base: int | None = None) -> None:
+        """Raises if another file has been copied over the data file, as far as its commits show.
+
+        `base` is the id of the commit that an open write starts from, according to the lock file.
+        """
+        known, found = self._commit, _last_commit(files)
+        has_gone_back = found[0] <= known[0] and found != known
+        if has_gone_back or base not in (None, found[0]):
+            self.is_overwritten = True
+            raise _replaced(self.path)
+
+    def check_lock_file(self, files: lmdb.Environment) -> None:
+        if self.can_register and not _is_lock_file_in_step(files):
+            self.is_overwritten = True
+            raise _replaced(self.path)
+
+    def note_commit(self, files: lmdb.Environment) -> None:
+        self._commit = _last_commit(files)
+
+
+class ReplacedError(StorageError):
+    """The files that a handle opened are no longer the database at its path."""
+
+
+def _replaced(path: str) -> ReplacedError:
+    return ReplacedError(
+        f"the files of {path} have been deleted, moved or replaced since this handle was opened, "
+        "so this call has changed nothing; open the database again"
+    )
+
+
+def _last_commit(files: lmdb.Environment) -> tuple[int, int]:
+    info = files.info()
+    return info["last_txnid"], info["last_pgno"]
+
+
+def _is_lock_file_in_step(files: lmdb.Environment) -> bool:
+    """A commit reaches the data file first, so the lock file may be behind it, but only by one."""
+    with files.begin() as before:
+        first = before.id()
+    committed = _last_commit(files)[0]
+    with files.begin() as after:
+        return first <= committed <= after.id() + 1
