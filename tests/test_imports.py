@@ -31,6 +31,7 @@ LAYERS = [
     "swdb.encoders",
     "swdb.vectors",
     "swdb.system",
+    "swdb.folders",
     "swdb.params",
     "swdb.results",
     "swdb.extras",
@@ -113,3 +114,14 @@ def test_integrations_import_only_public_modules():
     used = {x for name in OWN if layer_of(name) == "swdb.integrations" for x in OWN[name]}
     outside = {x for x in used if layer_of(x) != "swdb.integrations"}
     assert outside == {"swdb", "swdb.formats", "swdb.extras"}
+
+
+def test_the_command_line_and_the_formats_reach_the_engine_only_through_the_public_surface():
+    """They may also use the layers that lie below the engine, which open no database."""
+    front = {"swdb.cli", "swdb.formats"}
+    public = {"swdb", "swdb.errors", "swdb.params", "swdb.results"}
+    below = {"swdb.records", "swdb.vectors", "swdb.folders", "swdb.extras"}
+    used = {x for name in OWN if layer_of(name) in front for x in OWN[name]}
+    others = {x for x in used if layer_of(x) not in front | public | below}
+    # The first gives `--version` its facts, and the second is the JSON reader's compiled loop.
+    assert others == {"swdb_native", "swdb_native.rows.gathering"}

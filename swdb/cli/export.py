@@ -18,7 +18,7 @@ from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument, where_option
 from swdb.cli.output import counted, say
 from swdb.cli.progress import Report, progress
-from swdb.storage.files import is_part_of_database
+from swdb.folders import is_part_of_database
 
 _RECORDS_PER_REPORT: Final = 500
 _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".tsv", ".xz", ".zip")

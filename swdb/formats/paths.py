@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from swdb.errors import InputError
-from swdb.storage.files import is_database
+from swdb.folders import is_database
 
 STANDARD_INPUT: Final = "-"
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from swdb.errors import CorruptionError, brief
+from swdb.folders import DATA_FILE
 from swdb.integrity.indexes import flaws_of_segment
 from swdb.integrity.records import flaws_of_records
 from swdb.segments.views import OpenCollection
 from swdb.storage import damage, keys, manifest, pages
 from swdb.storage.failures import translate
-from swdb.storage.files import DATA_FILE
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
 from swdb.writing.texts import stored_fingerprint

@@ -5,6 +5,7 @@ import secrets
 import shutil
 
 from swdb.errors import InputError
+from swdb.folders import DATA_FILE
 from swdb.storage import files
 from swdb.storage.failures import translate
 from swdb.storage.store import Store
@@ -20,9 +21,9 @@ def write_backup(store: Store, path: str) -> None:
             raise InputError(f"{path} already exists, but a backup needs a new or empty directory")
         os.makedirs(partial)
         store.copy_to(partial)
-        files.sync(os.path.join(partial, files.DATA_FILE))
+        files.sync(os.path.join(partial, DATA_FILE))
         if exists:
-            os.rename(os.path.join(partial, files.DATA_FILE), os.path.join(target, files.DATA_FILE))
+            os.rename(os.path.join(partial, DATA_FILE), os.path.join(target, DATA_FILE))
         else:
             os.rename(partial, target)
         files.sync(target)

@@ -11,7 +11,7 @@ from typing import Final
 import lmdb
 
 from swdb.errors import StorageError
-from swdb.storage.files import DATA_FILE, LOCK_FILE
+from swdb.folders import DATA_FILE, LOCK_FILE
 from swdb.storage.lock_file import READERS, LockFile
 
 # LMDB opens the data file twice and the lock file once, and swdb opens the lock file again.

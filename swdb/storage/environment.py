@@ -10,10 +10,10 @@ from typing import Final
 import lmdb
 
 from swdb.errors import BusyError, StorageError
+from swdb.folders import DATA_FILE, LOCK_FILE
 from swdb.storage import files
 from swdb.storage.connection import Connection, Identity, identify
 from swdb.storage.failures import translate
-from swdb.storage.files import DATA_FILE, LOCK_FILE
 from swdb.storage.maps import Mapper, process
 
 # The open environments, by their data files.

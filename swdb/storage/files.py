@@ -1,4 +1,4 @@
-"""Creates a database's folder, and tells such a folder from any other."""
+"""Creates a database's folder, and checks an existing folder before it is opened."""
 
 from __future__ import annotations
 
@@ -12,27 +12,12 @@ from typing import Final
 import lmdb
 
 from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError
+from swdb.folders import AFTER_DATA, BEFORE_DATA, DATA_FILE, NEW_FILE
 from swdb.storage import keys, pages, versions
 from swdb.storage.locks import FileLock
 from swdb_native.base import values
 
-DATA_FILE: Final = "data.mdb"
-LOCK_FILE: Final = "lock.mdb"
-_NEW_FILE: Final = "data.new"
-_BEFORE_DATA: Final = {_NEW_FILE, "write.lock", "write.queue"}
-_AFTER_DATA: Final = {LOCK_FILE} | {
-    name + suffix for name in ("merge", "merge-numbered") for suffix in (".lock", ".queue")
-}
 _CREATION_SECONDS: Final = 30.0
-
-
-def is_database(folder: str) -> bool:
-    return bool(folder) and os.path.exists(os.path.join(folder, DATA_FILE))
-
-
-def is_part_of_database(path: str) -> bool:
-    folder, name = os.path.split(os.path.realpath(path))
-    return name in {DATA_FILE, *_BEFORE_DATA, *_AFTER_DATA} and is_database(folder)
 
 
 def prepare(path: str, *, create: bool, durable: bool) -> None:
@@ -46,11 +31,11 @@ def prepare(path: str, *, create: bool, durable: bool) -> None:
     names = {name for name in os.listdir(path) if not name.startswith(".")} - {"lost+found"}
     data = os.path.join(path, DATA_FILE)
     if not os.path.lexists(data):
-        if names - _BEFORE_DATA - _AFTER_DATA:
+        if names - BEFORE_DATA - AFTER_DATA:
             raise InputError(
                 f"{path} holds other files and no database; give a new or empty folder"
             )
-        if names & _AFTER_DATA:
+        if names & AFTER_DATA:
             raise CorruptionError(
                 f"{data} is missing; restore a backup, or delete the folder to start afresh"
             )
@@ -63,7 +48,7 @@ def prepare(path: str, *, create: bool, durable: bool) -> None:
 
 def _create(path: str, durable: bool, deadline: float) -> None:
     """Renames the data file into place once it is whole, so an empty one is always damaged."""
-    new, data = os.path.join(path, _NEW_FILE), os.path.join(path, DATA_FILE)
+    new, data = os.path.join(path, NEW_FILE), os.path.join(path, DATA_FILE)
     lock = FileLock(path, "write")
     try:
         is_locked = lock.acquire(lambda: time.monotonic() < deadline and not os.path.exists(data))

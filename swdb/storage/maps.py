@@ -18,9 +18,9 @@ from typing import Any, Final, TypeVar
 import lmdb
 
 from swdb.errors import BusyError
+from swdb.folders import DATA_FILE
 from swdb.storage import huge_pages, map_sizes
 from swdb.storage.connection import Connection, ReplacedError
-from swdb.storage.files import DATA_FILE
 
 _Result = TypeVar("_Result")
 
