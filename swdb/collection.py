@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 from uuid import UUID
 
 import numpy as np
 
 from swdb.errors import InputError, brief
 from swdb.filters.matching import Selection, selection_of
-from swdb.merging import tuning
-from swdb.merging.changes import Change, apply
+from swdb.merging.changes import Change
+from swdb.merging.optimizing import optimize
+from swdb.merging.tuning import tune
 from swdb.params import SearchParams, count
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
-from swdb.search import explaining, reading, running, statistics
-from swdb.search.measuring import recall_of
-from swdb.search.planning import DEFAULT_RECALL, plan_for
+from swdb.search import reading, running, statistics
+from swdb.search.explaining import explain
+from swdb.search.measuring import measure_latency, measure_recall
+from swdb.search.neighbors import neighbors
+from swdb.search.planning import DEFAULT_RECALL, check_request, plan_for
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
-from swdb.writing.incoming import Incoming, check_records
-from swdb.writing.texts import DocumentEncoder, encode_queries
-from swdb.writing.updating import KEEP, Unchanged, updated
+from swdb.writing.storing import store
+from swdb.writing.texts import encode_queries
+from swdb.writing.updating import KEEP, Unchanged, update
 
 if TYPE_CHECKING:
     from swdb.database import Database
@@ -36,7 +38,6 @@ Id: TypeAlias = int | str | UUID | np.integer[Any]
 Metadata: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | None
 Texts: TypeAlias = str | Iterable[str | None] | None
 Where: TypeAlias = Mapping[str, Any]
-_Result = TypeVar("_Result")
 
 
 class Collection:
@@ -78,7 +79,7 @@ class Collection:
         `vectors`, `metadata` and `texts` have an item for each id, or are the item for one id.
         If the collection has an encoder, a record whose vector is None gets that of its text.
         """
-        self._put(ids, vectors, metadata, texts, overwrite=False)
+        self._put((ids, vectors, metadata, texts), overwrite=False)
 
     def upsert(
         self,
@@ -89,7 +90,7 @@ class Collection:
         texts: Texts = None,
     ) -> None:
         """Like `add`, but replaces whole records that exist. The last of a repeated id wins."""
-        self._put(ids, vectors, metadata, texts, overwrite=True)
+        self._put((ids, vectors, metadata, texts), overwrite=True)
 
     def update(
         self,
@@ -106,14 +107,8 @@ class Collection:
         text leaves the vector, so to be found no more, a record needs `vector=None` too.
         """
         self._store.check_writable()
-        checked, encoder = check_id(id), DocumentEncoder(self._store, self._collection)
-        if vector is KEEP and isinstance(text, str) and self._collection.settings.encoder:
-            (vector,) = encoder.encode([text])
-
-        def edit(change: Change) -> None:
-            self._write(updated(change, checked, vector, metadata, text), encoder, True, change)
-
-        self._change(edit)
+        record = update(self._maintenance, self._collection, check_id(id), vector, metadata, text)
+        self._warnings.notice_write(self._collection, record)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
@@ -126,37 +121,11 @@ class Collection:
             found = reading.places(change.writer, self._collection, listed, chosen)
             return writes.delete(change, found)
 
-        return self._change(edit)
+        return self._maintenance.apply(self._collection, edit)
 
-    def _put(
-        self, ids: object, vectors: object, metadata: object, texts: object, overwrite: bool
-    ) -> None:
-        self._store.check_writable()
-        encoder = DocumentEncoder(self._store, self._collection)
-        encode = encoder.encode if self._collection.settings.encoder else None
-        records = check_records(ids, vectors, metadata, texts, encode)
-        self._change(partial(self._write, records, encoder, overwrite))
-        if records.has_texts and not encode and not records.vectors.kind:
-            self._warnings.check_texts_without_vectors(self._collection)
-
-    def _write(
-        self, records: Incoming, encoder: DocumentEncoder, overwrite: bool, change: Change
-    ) -> None:
-        maintenance = self._maintenance
-        change.in_burst = maintenance.background and maintenance.is_burst(len(records.ids))
-        encoder.record(change.writer)
-        writes.put(change, records, overwrite=overwrite)
-        if maintenance.background:
-            change.merge_small_segments(patient=maintenance.is_established)
-
-    def _change(self, edit: Callable[[Change], _Result]) -> _Result:
-        def noticed(change: Change) -> _Result:
-            change.on_save = self._maintenance.notice
-            return edit(change)
-
-        result = apply(self._store, self._collection, noticed)
-        self._warnings.notice_write(self._collection)
-        return result
+    def _put(self, columns: tuple[object, object, object, object], overwrite: bool) -> None:
+        records = store(self._maintenance, self._collection, columns, overwrite=overwrite)
+        self._warnings.notice_write(self._collection, records)
 
     def get(self, id: Id) -> Record | None:
         """The record with this id, or None."""
@@ -195,7 +164,7 @@ class Collection:
         """How many records there are, or how many pass a filter."""
         chosen = self._select(where)
         with self._store.read() as reader:
-            return reading.count(self._collection.view(reader), chosen)
+            return reading.count(reader, self._collection, chosen)
 
     def scan(self, where: Where | None = None) -> Iterator[Record]:
         """The records, lazily, in the order in which their ids were first stored.
@@ -237,7 +206,7 @@ class Collection:
         chosen = None if where is None else self._select(where)
         with self._store.read() as reader:
             view = collection.view(reader)
-            plan = plan_for(view, k, chosen, recall, params)
+            plan = plan_for(reader, view, k, chosen, recall, params)
             return running.search(reader, collection, view, query, plan, payload)
 
     def search_batch(
@@ -257,26 +226,23 @@ class Collection:
         chosen = self._select(where)
         with self._store.read() as reader:
             view = self._collection.view(reader)
-            plan = plan_for(view, k, chosen, recall, params)
+            plan = plan_for(reader, view, k, chosen, recall, params)
             return running.search_batch(
                 reader, self._collection, view, batch, plan, payload, threads
             )
 
     def neighbors(self, id: Id, k: int = 10, *, where: Where | None = None) -> list[Hit]:
         """The hits of a search with this record's vector, without it. It need not pass `where`."""
-        k = count("k", k, 0)
-        with self._store.snapshot():
-            record = self[id]
-            hits = self.search(record.vector, k + 1, where=where)
-        return [hit for hit in hits if hit.id != record.id][:k]
+        k, checked, chosen = count("k", k, 0), check_id(id), self._select(where)
+        with self._store.read() as reader:
+            return neighbors(reader, self._collection, checked, k, chosen)
 
     def explain(self, query: Any, id: Id) -> list[Contribution]:
         """A record's score split by the terms that it shares with the query, largest first."""
         if isinstance(query, str):
             (query,) = encode_queries(self._store, self._collection, [query])
-        with self._store.snapshot(), self._store.read() as reader:
-            vector = running.as_dict(query, self._collection.view(reader))
-            return explaining.explain(reader, self._collection, vector, self[id])
+        with self._store.read() as reader:
+            return explain(reader, self._collection, query, check_id(id))
 
     def encode(self, queries: Any) -> list[dict[Any, float]]:
         """Each query as a dict of term to weight, before any IDF. Texts go through the encoder."""
@@ -298,13 +264,7 @@ class Collection:
         k, batch = count("k", k, 1), self._check_queries(queries)
         with self._store.read() as reader:
             running.check_term_kind(batch, self._collection.view(reader))
-        given = [query for query in batch.dicts() if query]
-        if len(given) < tuning.FEWEST_QUERIES:
-            raise InputError(
-                f"tuning takes at least {tuning.FEWEST_QUERIES} queries with terms, "
-                f"not {len(given)}"
-            )
-        self._maintenance.alone(partial(tuning.tune, self._store, self._collection, given, k))
+        tune(self._maintenance, self._collection, batch, k)
 
     def measure_recall(
         self,
@@ -316,23 +276,19 @@ class Collection:
         params: SearchParams | None = None,
     ) -> Measurement:
         """Runs `search` for each query on this thread, and compares it with exact search."""
-        vectors = self._check_queries(queries).dicts()
-        if not vectors:
-            raise InputError("measuring recall takes at least one query")
-        options: dict[str, Any] = {"where": where, "recall": recall, "params": params}
-        with self._store.snapshot():
-            self.search_batch(vectors, k, payload=False, **options)  # To look up terms and plans.
-            exact = self.search_batch(vectors, k, where=where, recall=1.0, payload=False)
-            start = time.perf_counter()
-            found = [self.search(vector, k, payload=False, **options) for vector in vectors]
-            latency = (time.perf_counter() - start) / len(vectors)
-        return Measurement(recall_of(found, exact), latency)
+        if not len(batch := self._check_queries(queries)):
+            raise InputError("measuring recall needs at least one query")
+        request = check_request(k, self._select(where), recall, params)
+        with self._store.read() as reader:
+            found = measure_recall(reader, self._collection, batch, request)
+        search = partial(self.search, k=k, where=where, recall=recall, params=params, payload=False)
+        return Measurement(found, measure_latency(search, batch.dicts()))
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
         """Merges all segments now, dropping deleted rows. `progress` gets the share done."""
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function, not {brief(progress)}")
-        self._maintenance.optimize(self._collection, progress)
+        optimize(self._maintenance, self._collection, progress)
 
     def stats(self) -> dict[str, Any]:
         """Counts, sizes in bytes, settings and the state of background merges, fit for JSON."""

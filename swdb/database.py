@@ -18,7 +18,7 @@ from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
-from swdb.segments.views import OpenCollections
+from swdb.segments.views import OpenCollection, OpenCollections
 from swdb.storage import keys, manifest, pending
 from swdb.storage.backups import write_backup
 from swdb.storage.manifest import Manifest, Settings
@@ -137,28 +137,33 @@ class Database:
         given = _check_settings(
             precision=precision, index=index, budget=budget, build=build, idf=idf, encoder=encoder
         )
-        described = self._find(name)
-        if described is None and self._store.readonly:
-            raise self._missing(name)
-        if described is None:
+        if (found := self._find(name)) is None:
+            if self._store.readonly:
+                raise self._missing(name)
             implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
-            settings = Settings(**implied | given)
-            described = self._store.write(partial(_create, str.__str__(name), settings))
-        collection = self._collections.of(described)
+            create = partial(_create, str.__str__(name), Settings(**implied | given))
+            found = self._collections.of(self._store.write(create))
+        if given:
+            self._check_stored_settings(found, given)
+        return Collection(self, found)
+
+    def _check_stored_settings(self, collection: OpenCollection, given: dict[str, Any]) -> None:
+        """Reads them anew, because the folder of an encoder may have changed."""
+        with self._store.read() as reader:
+            settings = (manifest.get(reader, collection.name) or collection).settings
         for setting, value in given.items():
-            if value != (stored := getattr(described.settings, setting)):
+            if value != (stored := getattr(settings, setting)):
                 if setting == "encoder" and texts.relocate(self._store, collection, value):
                     continue
                 raise InputError(
-                    f"collection {name!r} was made with {setting}={stored!r}, not {value!r}"
+                    f"collection {collection.name!r} was made with {setting}={stored!r}, "
+                    f"not {value!r}"
                 )
-        return Collection(self, collection)
 
     def __getitem__(self, name: str) -> Collection:
-        described = self._find(name)
-        if described is None:
+        if (found := self._find(name)) is None:
             raise self._missing(name)
-        return Collection(self, self._collections.of(described))
+        return Collection(self, found)
 
     def __contains__(self, name: object) -> bool:
         return _is_name(name) and self._find(name) is not None
@@ -185,6 +190,7 @@ class Database:
             writer.delete_all(keys.collection(described.number))
 
         self._store.write(delete)
+        self._collections.forget(name)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -225,10 +231,10 @@ class Database:
 
         return repairing.repair(self._store, index)
 
-    def _find(self, name: Any) -> Manifest | None:
+    def _find(self, name: Any) -> OpenCollection | None:
         _check_name(name)
         with self._store.read() as reader:
-            return manifest.get(reader, name)
+            return self._collections.find(reader, str.__str__(name))
 
     def _missing(self, name: str) -> NotFoundError:
         return NotFoundError(f"{self.path} has no collection {brief(name)}")

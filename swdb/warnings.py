@@ -15,6 +15,7 @@ from swdb.filters.language import FieldUse
 from swdb.filters.matching import Selection
 from swdb.segments.views import OpenCollection
 from swdb.storage.store import Store
+from swdb.writing.incoming import Incoming
 
 _log: Final = logging.getLogger("swdb")
 # Filters may name any number of different fields, so what is remembered of them is bounded.
@@ -55,8 +56,10 @@ class Warnings:
         if self._waiting:
             self._log_when_unlocked()
 
-    def notice_write(self, collection: OpenCollection) -> None:
-        """The new records may decide the uses that were undecided."""
+    def notice_write(self, collection: OpenCollection, records: Incoming) -> None:
+        """Follows a write, whose records may also decide the uses that were undecided."""
+        if records.has_texts and not records.vectors.kind and not collection.settings.encoder:
+            self._check_texts_without_vectors(collection)
         if (examined := self._examined.get(collection.number)) and examined.undecided:
             examined.expiry = -math.inf
 
@@ -71,7 +74,7 @@ class Warnings:
             if mistakes.covers_both_kinds(use, uses):
                 continue
             with self._store.read() as reader:
-                verdict = mistakes.examine(collection.view(reader), use)
+                verdict = mistakes.examine(reader, collection.view(reader), use)
             if verdict.mistake:
                 self._add(collection, verdict.mistake)
             elif not verdict.is_sound:
@@ -79,8 +82,7 @@ class Warnings:
                 examined.expiry = min(examined.expiry, monotonic() + _RECHECK_SECONDS)
             examined.known.add(use)
 
-    def check_texts_without_vectors(self, collection: OpenCollection) -> None:
-        """Follows a write of texts with no vectors to a collection that has no encoder."""
+    def _check_texts_without_vectors(self, collection: OpenCollection) -> None:
         # The write has succeeded, so it must not seem to fail if the collection has gone since.
         with suppress(Error), self._store.read(latest=True) as reader:
             if collection.view(reader).manifest.term_kind is None:

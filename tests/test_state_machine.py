@@ -22,7 +22,7 @@ from hypothesis.stateful import (
 from model import assert_exact, assert_sound, kinds_of, scores
 
 import swdb
-from swdb.merging.maintenance import _due
+from swdb.merging import policy
 from swdb.merging.merge import Merging
 from swdb.system.work import Work
 
@@ -148,7 +148,7 @@ class Machine(RuleBasedStateMachine):
 
         written = []
         merging = Merging(self.db._store, self.docs._collection, None)
-        if merge := merging.claim(_due):
+        if merge := merging.claim(policy.due_merge):
             merging.run(merge, Work(1, write_once))
             reached["a write during a merge"] += len(written)
 

@@ -85,7 +85,7 @@ def test_a_filter_is_judged_again_after_another_handle_has_written(db, docs, cap
 def test_a_field_is_examined_once_however_many_filters_name_it(docs, monkeypatch):
     monkeypatch.setattr(warnings, "monotonic", lambda: 0.0)
     examined, examine = [], mistakes.examine
-    monkeypatch.setattr(mistakes, "examine", lambda *x: examined.append(x[1]) or examine(*x))
+    monkeypatch.setattr(mistakes, "examine", lambda *x: examined.append(x[-1]) or examine(*x))
     for value in "abc":
         docs.search(QUERY, where={"tag": value, "absent": value, "at": value})
     assert sorted(examined) == [("absent", str), ("at", str), ("tag", str)]

@@ -7,14 +7,16 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from swdb.filters import field_keys
+from swdb.filters import field_keys, long_keys
 from swdb.filters.language import AllOf, AnyOf, Contains, FieldUse, Filter, Not, Spans, parse
-from swdb.segments import bitmaps
+from swdb.segments import bitmaps, lookup
 from swdb.segments.assembly import Ints
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Segment
-from swdb.segments.views import SegmentView
-from swdb_native.rows import fields
+from swdb.segments.views import SegmentView, View
+from swdb.storage.records import RecordTable
+from swdb.storage.transactions import Reader
+from swdb_native.rows import fields, rows
 
 _MOST_CACHED: Final = 64
 # Marking fewer rows than this is too quick to be worth a shortcut.
@@ -37,38 +39,89 @@ def selection_of(where: object) -> Selection | None:
     return Selection(parsed, blake2b(repr(parsed).encode(), digest_size=16).digest(), uses)
 
 
-def allowed_rows(segment_view: SegmentView, where: Selection | None) -> tuple[Bitmap | None, int]:
-    """The live rows that pass, or None for all rows, and how many they are."""
+class Allowed(NamedTuple):
+    """The live rows of one segment that pass a filter."""
+
+    segment_view: SegmentView
+    rows: Bitmap | None  # None stands for all rows.
+    total: int
+
+
+def allowed_rows(reader: Reader, view: View, where: Selection | None) -> list[Allowed]:
     if where is None:
-        return segment_view.live, segment_view.entry.live
-    segment = segment_view.segment
-    passing = segment.matches.get(where.digest)
-    if passing is None:
-        passing = _passing(segment, where.filter)
-        if len(segment.matches) >= _MOST_CACHED:
-            segment.matches.clear()
-        segment.matches[where.digest] = passing
-    allowed = passing if segment_view.live is None else passing & segment_view.live
-    return allowed, bitmaps.count(allowed)
+        return [Allowed(x, x.live, x.entry.live) for x in view.segments]
+    found = []
+    for segment_view in view.segments:
+        live, matches = segment_view.live, segment_view.segment.matches
+        match: _Match | None = matches.get(where.digest)
+        if match is None or not match.covers(segment_view):
+            matcher = _Matcher(reader, view.table, segment_view)
+            match = _Match(matcher.passing(where.filter), matcher.undecided)
+            if len(matches) >= _MOST_CACHED:
+                matches.clear()
+            matches[where.digest] = match
+        allowed = match.passing if live is None else match.passing & live
+        found.append(Allowed(segment_view, allowed, bitmaps.count(allowed)))
+    return found
 
 
-def _passing(segment: Segment, where: Filter) -> Bitmap:
-    if isinstance(where, Spans):
-        return _in_spans(segment, where)
-    rows = segment.head.rows
-    bitmap = bitmaps.full(rows) if isinstance(where, Not | AllOf) else bitmaps.empty(rows)
-    match where:
-        case Contains(low, high, needle):
-            fields.mark_containing(segment.address, low, high, needle, bitmap)
-        case Not(part):
-            bitmap ^= _passing(segment, part)
-        case AllOf(parts):
-            for part in _with_ranges_joined(segment, parts):
-                bitmap &= _passing(segment, part)
-        case AnyOf(parts):
-            for part in parts:
-                bitmap |= _passing(segment, part)
-    return bitmap
+class _Match(NamedTuple):
+    passing: Bitmap
+    # These rows needed their metadata, but had been deleted. An older snapshot may still see them.
+    undecided: Bitmap | None
+
+    def covers(self, segment_view: SegmentView) -> bool:
+        return self.undecided is None or not (self.undecided & segment_view.live_rows()).any()
+
+
+class _Matcher:
+    def __init__(self, reader: Reader, table: RecordTable, segment_view: SegmentView) -> None:
+        self._reader = reader
+        self._table = table
+        self._segment_view = segment_view
+        self.undecided: Bitmap | None = None
+
+    def passing(self, where: Filter) -> Bitmap:
+        segment = self._segment_view.segment
+        if isinstance(where, Spans):
+            bitmap = _in_spans(segment, where)
+            if spans := long_keys.doubtful_spans(where):
+                self._decide(where, _marked(segment, _places(segment, spans)), bitmap)
+            return bitmap
+        count = segment.head.rows
+        bitmap = bitmaps.full(count) if isinstance(where, Not | AllOf) else bitmaps.empty(count)
+        match where:
+            case Contains(low, high, needle):
+                doubtful = bitmaps.empty(count)
+                fields.mark_containing(segment.address, low, high, needle, bitmap)
+                fields.mark_long(segment.address, low, high, long_keys.CUT_BYTES, doubtful)
+                self._decide(where, doubtful, bitmap)
+            case Not(part):
+                bitmap ^= self.passing(part)
+            case AllOf(parts):
+                for part in _with_ranges_joined(segment, parts):
+                    bitmap &= self.passing(part)
+            case AnyOf(parts):
+                for part in parts:
+                    bitmap |= self.passing(part)
+        return bitmap
+
+    def _decide(self, where: Spans | Contains, doubtful: Bitmap, bitmap: Bitmap) -> None:
+        """Corrects the bitmap for rows with cut keys, by testing their stored ids and metadata."""
+        if not doubtful.any():
+            return
+        live = self._segment_view.live_rows()
+        if (deleted := doubtful & ~live).any():
+            self.undecided = deleted if self.undecided is None else self.undecided | deleted
+        tested = bitmaps.members(doubtful & live).tolist()
+        failing = [row for row in tested if not self._passes(where, row)]
+        bitmap[:] = bitmaps.without(bitmap | doubtful, np.array(failing, np.int64))
+
+    def _passes(self, where: Spans | Contains, row: int) -> bool:
+        address = rows.row_at(self._segment_view.segment.address, row)
+        metadata, _ = lookup.payload_at(self._reader, self._table, address)
+        keys = field_keys.record_keys(rows.id_of(address), metadata)
+        return True in [long_keys.passes(where, key) for key in keys]
 
 
 def _in_spans(segment: Segment, where: Spans) -> Bitmap:
@@ -116,11 +169,11 @@ def _column(segment: Segment, path: bytes) -> _Column:
     if column is None:
         low, high = field_keys.ALL_KINDS
         places = _places(segment, ((path + low, path + high),))
-        (first, end), rows = places.tolist(), _marked(segment, places)
+        (first, end), marked = places.tolist(), _marked(segment, places)
         if len(segment.columns) >= _MOST_CACHED:
             segment.columns.clear()
         column = segment.columns[path] = _Column(
-            first, end, rows, bitmaps.count(rows) == end - first
+            first, end, marked, bitmaps.count(marked) == end - first
         )
     return column
 

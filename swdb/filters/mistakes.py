@@ -9,6 +9,7 @@ from swdb.errors import brief
 from swdb.filters.language import FieldUse
 from swdb.filters.matching import allowed_rows, selection_of
 from swdb.segments.views import View
+from swdb.storage.transactions import Reader
 
 _NOT_FIELDS: Final = {
     "id": 'To filter by a record\'s own id, write "$id" instead',
@@ -34,13 +35,13 @@ def covers_both_kinds(use: FieldUse, uses: set[FieldUse]) -> bool:
     return has_datetime and (name, str) in uses and name not in _NOT_FIELDS
 
 
-def examine(view: View, use: FieldUse) -> Verdict:
+def examine(reader: Reader, view: View, use: FieldUse) -> Verdict:
     """Judges one use of a field by the live records of a collection."""
     name, kind = use
 
     def some_record_has(condition: object) -> bool:
         where = selection_of({name: condition})
-        return any(allowed_rows(segment, where)[1] for segment in view.segments)
+        return sum([x.total for x in allowed_rows(reader, view, where)]) > 0
 
     if name in _NOT_FIELDS and not some_record_has({"$exists": True}):
         if not view.records:

@@ -8,6 +8,7 @@ import numpy as np
 
 from swdb.errors import brief
 from swdb.filters.field_keys import record_keys
+from swdb.filters.long_keys import cut, cut_all
 from swdb.segments import bitmaps
 from swdb.segments.views import OpenCollection, SegmentView, View
 from swdb.storage import keys, manifest, queries
@@ -32,7 +33,7 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
             if rows.has_payload(address):
                 metadata, _ = collection.table.payload(reader, rows.serial_of(address))
                 payloads += 1
-            if sum(map(hash, record_keys(rows.id_of(address), metadata))) != indexed[row]:
+            if sum(map(hash, cut_all(record_keys(rows.id_of(address), metadata)))) != indexed[row]:
                 yield f"record {brief(listing.id)} disagrees with the field index"
     yield from (f"record {brief(listing.id)} has no row" for listing in listings)
     if collection.table.count_payloads(reader) != (payloads, view.manifest.payload_bytes):
@@ -50,7 +51,7 @@ def _digests_of_fields(segment_view: SegmentView) -> list[int]:
     sums = [0] * segment_view.entry.rows
     owners = segment_view.segment.arrays["key_rows"].read(np.uint32).tolist()
     for row, key in zip(owners, fields.all_keys(segment_view.segment.address), strict=True):
-        sums[row] += hash(key)
+        sums[row] += hash(cut(key))
     return sums
 
 

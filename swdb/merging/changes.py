@@ -13,9 +13,9 @@ from swdb.merging.building import BuildInputs, build
 from swdb.merging.policy import Merge
 from swdb.segments import bitmaps
 from swdb.segments.assembly import Ints, Material, assemble, material_of
-from swdb.segments.segment import Head, Segment
+from swdb.segments.segment import COPIED_HEAD_BYTES, Head, Segment
 from swdb.segments.views import OpenCollection, SegmentView, View
-from swdb.storage import keys, manifest
+from swdb.storage import keys, manifest, pending
 from swdb.storage.manifest import Entry, Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
@@ -54,8 +54,8 @@ class Change:
         }
         self._has_deferred = False
         self.in_burst = False  # Whether indexing may be left to the background.
-        # Gets the new manifest, unless only small buffers have changed.
-        self.on_save: Callable[[Manifest, Writer], None] | None = None
+        # This is called after the commit, if the collection then needs a merge.
+        self.on_pending: Callable[[], None] | None = None
 
     def delete_rows(self, number: int, rows: Ints) -> None:
         """The rows must be live and distinct."""
@@ -71,13 +71,13 @@ class Change:
 
     def append(self, material: Material) -> None:
         """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
-        if self.in_burst and policy.may_defer(self._unclaimed(), len(material.serials)):
+        rows, size = len(material.serials), material.size if self.in_burst else 0
+        if self.in_burst and policy.may_defer(self._unclaimed(), rows, size):
             self.insert(assemble([material]), keys.random_number())
             self._has_deferred = True
             return
-        buffers = policy.buffers_to_join(self._unclaimed(), len(material.serials))
-        segment = assemble([*self._take(buffers), material])
-        if not policy.fits_buffer(segment.head.rows, segment.head.entries, self.manifest.settings):
+        segment = assemble([*self._take(policy.buffers_to_join(self._unclaimed(), rows)), material])
+        if not policy.fits_buffer(segment.entry(0), self.manifest.settings):
             segment = build_flat(segment, self.manifest.vocabulary, Work())
         self.insert(segment, keys.random_number())
 
@@ -92,9 +92,7 @@ class Change:
             self.merge(merge, Work())
 
     def insert(self, segment: Segment, number: int, *, hurried: bool = False) -> None:
-        head = segment.head
-        entry = Entry(number, head.kind, head.rows, head.entries, hurried)
-        self.segments[number] = SegmentView(entry, segment, None)
+        self.segments[number] = SegmentView(segment.entry(number, hurried), segment, None)
 
     def revise(self, number: int, head: Head) -> None:
         """Replaces a segment's head with one that describes the same arrays."""
@@ -114,35 +112,46 @@ class Change:
         ]
 
     def save(self) -> None:
-        writer, before = self.writer, {m.entry.number: m.entry for m in self.view.segments}
+        writer, before = self.writer, {x.entry.number: x for x in self.view.segments}
         for number in before.keys() - self.segments.keys():
             writer.delete_all(keys.segment(self.collection.number, number))
+        is_reusable = True
         for number, segment_view in self.segments.items():
-            if segment_view.entry == before.get(number):
-                continue
-            prefix = keys.segment(self.collection.number, number)
-            if number not in before or segment_view.entry.revision != before[number].revision:
-                writer.put_at_commit(prefix + keys.HEAD, segment_view.segment.stored_head())
-            if number not in before:
-                writer.fresh.add(number)
-                if number != self.view.manifest.staged and not segment_view.segment.is_small:
-                    writer.put_many(segment_view.segment.stored_chunks(prefix))
-            if segment_view.live is not None:
-                writer.put_at_commit(prefix + keys.LIVE, segment_view.live.view(np.uint8).tobytes())
-        self.manifest = self.manifest._replace(
-            segments=tuple(m.entry for m in self.segments.values())
-        )
-        stored = manifest.put(writer, self.manifest)
-        if self.on_save and _indexed(self.manifest) != _indexed(self.view.manifest):
-            self.on_save(self.manifest, writer)
+            if segment_view is not (old := before.get(number)):
+                is_reusable &= self._save_segment(segment_view, old)
         segments = list(self.segments.values())
-        # A large new segment is opened afresh instead, so that it is read from the map.
-        if all(m.entry.number in before or m.segment.is_small for m in segments):
+        self.manifest = self.manifest._replace(segments=tuple([x.entry for x in segments]))
+        stored = manifest.put(writer, self.manifest)
+        if _merge_inputs(self.manifest) != _merge_inputs(self.view.manifest):
+            is_pending = policy.needs_work(self.manifest)
+            pending.mark(writer, self.manifest.name, is_pending)
+            if is_pending and self.on_pending:
+                writer.after_commit.add(self.on_pending)
+        if is_reusable:
             self.collection.remember(
                 writer, View(stored, self.manifest, segments, writer.map.epoch)
             )
 
+    def _save_segment(self, new: SegmentView, old: SegmentView | None) -> bool:
+        """Returns False if the segment should be opened afresh, so that it is read in place."""
+        writer, number, segment = self.writer, new.entry.number, new.segment
+        prefix = keys.segment(self.collection.number, number)
+        if new.live is not None:
+            writer.put_at_commit(prefix + keys.LIVE, new.live.view(np.uint8).tobytes())
+        if old is not None and old.segment is segment:
+            return True
+        writer.put_at_commit(prefix + keys.HEAD, head := segment.stored_head())
+        if old is not None:
+            return False
+        writer.fresh.add(number)
+        if segment.has_chunks and number != self.view.manifest.staged:
+            writer.put_many(segment.stored_chunks(prefix))
+        return len(head) <= COPIED_HEAD_BYTES and not segment.has_chunks
 
-def _indexed(described: Manifest) -> list[Entry]:
+
+def _merge_inputs(described: Manifest) -> tuple[int, list[Entry]]:
+    """Returns the parts of a manifest that decide whether it needs a background merge."""
     settings = described.settings
-    return [x for x in described.segments if x.kind != "buffer" or policy.is_deferred(x, settings)]
+    return described.staged, [
+        x for x in described.segments if x.kind != "buffer" or policy.is_deferred(x, settings)
+    ]

@@ -1,4 +1,4 @@
-"""Which segments to merge, and into what. Pure functions of a manifest."""
+"""Which segments to merge, and into what. This follows from a manifest and the memory limit."""
 
 from __future__ import annotations
 
@@ -6,24 +6,30 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from swdb.storage.manifest import Entry, Kind, Settings
+from swdb.storage.manifest import Entry, Kind, Manifest, Settings
+from swdb.system.machine import memory_bytes
 
+# The limits below count the bytes of a segment's rows and field index. An entry of a vector counts
+# as at least this many, since indexing it costs the same at any precision.
+_ENTRY_BYTES: Final = 6
 # A buffer is scanned by every search and rewritten by every write, so it is kept small.
 _BUFFER_ROWS: Final = 128
-_BUFFER_ENTRIES: Final = 24_000
+_BUFFER_BYTES: Final = 160_000
 _TAIL_ROWS: Final = 16
 # About where a wave segment becomes faster to search than a flat one.
 _WAVE_ROWS: Final = 30_000
 # These bound the memory that building one segment takes.
 MOST_ROWS: Final = 1 << 22
-MOST_ENTRIES: Final = 1 << 28
+_MOST_BYTES: Final = 1_750_000_000
+# A build takes up to three times these bytes, and so at most half of the memory.
+_MEMORY_RATIO: Final = 6
 
 # A writer joins small segments of one size once there are this many, or, during a burst that the
 # background is catching up with, this many. It takes only what it can join in under half a second.
 _FAN_IN: Final = 8
 _PATIENT_FAN_IN: Final = 256
 _QUICK_ROWS: Final = 40_000
-_QUICK_ENTRIES: Final = 6_000_000
+_QUICK_BYTES: Final = 40_000_000
 # In the background, a segment is merged with all smaller ones unless it is this many times their
 # sum. A higher ratio leaves fewer segments to search, and rewrites each row more often.
 _RATIO: Final = 8
@@ -41,20 +47,30 @@ class Merge:
     hurried: bool = False  # Small and without a graph, so that a short-lived process finishes it.
 
 
-def fits_buffer(rows: int, entries: int, settings: Settings) -> bool:
+def most_bytes() -> int:
+    """Returns the size of the largest merge that this process may run."""
+    return min(_MOST_BYTES, memory_bytes() // _MEMORY_RATIO)
+
+
+def bytes_of(described: Manifest, merge: Merge | None) -> int:
+    return sum(_live_bytes(x) for x in described.segments if merge and x.number in merge.sources)
+
+
+def fits_buffer(entry: Entry, settings: Settings) -> bool:
     if settings.build.buffer_rows is not None:
-        return rows < settings.build.buffer_rows
-    return rows < _BUFFER_ROWS and entries < _BUFFER_ENTRIES
+        return entry.rows < settings.build.buffer_rows
+    return entry.rows < _BUFFER_ROWS and _bytes(entry) < _BUFFER_BYTES
 
 
 def is_deferred(entry: Entry, settings: Settings) -> bool:
-    return entry.kind == "buffer" and not fits_buffer(entry.rows, entry.entries, settings)
+    return entry.kind == "buffer" and not fits_buffer(entry, settings)
 
 
-def may_defer(segments: Iterable[Entry], new_rows: int) -> bool:
+def may_defer(segments: Iterable[Entry], new_rows: int, new_bytes: int) -> bool:
     """Whether, in a burst, new rows may stay unindexed until the background takes them."""
-    waiting = sum(entry.live for entry in segments if entry.kind == "buffer")
-    return new_rows >= _BUFFER_ROWS and waiting + new_rows <= _QUICK_ROWS
+    waiting = [entry for entry in segments if entry.kind == "buffer"]
+    has_room = _within(waiting, _QUICK_ROWS - new_rows, _quick_bytes() - new_bytes)
+    return new_rows >= _BUFFER_ROWS and has_room
 
 
 def buffers_to_join(segments: Iterable[Entry], new_rows: int) -> tuple[int, ...]:
@@ -73,13 +89,26 @@ def quick_merge(segments: Iterable[Entry], *, patient: bool) -> Merge | None:
     tiers: dict[int, list[Entry]] = {}
     for entry in segments:
         if entry.kind != "wave":
-            tiers.setdefault((entry.live // _BUFFER_ROWS).bit_length() // 3, []).append(entry)
+            buffers = max(entry.live // _BUFFER_ROWS, _live_bytes(entry) // _BUFFER_BYTES)
+            tiers.setdefault(buffers.bit_length() // 3, []).append(entry)
     for _, tier in sorted(tiers.items()):
         if len(tier) >= (_PATIENT_FAN_IN if patient else _FAN_IN):
-            group = _groups(sorted(tier, key=_live), _QUICK_ROWS, _QUICK_ENTRIES)[0]
+            group = _groups(sorted(tier, key=_live), _QUICK_ROWS, _quick_bytes())[0]
             if len(group) >= _FAN_IN // 2:
                 return Merge(_numbers(group), "flat")
     return None
+
+
+def due_merge(described: Manifest, *, burst: bool = False) -> Merge | None:
+    abandoned = bool(described.staged) or True in [entry.hurried for entry in described.segments]
+    return background_merge(
+        described.segments, described.settings, abandoned=abandoned, burst=burst
+    )
+
+
+def needs_work(described: Manifest) -> bool:
+    """Whether a merge is due, or what an abandoned one has staged must be swept away."""
+    return bool(described.staged or due_merge(described))
 
 
 def background_merge(
@@ -98,13 +127,13 @@ def background_merge(
         return None
     if abandoned:
         flats = [entry for entry in reversed(ordered) if entry.kind == "flat"]
-        for group in _groups(flats, _QUICK_ROWS, _QUICK_ENTRIES):
-            if _kind(group, settings) == "wave" and _within(group, _QUICK_ROWS, _QUICK_ENTRIES):
+        for group in _groups(flats, _QUICK_ROWS, _quick_bytes()):
+            if _kind(group, settings) == "wave" and _within(group, _QUICK_ROWS, _quick_bytes()):
                 return Merge(_numbers(group), "wave", hurried=True)
     for end in range(len(ordered), 0, -1):
         group, largest = ordered[:end], ordered[end - 1]
         due = largest.live <= _RATIO * sum(map(_live, group[:-1])) or _is_stale(largest, settings)
-        if due and _within(group, MOST_ROWS, MOST_ENTRIES):
+        if due and _within(group, MOST_ROWS, most_bytes()):
             return Merge(_numbers(group), _kind(group, settings))
         if _is_stale(largest, settings):
             return Merge(_numbers([largest]), _kind([largest], settings))
@@ -114,7 +143,7 @@ def background_merge(
 def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
     """What leaves the fewest segments, with no deleted row."""
     merges = []
-    for group in _groups(sorted(segments, key=_live, reverse=True), MOST_ROWS, MOST_ENTRIES):
+    for group in _groups(sorted(segments, key=_live, reverse=True), MOST_ROWS, most_bytes()):
         first, kind = group[0], _kind(group, settings)
         if len(group) > 1 or first.deleted or first.hurried or first.kind != kind:
             merges.append(Merge(_numbers(group), kind))
@@ -137,11 +166,11 @@ def _kind(group: Sequence[Entry], settings: Settings) -> Kind:
     return "wave" if settings.index == "wave" and is_large and has_terms else "flat"
 
 
-def _groups(segments: Iterable[Entry], rows: int, entries: int) -> list[list[Entry]]:
+def _groups(segments: Iterable[Entry], rows: int, size: int) -> list[list[Entry]]:
     """Puts each segment in the first group that has room for it."""
     groups: list[list[Entry]] = []
     for entry in segments:
-        group = next((x for x in groups if _within([*x, entry], rows, entries)), None)
+        group = next((x for x in groups if _within([*x, entry], rows, size)), None)
         if group is None:
             groups.append([entry])
         else:
@@ -149,9 +178,20 @@ def _groups(segments: Iterable[Entry], rows: int, entries: int) -> list[list[Ent
     return groups
 
 
-def _within(group: Sequence[Entry], rows: int, entries: int) -> bool:
-    live_entries = sum(entry.entries * entry.live // entry.rows for entry in group)
-    return sum(map(_live, group)) <= rows and live_entries <= entries
+def _within(group: Sequence[Entry], rows: int, size: int) -> bool:
+    return sum(map(_live, group)) <= rows and sum(map(_live_bytes, group)) <= size
+
+
+def _quick_bytes() -> int:
+    return min(_QUICK_BYTES, most_bytes())
+
+
+def _bytes(entry: Entry) -> int:
+    return max(entry.size, _ENTRY_BYTES * entry.entries)
+
+
+def _live_bytes(entry: Entry) -> int:
+    return _bytes(entry) * entry.live // entry.rows
 
 
 def _live(entry: Entry) -> int:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from swdb.results import Contribution, Record
+from swdb.results import Contribution
+from swdb.search import running
 from swdb.search.idf import idf
+from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
 from swdb.storage.transactions import Reader
 
 
 def explain(
-    reader: Reader, collection: OpenCollection, query: dict[int | str, float], record: Record
+    reader: Reader, collection: OpenCollection, given: object, id: int | str
 ) -> list[Contribution]:
-    """The query's weights are float32, as a search takes them."""
+    """The query's weights are rounded to float32, as they are in a search."""
+    query = running.as_dict(given, collection.view(reader))
+    record = lookup.need(reader, collection, id)
     terms = [term for term in query if term in record.vector]
     # As the shortest decimals that give those, 0.3 stays 0.3.
     weights = [float(str(np.float32(query[term]))) for term in terms]

@@ -1,11 +1,42 @@
-"""Recall, measured against exact search."""
+"""Measures the recall of searches against exact search, and their latency."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 from swdb.recall.calibration import TIE
 from swdb.results import Hit
+from swdb.search import running
+from swdb.search.planning import Request, make_plan
+from swdb.segments.views import OpenCollection
+from swdb.storage.transactions import Reader
+from swdb.system.machine import cores
+from swdb.vectors import Batch
+
+
+def measure_recall(
+    reader: Reader, collection: OpenCollection, queries: Batch, request: Request
+) -> float:
+    """Compares two searches of each query in one state of the collection."""
+    view = collection.view(reader)
+
+    def search(request: Request) -> list[list[Hit]]:
+        plan = make_plan(reader, view, request)
+        return running.search_batch(reader, collection, view, queries, plan, False, cores())
+
+    return recall_of(search(request), search(replace(request, recall=1.0, params=None)))
+
+
+def measure_latency(search: Callable[[Any], object], vectors: Sequence[Any]) -> float:
+    """Returns the mean seconds of a search, after a first one has made its plan."""
+    search(vectors[0])
+    start = time.perf_counter()
+    for vector in vectors:
+        search(vector)
+    return (time.perf_counter() - start) / len(vectors)
 
 
 def recall_of(found: Sequence[Sequence[Hit]], exact: Sequence[Sequence[Hit]]) -> float:

@@ -13,6 +13,7 @@ from swdb.recall import choice
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import pack_step
 from swdb.segments.views import View
+from swdb.storage.transactions import Reader
 from swdb_native.plans.plan import Plan
 from swdb_native.plans.shapes import EXPANDED, SHAPES
 from swdb_native.plans.steps import SCAN, Knobs
@@ -47,7 +48,9 @@ def check_request(k: object, where: object, recall: object, params: object) -> R
     return Request(count("k", k, 0), selection_of(where), wanted, params)
 
 
-def plan_for(view: View, k: object, where: object, recall: object, params: object) -> Plan:
+def plan_for(
+    reader: Reader, view: View, k: object, where: object, recall: object, params: object
+) -> Plan:
     """Plain options are their own key to the cache, so that a repeated search checks nothing."""
     request = None
     is_plain = type(k) is int and where is None and type(recall) is float
@@ -60,15 +63,17 @@ def plan_for(view: View, k: object, where: object, recall: object, params: objec
     if plan is None:
         if len(view.plans) >= _MOST_CACHED:
             view.plans.clear()
-        plan = view.plans[key] = make_plan(view, request or check_request(k, where, recall, params))
+        request = request or check_request(k, where, recall, params)
+        plan = view.plans[key] = make_plan(reader, view, request)
     return plan
 
 
-def make_plan(view: View, request: Request) -> Plan:
+def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     """The largest segment goes first, and its k-th score spares the others most of their work."""
     steps, owners = [], []
-    segments = sorted(view.segments, key=lambda m: (m.entry.kind != "wave", -m.entry.live))
-    searched = [(m.segment, *allowed_rows(m, request.where)) for m in segments if m.entry.entries]
+    matches = allowed_rows(reader, view, request.where)
+    matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
+    searched = [(x.segment, rows, total) for x, rows, total in matches if x.entry.entries]
     total = sum(passing for _, _, passing in searched)
     for segment, allowed, passing in searched:
         if passing and request.k:

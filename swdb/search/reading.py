@@ -18,8 +18,11 @@ from swdb_native.rows import rows
 _PAGE: Final = 256
 
 
-def count(view: View, where: Selection | None) -> int:
-    return sum(allowed_rows(segment_view, where)[1] for segment_view in view.segments)
+def count(reader: Reader, collection: OpenCollection, where: Selection | None) -> int:
+    view = collection.view(reader)
+    if where is None:
+        return view.records
+    return sum([x.total for x in allowed_rows(reader, view, where)])
 
 
 def places(
@@ -30,7 +33,7 @@ def places(
 ) -> Iterator[tuple[SegmentView, int]]:
     """The live rows that pass, of those with these distinct ids."""
     view = collection.view(reader)
-    allowed = {segment_view: allowed_rows(segment_view, where)[0] for segment_view in view.segments}
+    allowed = {x.segment_view: x.rows for x in allowed_rows(reader, view, where)}
     if ids is None:
         for segment_view, bitmap in allowed.items():
             for row in bitmaps.members(
@@ -58,7 +61,7 @@ def scan(
             if view is not listed or not page:
                 # A caller who writes at each step would waste a whole page each time.
                 size = 1 if page or (listed and view is not listed) else min(2 * size, _PAGE)
-                listed, page = view, _page(view, where, serial, size)
+                listed, page = view, _page(reader, view, where, serial, size)
             if not page or page[-1][0] >= end:
                 return
             serial, row = page.pop()
@@ -67,10 +70,11 @@ def scan(
         yield record
 
 
-def _page(view: View, where: Selection | None, serial: int, size: int) -> list[tuple[int, int]]:
+def _page(
+    reader: Reader, view: View, where: Selection | None, serial: int, size: int
+) -> list[tuple[int, int]]:
     """The serials and addresses of the next rows, last first."""
     found: list[tuple[int, int]] = []
-    for segment_view in view.segments:
-        allowed, _ = allowed_rows(segment_view, where)
+    for segment_view, allowed, _ in allowed_rows(reader, view, where):
         found += rows.rows_from(segment_view.segment.address, bitmap_address(allowed), serial, size)
     return sorted(found)[:size][::-1]

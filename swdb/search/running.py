@@ -44,7 +44,7 @@ def search(
         searcher = _idle.pop()
     except IndexError:
         searcher = Searcher()
-    cache, kind = collection.terms.for_queries, _KINDS[view.manifest.term_kind]
+    cache, kind = collection.terms.cache, _KINDS[view.manifest.term_kind]
     hits: Any = []  # If the collection has no terms yet, no query loads.
     if (
         (type(query) is dict and searcher.load(query, kind, cache, reader))

@@ -60,6 +60,10 @@ class Material(NamedTuple):
     key_rows: Ints  # For each key, its row among these.
     owner: object  # Keeps the pieces alive, unless they are in the map.
 
+    @property
+    def size(self) -> int:
+        return int(self.rows.sizes.sum() + self.keys.sizes.sum())
+
 
 def material_of(segment: Segment, live: Bitmap | None) -> Material:
     """A segment's live rows."""

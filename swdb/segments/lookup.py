@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from swdb.errors import NotFoundError, brief
 from swdb.results import Record
 from swdb.segments.views import OpenCollection, View
+from swdb.storage.records import RecordTable
 from swdb.storage.transactions import Reader
 from swdb_native.rows import rows
 
@@ -29,11 +31,16 @@ def need(reader: Reader, collection: OpenCollection, id: int | str) -> Record:
 def record_at(reader: Reader, collection: OpenCollection, row: int) -> Record:
     numbers, weights = rows.entries_of(row)
     vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
+    return Record(rows.id_of(row), vector, *payload_at(reader, collection.table, row))
+
+
+def payload_at(
+    reader: Reader, table: RecordTable, row: int
+) -> tuple[dict[str, Any] | None, str | None]:
+    """Returns the metadata and the text of a live row."""
     if rows.has_payload(row):
-        return Record(
-            rows.id_of(row), vector, *collection.table.payload(reader, rows.serial_of(row))
-        )
-    return Record(rows.id_of(row), vector, None, None)
+        return table.payload(reader, rows.serial_of(row))
+    return None, None
 
 
 def _row(view: View, serial: int) -> int:

@@ -13,20 +13,22 @@ from typing import Any, Final
 
 import msgpack
 import numpy as np
-from numpy.typing import NDArray
 
-from swdb.segments.bitmaps import Bitmap
 from swdb.segments.curves import Curves
 from swdb.storage import arrays, keys
 from swdb.storage.arrays import Array, Chunk
-from swdb.storage.manifest import Kind
+from swdb.storage.manifest import Entry, Kind
 from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.system.work import Work
 from swdb_native.base import memory, segments
+from swdb_native.rows.frequencies import DeletedTerms
 
-# Arrays up to this size are kept in the head, and copied out when the segment is opened.
+# Arrays up to this size are kept in the head.
 SMALL_ARRAY_BYTES: Final = 256 << 10
+# LMDB moves a small value about within its tree, so a head up to this size is copied when it is
+# opened. A larger one has pages of its own, and is read in place.
+COPIED_HEAD_BYTES: Final = 16 << 10
 
 # For each array, the structure that it counts towards.
 _ARRAYS: Final = {
@@ -75,14 +77,21 @@ class Segment:
         )
         self.address = memory.address_of(self._descriptor)
         self.row_bits = segments.row_bits(self.address)
-        # Whether all of it is in its head.
-        self.is_small = max([array.size for array in parts.values()]) <= SMALL_ARRAY_BYTES
+        self.has_chunks = max([array.size for array in parts.values()]) > SMALL_ARRAY_BYTES
+        # True if it was opened from values that its transaction has yet to commit.
+        self.is_provisional = False
         self._is_verified = False
         # What searches have worked out: each filter's rows, each field's, knobs, and term counts.
-        self.matches: dict[bytes, Bitmap] = {}
+        self.matches: dict[bytes, Any] = {}
         self.columns: dict[bytes, Any] = {}
         self.choices: dict[object, Any] = {}
-        self.tally: tuple[int, Bitmap, NDArray[np.int64]] | None = None
+        self.deleted_terms: DeletedTerms | None = None
+
+    def entry(self, number: int, hurried: bool = False) -> Entry:
+        """Returns the segment as a manifest lists it, before any of its rows is deleted."""
+        head = self.head
+        size = sum([x.size for name, x in self.arrays.items() if _ARRAYS[name] in _ESSENTIAL])
+        return Entry(number, head.kind, head.rows, head.entries, hurried, 0, 0, 0, size)
 
     def verify(self, structures: tuple[str, ...] = STRUCTURES) -> None:
         """Verifies, on all cores, the checksums that have not been. A search must do so first."""
@@ -121,18 +130,29 @@ class Segment:
 
 
 def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
+    """`copy` is for a segment whose chunks this transaction has written, which may yet move."""
+    key = prefix + keys.HEAD
+    stored, is_held = reader.need(key), reader.holds(key)
     try:
-        fields, contents = msgpack.unpackb(reader.need(prefix + keys.HEAD), use_list=False)
+        unpacker = msgpack.Unpacker(use_list=False, max_buffer_size=len(stored))
+        unpacker.feed(stored)
+        unpacker.read_array_header()
+        fields, parts = unpacker.unpack(), {}
         fields["tables"] = tuple(tuple(map(Curves._make, table)) for table in fields["tables"])
-        parts = {
-            name: Array.of(content)
-            if isinstance(content, bytes)
-            else arrays.open_array(reader, _chunk_prefix(prefix, name), content, copy=copy)
-            for name, content in contents.items()
-        }
+        start = None if is_held or len(stored) <= COPIED_HEAD_BYTES else reader.address(key)
+        for _ in range(unpacker.read_map_header()):
+            name, content, end = unpacker.unpack(), unpacker.unpack(), unpacker.tell()
+            if not isinstance(content, bytes):
+                chunks = _chunk_prefix(prefix, name)
+                parts[name] = arrays.open_array(reader, chunks, content, copy=copy)
+            elif start is None:
+                parts[name] = Array.of(memoryview(stored)[end - len(content) : end])
+            else:
+                parts[name] = Array.in_place(start + end - len(content), len(content))
         segment = Segment(Head(**fields), parts)
     except (ValueError, TypeError, KeyError, struct.error, msgpack.UnpackException):
-        raise reader.damage(prefix + keys.HEAD) from None
+        raise reader.damage(key) from None
+    segment.is_provisional = is_held
     segment.verify(_ESSENTIAL)
     return segment
 

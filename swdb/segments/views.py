@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -21,7 +20,10 @@ from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import memory
 from swdb_native.rows import rows
 
-_RECENT_SOURCES: Final = 32
+# Open segments by the map's epoch, their number and their revision.
+_OpenSegments: TypeAlias = WeakValueDictionary[tuple[int, int, int], Segment]
+
+_FIRST_SWEEP: Final = 64
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +48,7 @@ class View:
         self.stored = stored
         self.manifest = described
         self.segments = segments
+        self.table = RecordTable(described.number)
         self.records = sum(segment_view.entry.live for segment_view in segments)
         self.plans: dict[object, Any] = {}
         self._places = [(m, m.segment.address, bitmap_address(m.live)) for m in segments]
@@ -64,71 +67,67 @@ def bitmap_address(bitmap: Bitmap | None) -> int:
 
 
 class OpenCollection:
-    """A handle's way into one collection. A new view reuses what it can of the last one."""
+    """A handle's way into one collection, which keeps its views and its caches."""
 
-    def __init__(self, described: Manifest) -> None:
+    def __init__(self, described: Manifest, segments: _OpenSegments | None = None) -> None:
         self.name = described.name
         self.number = described.number
         self.settings = described.settings
         self.terms = Terms(self.number)
         self.table = RecordTable(self.number)
-        self._key = manifest.key_of(self.name)
-        self._latest = (0, View(b"", described, [], 0))
+        self.key = manifest.key_of(self.name)
+        self._open_segments = WeakValueDictionary() if segments is None else segments
+        # The newest state that has been read, and its view. An older snapshot keeps its own.
+        self._latest: tuple[int, View | None] = (0, None)
+        # The last view that a write has made or used. It may never have been committed.
+        self._written: View | None = None
 
     def view(self, reader: Reader) -> View:
         state, view = self._latest
         if state == reader.state:
-            return view
-        if view.epoch != reader.map.epoch:
-            view = View(b"", view.manifest, [], reader.map.epoch)
-        stored = reader.get(self._key)
-        if stored != view.stored:
-            if isinstance(reader, Writer):
-                return self._view_in_write(reader, stored, view)
-            view = self._load(reader, stored, view.segments, set())
-        if reader.state > 0:
-            self._latest = (reader.state, view)
-        return view
-
-    def _view_in_write(self, writer: Writer, stored: bytes | None, committed: View) -> View:
-        view: View = writer.notes.get(self, committed)
-        if stored != view.stored:
-            view = self._load(writer, stored, committed.segments + view.segments, writer.fresh)
-            self.remember(writer, view)
+            return view  # type: ignore[return-value]
+        noted: View | None = reader.notes.get(self) if reader.notes else None
+        if noted and reader.state > 0:
+            return noted
+        epoch, stored = reader.map.epoch, reader.get(self.key)
+        known = [x for x in (self._written, view, noted) if x and x.epoch == epoch]
+        same = [x for x in known if x.stored == stored]
+        view = same[-1] if same else self._load(reader, stored, known)
+        if isinstance(reader, Writer):
+            self.remember(reader, view)
+        elif reader.state > self._latest[0]:
+            self._latest, self._written = (reader.state, view), None
+        if reader.notes is not None:
+            reader.notes[self] = view
         return view
 
     def remember(self, writer: Writer, view: View) -> None:
         """A view is used only where its manifest is stored, so a rollback needs no undoing here."""
         writer.notes[self] = view
-        fresh = writer.fresh
-        if all(m.entry.number not in fresh or m.segment.is_small for m in view.segments):
-            self._latest = (0, view)
+        if True not in [x.segment.is_provisional for x in view.segments]:
+            self._written = view
 
-    def _load(
-        self, reader: Reader, stored: bytes | None, known: list[SegmentView], fresh: set[int]
-    ) -> View:
-        described = None if stored is None else manifest.decode(stored)
-        if stored is None or described is None or described.number != self.number:
+    def _load(self, reader: Reader, stored: bytes | None, known: list[View]) -> View:
+        if stored is None or (described := manifest.decode(stored)).number != self.number:
             raise NotFoundError(
-                f"collection {self.name!r} was dropped or repaired, or is newer than this snapshot"
+                f"collection {self.name!r} has been dropped or repaired since it was looked up, "
+                "or was created after this snapshot began"
             )
-        by_number = {segment_view.entry.number: segment_view for segment_view in known}
+        by_number = {x.entry.number: x for view in known for x in view.segments}
         segments = [
-            self._segment_view(reader, entry, by_number.get(entry.number), entry.number in fresh)
+            self._segment_view(reader, entry, by_number.get(entry.number))
             for entry in described.segments
         ]
         return View(stored, described, segments, reader.map.epoch)
 
-    def _segment_view(
-        self, reader: Reader, entry: Entry, known: SegmentView | None, fresh: bool
-    ) -> SegmentView:
+    def _segment_view(self, reader: Reader, entry: Entry, known: SegmentView | None) -> SegmentView:
         if known is not None and known.entry == entry:
             return known
         prefix = keys.segment(self.number, entry.number)
         if known is not None and known.entry.revision == entry.revision:
             segment = known.segment
         else:
-            segment = open_segment(reader, prefix, copy=fresh)
+            segment = self._open(reader, entry, prefix)
         if not entry.stamp:
             return SegmentView(entry, segment, None)
         live = reader.need(prefix + keys.LIVE)
@@ -136,18 +135,48 @@ class OpenCollection:
             raise reader.damage(prefix + keys.LIVE)
         return SegmentView(entry, segment, np.frombuffer(live, np.uint64))
 
+    def _open(self, reader: Reader, entry: Entry, prefix: bytes) -> Segment:
+        identity = reader.map.epoch, entry.number, entry.revision
+        if (segment := self._open_segments.get(identity)) is None:
+            is_fresh = isinstance(reader, Writer) and entry.number in reader.fresh
+            segment = open_segment(reader, prefix, copy=is_fresh)
+            if not segment.is_provisional:
+                self._open_segments[identity] = segment
+        return segment
+
 
 class OpenCollections:
-    """A handle's sources, so that all who use a collection share its caches."""
+    """The collections that a handle has used, so that all of their users share the caches."""
 
     def __init__(self) -> None:
-        self._in_use: WeakValueDictionary[int, OpenCollection] = WeakValueDictionary()
-        # Keeps the caches warm for code that looks a collection up for each call.
-        self._recent: deque[OpenCollection] = deque(maxlen=_RECENT_SOURCES)
+        self._by_name: dict[str, OpenCollection] = {}
+        self._segments: _OpenSegments = WeakValueDictionary()
+        self._next_sweep = _FIRST_SWEEP
+
+    def find(self, reader: Reader, name: str) -> OpenCollection | None:
+        """Returns the collection that has this name in the reader's state, if there is one."""
+        known = self._by_name.get(name)
+        if (stored := reader.get(known.key if known else manifest.key_of(name))) is None:
+            self.forget(name)
+            return None
+        if known and known.number == manifest.number_in(stored):
+            return known
+        if len(self._by_name) >= self._next_sweep:
+            self._sweep(reader)
+        return self.of(manifest.decode(stored))
 
     def of(self, described: Manifest) -> OpenCollection:
-        collection = self._in_use.get(described.number)
-        if collection is None:
-            collection = self._in_use[described.number] = OpenCollection(described)
-            self._recent.append(collection)
-        return collection
+        known = self._by_name.get(described.name)
+        if known is None or known.number != described.number:
+            known = self._by_name[described.name] = OpenCollection(described, self._segments)
+        return known
+
+    def forget(self, name: str) -> None:
+        self._by_name.pop(name, None)
+
+    def _sweep(self, reader: Reader) -> None:
+        """Lets go of the collections that other handles have dropped."""
+        for name, collection in self._by_name.copy().items():
+            if not reader.holds(collection.key) and reader.raw.get(collection.key) is None:
+                self.forget(name)
+        self._next_sweep = max(_FIRST_SWEEP, 2 * len(self._by_name))

@@ -50,10 +50,16 @@ class Array:
     unverified: list[Chunk] = field(default_factory=list, repr=False)
 
     @staticmethod
-    def of(data: NDArray[Any] | bytes) -> Array:
+    def of(data: NDArray[Any] | bytes | memoryview) -> Array:
         size = len(data) if isinstance(data, bytes) else data.nbytes
         table = struct.pack("q", memory.address_of(data)) * (size // CHUNK_BYTES + 1)
         return Array(size, memory.address_of(table), data, table)
+
+    @staticmethod
+    def in_place(address: int, size: int) -> Array:
+        """Returns an array that lies in one verified value in the map."""
+        table = struct.pack("q", address)
+        return Array(size, memory.address_of(table), None, table)
 
     def read(self, dtype: type[_Scalar]) -> NDArray[_Scalar]:
         """The contents, which stay valid after the transaction. Never write to them."""

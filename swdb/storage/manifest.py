@@ -42,6 +42,7 @@ class Entry(NamedTuple):
     deleted: int = 0
     stamp: int = 0  # Names the present bitmap of live rows: random, or 0 while none is deleted.
     revision: int = 0  # Names the present head, which tuning replaces: random, or 0 as built.
+    size: int = 0  # The bytes of its rows and field index. The first format leaves it 0.
 
     @property
     def live(self) -> int:
@@ -101,14 +102,19 @@ def decode(value: bytes) -> Manifest:
     try:
         fields = msgpack.unpackb(value[8:], use_list=False, unicode_errors="surrogatepass")
         fields["settings"] = _settings(fields["settings"])
-        fields["segments"] = tuple(map(Entry._make, fields["segments"]))
-        return Manifest(number=int.from_bytes(value[:8], "big"), **fields)
+        fields["segments"] = tuple([Entry(*entry) for entry in fields["segments"]])
+        return Manifest(number=number_in(value), **fields)
     except (ValueError, TypeError, KeyError, msgpack.UnpackException) as error:
         raise damage.error(f"a collection's manifest is malformed: {brief(error)}") from None
 
 
 def _settings(fields: Any) -> Settings:
     return Settings(**fields | {"build": BuildParams(**fields["build"])})
+
+
+def number_in(value: bytes) -> int:
+    """Returns the collection's number, which can be read without decoding the rest."""
+    return int.from_bytes(value[:8], "big")
 
 
 def get(reader: Reader, name: str) -> Manifest | None:

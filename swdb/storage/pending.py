@@ -36,7 +36,10 @@ def manifests(reader: Reader) -> list[Manifest]:
     return found
 
 
-def _prefix(reader: Reader) -> bytes:
+def are_stored(reader: Reader) -> bool:
     """The first format has no marks, so each of its manifests counts as one."""
-    is_first = versions.read(reader.raw, reader.lease.path) == versions.FIRST
-    return keys.MANIFESTS if is_first else keys.PENDING
+    return versions.read(reader.raw, reader.lease.path) != versions.FIRST
+
+
+def _prefix(reader: Reader) -> bytes:
+    return keys.PENDING if are_stored(reader) else keys.MANIFESTS

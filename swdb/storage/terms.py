@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Final
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,52 +14,46 @@ from numpy.typing import NDArray
 from swdb.storage import keys
 from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import values
-from swdb_native.rows.term_cache import TermCache
+from swdb_native.base.hashing import HashTable
+from swdb_native.rows.term_cache import MOST_SLOTS, TermCache
 
 UNKNOWN: Final = -1
 # A row packs a term's number and its weight's sign into 32 bits.
 MOST_TERMS: Final = (1 << 31) - 1
 _MOST_CACHED: Final = 1 << 20
-_SMALL_TERMS: Final = 1 << 19
+
+# All the dictionaries of the process share one cache of numbers, and one limit on cached terms, so
+# that their memory does not grow with the number of collections.
+_numbers: Final = HashTable(MOST_SLOTS)
+_with_cached_terms: Final[WeakSet[Terms]] = WeakSet()
+_cached_terms = 0
 
 
 class Terms:
-    """Read lazily. Terms are cached once they are committed, since a rollback frees numbers."""
+    """Terms are read when they are needed, and cached once no rollback can free their numbers."""
 
     def __init__(self, collection: int) -> None:
-        self.for_queries = TermCache(
-            partial(_query_number, keys.collection(collection) + keys.TERMS)
-        )
-        self.numbers: dict[object, int] = {}
-        self._terms: dict[int, int | str] = {}
-        # By term, its number plus one. Only the pages that are written take room.
-        self._small = np.zeros(_SMALL_TERMS + 1, np.int32)
         self._by_term = keys.collection(collection) + keys.TERMS
         self._by_number = keys.collection(collection) + keys.NUMBERS
+        self.cache = TermCache(_numbers, keys.random_number(), partial(_number_of, self._by_term))
+        self._terms: dict[int, int | str] = {}
 
-    def numbers_of(self, reader: Reader, terms: Sequence[int | str]) -> list[int]:
-        """Each term's number, or `UNKNOWN`. In a snapshot, it may lie past the vocabulary."""
-        numbers: list[Any] = list(map(self.numbers.get, terms))
-        if places := [i for i, number in enumerate(numbers) if number is None]:
+    def numbers_of(self, reader: Reader, terms: list[int | str]) -> list[int]:
+        """Returns each term's number, or `UNKNOWN`. A snapshot may not have the term yet."""
+        numbers = self.cache.get_all(terms)
+        if UNKNOWN in numbers:
+            places = [i for i, number in enumerate(numbers) if number == UNKNOWN]
             asked = [terms[i] for i in places]
             found = reader.numbers(keys.all_named(self._by_term, asked), 4)
             for i, number in zip(places, found, strict=True):
                 numbers[i] = number
-            self._remember(reader, asked, found)
+            self.cache.put_all(asked, found, _committed(reader, self._by_term))
         return numbers
 
     def cached_ints(self, terms: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The numbers of int terms, as far as an array of the small ones has them, or `UNKNOWN`."""
-        return np.subtract(self._small.take(terms, mode="clip"), 1, dtype=np.int64)
-
-    def numbers_of_ints(self, reader: Reader, terms: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Like `numbers_of`, but fills that array."""
-        numbers = self.cached_ints(terms)
-        if len(missing := np.flatnonzero(numbers < 0)):
-            numbers[missing] = self.numbers_of(reader, terms[missing].tolist())
-            settled = numbers[missing] < _committed(reader, self._by_term)
-            cached = missing[settled & (terms[missing] < _SMALL_TERMS)]
-            self._small[terms[cached]] = numbers[cached] + 1
+        """Returns the numbers of int terms as far as they are cached, and otherwise `UNKNOWN`."""
+        numbers = np.empty(len(terms), np.int64)
+        self.cache.get_ints(np.ascontiguousarray(terms, np.int64), len(terms), numbers)
         return numbers
 
     def terms_of(self, reader: Reader, numbers: list[int]) -> list[int | str]:
@@ -67,8 +63,18 @@ class Terms:
         ]
 
     def _read(self, reader: Reader, number: int) -> int | str:
+        global _cached_terms
         term = keys.from_bytes(reader.need(self._by_number + number.to_bytes(4, "big")))
-        self._remember(reader, [term], [number])
+        if _cached_terms >= _MOST_CACHED:
+            _cached_terms = 0
+            with suppress(KeyError):
+                while True:
+                    _with_cached_terms.pop()._terms.clear()
+        if number < _committed(reader, self._by_term):
+            if not self._terms:
+                _with_cached_terms.add(self)
+            self._terms[number] = term
+            _cached_terms += 1
         return term
 
     def add(self, writer: Writer, terms: Sequence[int | str], first: int) -> None:
@@ -93,16 +99,6 @@ class Terms:
                 by_number[int.from_bytes(key[skip:])] = keys.from_bytes(body)
         return by_term, by_number
 
-    def _remember(self, reader: Reader, terms: list[int | str], numbers: list[int]) -> None:
-        if len(self.numbers) >= _MOST_CACHED:
-            self.numbers.clear()
-            self._terms.clear()
-        end = _committed(reader, self._by_term)
-        for term, number in zip(terms, numbers, strict=True):
-            if 0 <= number < end:
-                self.numbers[term] = number
-                self._terms[number] = term
-
 
 def _committed(reader: Reader, prefix: bytes) -> int:
     """The first number that may yet be rolled back."""
@@ -110,7 +106,7 @@ def _committed(reader: Reader, prefix: bytes) -> int:
     return first
 
 
-def _query_number(prefix: bytes, reader: Reader, term: int | str) -> tuple[int, bool]:
+def _number_of(prefix: bytes, reader: Reader, term: int | str) -> tuple[int, bool]:
     value = reader.get(keys.named(prefix, term))
     if value is None:
         return UNKNOWN, False

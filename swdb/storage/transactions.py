@@ -15,7 +15,7 @@ from swdb.storage.failures import translate
 from swdb.storage.held import HeldValues
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import Map
-from swdb_native.base import values
+from swdb_native.base import memory, values
 
 
 class Reader:
@@ -63,6 +63,10 @@ class Reader:
         if values.DAMAGED in found:
             raise self.damage(keys[found.index(values.DAMAGED)])
         return found
+
+    def address(self, key: bytes) -> int:
+        """Returns where the body of a committed value lies in the map."""
+        return memory.address_of(self.raw.get(key)) + values.CHECKSUM_BYTES
 
     def holds(self, key: bytes) -> bool:
         return False

@@ -9,9 +9,9 @@ from typing import Any, Final, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from swdb.filters import field_keys
+from swdb.filters import field_keys, long_keys
 from swdb.segments.assembly import Ints, Material, Pieces
-from swdb.storage.terms import Terms
+from swdb.storage.terms import UNKNOWN, Terms
 from swdb.storage.transactions import Reader
 from swdb.vectors.batch import offsets
 from swdb.writing.incoming import Incoming
@@ -46,9 +46,12 @@ class DistinctTerms:
         return terms if self._names is None else [self._names[i] for i in terms]
 
     def numbers(self, reader: Reader, dictionary: Terms) -> Ints:
-        if self._names is None and len(self._terms):
-            return dictionary.numbers_of_ints(reader, self._terms)
-        return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
+        if self._names is not None:
+            return np.array(dictionary.numbers_of(reader, self.listed(slice(None))), np.int64)
+        numbers = dictionary.cached_ints(self._terms)
+        if len(missing := np.flatnonzero(numbers == UNKNOWN)):
+            numbers[missing] = dictionary.numbers_of(reader, self.listed(missing))
+        return numbers
 
     def spread(self, values: NDArray[_Scalar]) -> NDArray[_Scalar]:
         """From a value for each distinct term, one for each of the batch's entries."""
@@ -79,13 +82,13 @@ def encode(
 
     key_rows = np.arange(count)
     if records.keys:
-        key_bytes, key_starts = _end_to_end(list(chain.from_iterable(records.keys)))
+        key_bytes, key_starts = _end_to_end(long_keys.cut_all(list(chain(*records.keys))))
         key_rows = key_rows.repeat(list(map(len, records.keys)))
     elif int_ids is not None:
         key_bytes, key_starts = field_keys.int_id_keys(int_ids)
     else:
         key_bytes, key_starts = _end_to_end(
-            [field_keys.record_keys(x, None)[0] for x in records.ids]
+            long_keys.cut_all([field_keys.record_keys(x, None)[0] for x in records.ids])
         )
     keys = Pieces.end_to_end(key_bytes, key_starts)
     return Material(serials, encoded, keys, key_rows, (data, key_bytes)), signatures

@@ -5,7 +5,8 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.rows.term_cache import TermCache
+from swdb_native.base.hashing import HashTable
+from swdb_native.rows.term_cache import MOST_SLOTS, TermCache
 
 _FLOAT32_MAX: Final = 3.4028234663852886e38
 
@@ -16,7 +17,7 @@ class Gatherer:
 
     def __init__(self) -> None:
         self.numbers: dict[object, int] = {}
-        self.cache = TermCache(_number)
+        self.cache = TermCache(HashTable(MOST_SLOTS), 0, _number)
         self.terms = bytearray()
         self.weights = bytearray()
         self.size: i64 = 0

@@ -338,14 +338,3 @@ def rows_from(segment: i64, allowed: i64, serial: i64, limit: i64) -> list[tuple
             if len(found) == limit:
                 break
     return found
-
-
-def tally(segment: i64, rows: object, count: i64, change: i64, frequencies: object) -> None:
-    """Adds `change` to the i64 frequency of every term of these i64 rows."""
-    chosen, out = c.address(rows), c.address(frequencies)
-    c.release_gil()
-    for i in range(count):
-        row = row_at(segment, c.s64(chosen, i))
-        for j in range(size_of(row)):
-            c.put_s64(out, term_of(row, j), c.s64(out, term_of(row, j)) + change)
-    c.acquire_gil()

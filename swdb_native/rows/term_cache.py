@@ -1,4 +1,4 @@
-"""A cache of terms' numbers. Unlike a dict's, its reads can be prefetched."""
+"""A cache of the numbers of terms."""
 
 from collections.abc import Callable
 from typing import Any, Final, final
@@ -6,70 +6,55 @@ from typing import Any, Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base.memory import Scratch
+from swdb_native.base.hashing import HashTable
 
-_FIRST_SLOTS: Final = 1 << 10
-_MOST_SLOTS: Final = 1 << 21
+# A table of this many slots holds a million terms in 32 MB.
+MOST_SLOTS: Final = 1 << 21
 
 
 @final
 class TermCache:
-    """A hash table of i64 pairs: a key, and its number plus one. It is used under the GIL.
+    """Keeps one dictionary's numbers in a table that other dictionaries may share.
 
-    An int term is its own key. A str's key is its keyed 63-bit hash, so that one is mistaken for
-    another less than once in 2**43 look-ups.
+    An int term is its own key, and the key of a str is its keyed 63-bit hash. Each dictionary mixes
+    a random salt into its keys. A term is mistaken for another less than once in 2**43 look-ups.
     """
 
-    def __init__(self, read: Callable[[Any, Any], tuple[int, bool]]) -> None:
+    def __init__(
+        self, table: HashTable, salt: i64, read: Callable[[Any, Any], tuple[int, bool]]
+    ) -> None:
         """`read(reader, term)` gives a term's number or -1, and whether that will never change."""
+        self.table = table
+        self.salt = salt
         self.read = read
-        self.memory = Scratch()
-        self.table = self.memory.reserve(16 * _FIRST_SLOTS)
-        self.slots: i64 = _FIRST_SLOTS
-        self.size: i64 = 0
 
     def prefetch(self, key: i64) -> None:
-        c.prefetch(self.table + 16 * c.slot(key, self.slots))
-
-    def find(self, key: i64) -> i64:
-        i = c.slot(key, self.slots)
-        while c.s64(self.table, 2 * i + 1) and c.s64(self.table, 2 * i) != key:
-            i = i + 1 & self.slots - 1
-        return self.table + 16 * i
+        self.table.prefetch(key ^ self.salt)
 
     def get(self, key: i64) -> i64:
-        """The number, or -1."""
-        return c.s64(self.find(key), 1) - 1
+        """Returns the cached number, or -1."""
+        return self.table.get(key ^ self.salt) - 1
 
     def look_up(self, reader: object, term: object) -> i64:
         number, lasting = self.read(reader, term)
         if lasting:
-            self.put(c.term_key(term), number)
+            self.table.put(c.term_key(term) ^ self.salt, number + 1)
         return number
 
-    def put(self, key: i64, number: i64) -> None:
-        while 2 * self.size >= self.slots:
-            self.grow()
-        slot = self.find(key)
-        c.put_s64(slot, 0, key)
-        c.put_s64(slot, 1, number + 1)
-        self.size += 1
+    def get_all(self, terms: list[Any]) -> list[int]:
+        """Returns the cached number, or -1, of each of these checked terms."""
+        for term in terms:
+            self.prefetch(c.term_key(term))
+        return [self.get(c.term_key(term)) for term in terms]
 
-    def grow(self) -> None:
-        """At its largest, it starts afresh.
+    def get_ints(self, terms: object, count: i64, numbers: object) -> None:
+        """Does the same for an array of i64 terms, and writes the numbers as i64."""
+        given, out = c.address(terms), c.address(numbers)
+        for i in range(count):
+            c.put_s64(out, i, self.get(c.s64(given, i)))
 
-        Mapping and unmapping memory let other threads in, so neither happens in the midst of this.
-        """
-        slots, memory = self.slots, Scratch()
-        table = memory.reserve(16 * c.least(2 * slots, _MOST_SLOTS))
-        if self.slots != slots:
-            return
-        old = self.table
-        retired, self.memory = self.memory, memory
-        self.table = table
-        self.slots = c.least(2 * slots, _MOST_SLOTS)
-        self.size = 0
-        for i in range(slots * c.is_less(slots, _MOST_SLOTS)):
-            if c.s64(old, 2 * i + 1):
-                self.put(c.s64(old, 2 * i), c.s64(old, 2 * i + 1) - 1)
-        retired.release()
+    def put_all(self, terms: list[Any], numbers: list[int], end: i64) -> None:
+        """Caches the numbers that lie between 0 and `end`."""
+        for i in range(len(terms)):
+            if 0 <= numbers[i] < end:
+                self.table.put(c.term_key(terms[i]) ^ self.salt, numbers[i] + 1)

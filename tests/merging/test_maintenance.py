@@ -9,6 +9,7 @@ from model import assert_exact, filled, kinds_of, random_vectors, scores
 import swdb
 from swdb.merging import merge
 from swdb.merging.maintenance import Maintenance
+from swdb.storage import manifest
 
 BUILD = swdb.BuildParams(wave_rows=500, buffer_rows=20)
 
@@ -221,9 +222,66 @@ def test_optimize_gives_up_on_a_merge_that_waits_for_a_writer(live, held_merge):
 def test_a_burst_is_searchable_at_once_and_indexed_afterwards(live, monkeypatch, wait_for):
     docs, vectors = live.collection(build=BUILD), random_vectors(1, 2000)
     with monkeypatch.context() as patch:
-        patch.setattr(live._maintenance, "is_burst", lambda rows=0: True)
+        patch.setattr(live._maintenance, "is_burst", lambda number, rows=0: True)
         for first in range(0, 2000, 200):
             docs.add(range(first, first + 200), vectors[first : first + 200])
         assert kinds_of(docs) == ["buffer"] * 10
         assert_exact(docs.search(vectors[-1]), scores(docs.scan(), vectors[-1]), 10)
     wait_for(lambda: kinds_of(docs) == ["wave"])
+
+
+def test_optimize_leaves_the_merge_of_another_collection_alone(
+    live, held_merge, monkeypatch, wait_for
+):
+    started, go = held_merge
+    builds, held = [], merge.build
+    monkeypatch.setattr(merge, "build", lambda *given: builds.append(1) or held(*given))
+    idle, docs = live.collection("idle"), live.collection(build=BUILD)
+    docs.add(range(1000), random_vectors(1, 1000))
+    assert started.wait(60)
+    idle.optimize()
+    assert docs.stats()["maintenance"]["running"]
+    go.set()
+    wait_for(lambda: is_idle(docs))
+    assert (kinds_of(docs), builds) == (["wave"], [1])
+
+
+def test_a_small_merge_overtakes_a_long_one_even_if_another_handle_asks_for_it(
+    db, live, monkeypatch, wait_for
+):
+    def hold_the_large(rows, inputs, work):
+        while rows.head.rows > 1000 and not go.wait(0.005):
+            work.advance(0)
+        return build(rows, inputs, work)
+
+    go, build = threading.Event(), merge.build
+    monkeypatch.setattr(merge, "build", hold_the_large)
+    large, small = live.collection("large", build=BUILD), db.collection("small", build=BUILD)
+    large.add(range(6000), random_vectors(1, 6000))
+    wait_for(lambda: large.stats()["maintenance"]["running"])
+    small.add(range(600), random_vectors(2, 600))
+    wait_for(lambda: kinds_of(small) == ["wave"])
+    assert kinds_of(large) == ["flat"]
+    go.set()
+    wait_for(lambda: kinds_of(large) == ["wave"])
+
+
+def test_optimize_inside_its_own_progress_is_refused_and_does_not_hang(db):
+    docs = db.collection(build=BUILD)
+    docs.add(range(600), random_vectors(1, 600))
+    with pytest.raises(swdb.BusyError, match="interrupted a merge"):
+        docs.optimize(progress=lambda share: docs.optimize())
+    docs.optimize()
+    assert kinds_of(docs) == ["wave"]
+
+
+def test_maintenance_never_reads_the_manifests_of_idle_collections(db, monkeypatch, wait_for):
+    for number in range(20):
+        db.collection(f"idle {number}", build=BUILD).add(range(30), random_vectors(number, 30))
+    decoded, decode = set(), manifest.decode
+    monkeypatch.setattr(manifest, "decode", lambda x: decoded.add(decode(x).name) or decode(x))
+    with swdb.open(db.path, durability="off") as live:
+        docs = live.collection(build=BUILD)
+        docs.add(range(600), random_vectors(1, 600))
+        wait_for(lambda: kinds_of(docs) == ["wave"] and not live._maintenance.is_awake)
+    assert decoded == {"default"}

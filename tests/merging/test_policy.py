@@ -51,10 +51,23 @@ def test_a_large_segment_is_left_alone_until_a_fifth_of_it_is_deleted():
         assert (merge and merge.sources) == sources
 
 
-def test_no_merge_passes_the_limit_on_memory():
+def test_no_merge_passes_the_limit_on_memory(monkeypatch):
+    monkeypatch.setattr(policy, "memory_bytes", lambda: 64 << 30)
     segments = entries(*[1_000_000] * 5, kind="wave")
     assert [len(merge.sources) for merge in policy.full_merges(segments, SETTINGS)] == [2, 2]
-    assert max(entry.entries for entry in settled(segments)[0]) <= policy.MOST_ENTRIES
+    assert max(entry.rows for entry in settled(segments)[0]) == 2_000_000
+    monkeypatch.setattr(policy, "memory_bytes", lambda: 4 << 30)
+    assert policy.full_merges(segments, SETTINGS) == []
+
+
+def test_limits_count_the_bytes_of_field_keys_too():
+    small = entries(*[100] * 8)
+    heavy = [entry._replace(size=1 << 30) for entry in small]
+    assert policy.fits_buffer(small[0], SETTINGS)
+    assert not policy.fits_buffer(heavy[0], SETTINGS)
+    assert policy.quick_merge(small, patient=False)
+    assert not policy.quick_merge(heavy, patient=False)
+    assert settled(heavy)[0] == heavy
 
 
 def test_a_writer_merges_only_many_small_segments_of_one_size():

@@ -227,3 +227,5 @@ def test_an_error_from_the_apps_own_lmdb_passes_through(db, tmp_path):
         for scope in (db.transaction, db.snapshot):
             with pytest.raises(lmdb.MapFullError), scope():
                 overfill()
+            with pytest.raises(lmdb.MapFullError), scope():
+                docs.optimize(progress=overfill)

@@ -1,0 +1,43 @@
+"""Takes a call of `add` or `upsert` from its arguments to its commit."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from swdb.merging.changes import Change
+from swdb.merging.maintenance import Maintenance
+from swdb.segments.views import OpenCollection
+from swdb.writing import writes
+from swdb.writing.incoming import Incoming, check_records
+from swdb.writing.texts import DocumentEncoder
+
+
+def store(
+    maintenance: Maintenance,
+    collection: OpenCollection,
+    columns: tuple[object, object, object, object],
+    *,
+    overwrite: bool,
+) -> Incoming:
+    """`columns` are the ids, vectors, metadata and texts. They are checked outside the lock."""
+    maintenance.store.check_writable()
+    encoder = DocumentEncoder(maintenance.store, collection)
+    records = check_records(*columns, encoder.encode if collection.settings.encoder else None)
+    maintenance.apply(collection, partial(put, maintenance, encoder, records, overwrite))
+    return records
+
+
+def put(
+    maintenance: Maintenance,
+    encoder: DocumentEncoder,
+    records: Incoming,
+    overwrite: bool,
+    change: Change,
+) -> None:
+    """Writes checked records, and does the merging that is not left to the background."""
+    number = change.collection.number
+    change.in_burst = maintenance.background and maintenance.is_burst(number, len(records.ids))
+    encoder.record(change.writer)
+    writes.put(change, records, overwrite=overwrite)
+    if maintenance.background:
+        change.merge_small_segments(patient=maintenance.is_established(number))
