@@ -1,4 +1,4 @@
-"""Shares the process's address space and descriptors among its open databases.
+"""Shares the process's address space, descriptors and memory among its open databases.
 
 A map takes only address space, since the file grows as it is written. It cannot grow during a
 transaction, so it should start large, but there is room for only about 500 large ones.
@@ -7,7 +7,7 @@ transaction, so it should start large, but there is room for only about 500 larg
 from typing import Final
 
 from swdb.storage.connection import DESCRIPTORS
-from swdb.system.machine import address_space_bytes, descriptors
+from swdb.system.machine import address_space_bytes, descriptors, memory_bytes
 
 LARGE_MAP_BYTES = 256 << 30
 GROWTH: Final = 4
@@ -21,6 +21,9 @@ _SHARE_FOR_TRANSACTIONS: Final = 5 / 8
 _SMALL_SHARE: Final = 2**-15
 _SMALLEST_BYTES: Final = 1 << 20
 _SHARE_OF_DESCRIPTORS: Final = 3 / 4
+# LMDB allocates this much for the lists of changed and freed pages of each open database.
+_BUFFER_BYTES: Final = 3 << 20
+_SHARE_OF_MEMORY: Final = 1 / 8
 
 
 def first_size(taken: int) -> int:
@@ -46,4 +49,5 @@ def rounded(size: int) -> int:
 
 def most_maps() -> int:
     """Returns how many databases may have their files open at once."""
-    return int(_SHARE_OF_DESCRIPTORS * descriptors()) // DESCRIPTORS
+    by_descriptors = _SHARE_OF_DESCRIPTORS * descriptors() / DESCRIPTORS
+    return int(min(by_descriptors, _SHARE_OF_MEMORY * memory_bytes() / _BUFFER_BYTES))

@@ -1,6 +1,6 @@
 """Decides when a database's files are mapped into memory, and when that map is closed.
 
-A map is made anew when it must grow, after a fork, and after it was closed to free its descriptors
+A map is made anew when it must grow, after a fork, and after it was closed to make room
 for other databases. It is closed only while no transaction refers to it.
 """
 
@@ -29,7 +29,7 @@ DURABILITIES: Final = ("full", "normal", "off")
 _PATIENCE_SECONDS: Final = 0.1
 _RETRY_SECONDS: Final = 10.0
 _READER_CHECK_SECONDS: Final = 0.25
-# A forked child may open this many maps, however many it has inherited.
+# A process may open this many maps, however low its limits are and however many it has inherited.
 _FEWEST_MAPS: Final = 8
 # Asking for huge pages takes longer with each map. Past this many, only large files are worth it.
 _FEW_MAPS: Final = 16
@@ -277,7 +277,7 @@ def _briefly() -> Callable[[], bool]:
 
 
 def _close_idle_maps() -> None:
-    """Frees descriptors for one more map, by closing those that have not been used lately.
+    """Makes room for one more map, by closing those that have not been used lately.
 
     This is the clock algorithm. A map that was used since the last round gets another round, and
     its `map` is cleared. The next read sets that again, so reads pay nothing for the bookkeeping.

@@ -56,6 +56,15 @@ def test_a_database_in_steady_use_keeps_its_map_while_others_take_turns(tmp_path
     assert len(epochs) <= 2  # In the first round, every map counts as used.
 
 
+def test_a_small_container_keeps_fewer_databases_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(map_sizes, "memory_bytes", lambda: 256 << 20)
+    monkeypatch.setattr(maps.process, "mappers", type(maps.process.mappers)())
+    with ExitStack() as stack:
+        for number in range(20):
+            stack.enter_context(swdb.open(tmp_path / str(number), durability="off"))
+        assert len(maps.process.mappers) == 10
+
+
 def test_the_sizes_of_5000_maps_leave_address_space_for_the_app(monkeypatch):
     monkeypatch.setattr(map_sizes, "address_space_bytes", lambda: 1 << 47)
     sizes = []
