@@ -43,3 +43,4 @@ def test_a_file_that_was_cut_off_is_refused(specimen):
 def test_processes_and_threads_see_consistent_snapshots(tmp_path):
     counts = soak.run(tmp_path, 5, seed=1)
     assert min(counts[name] for name in ("snapshots", "transfers", "writes")) > 0
+    assert min(counts[name] for name in ("forks", "copies", "writes of tasks, acknowledged")) > 0

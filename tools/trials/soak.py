@@ -1,4 +1,8 @@
-"""Four processes of two threads each write, search and merge for `size` seconds. Linux only."""
+"""Four processes write, search and merge for `size` seconds, as a busy app would. Linux only.
+
+Each has two threads, and a main thread with asyncio tasks, a signal handler, forks and copies of
+the folder. Every write that was acknowledged must be there at the end.
+"""
 
 import random
 import time
@@ -9,6 +13,7 @@ from pathlib import Path
 
 import swdb
 from tools.bench.startup.process import anonymous_bytes
+from tools.trials import app
 from tools.trials.harness import main, processes, require
 from tools.trials.workload import BUILD, Records, upsert
 
@@ -26,6 +31,7 @@ def run(folder: Path, seconds: int, seed: int) -> Counter[str]:
         docs = db.collection("words", build=BUILD)
         upsert(docs, Records(random.Random(seed)).many("words", range(RECORDS)))
         db.collection("accounts").add(range(ACCOUNTS), metadata=[{"sum": BALANCE}] * ACCOUNTS)
+        db.collection(app.LEDGER, build=BUILD)
     counts, start = Counter[str](), time.time()
     peaks = {"file": [0, 0, 0], "memory of one process": [0, 0, 0]}
     with ProcessPoolExecutor(PROCESSES, processes) as pool:
@@ -40,20 +46,27 @@ def run(folder: Path, seconds: int, seed: int) -> Counter[str]:
             ):
                 peak[third] = max(peak[third], size)
             time.sleep(0.2)
+        acknowledged: dict[str, int] = {}
         for job in jobs:
-            counts += job.result()
+            counted, written = job.result()
+            counts += counted
+            acknowledged |= written
     with swdb.open(path, readonly=True) as db:
         require(not db.check(), f"check found {db.check()}")
+        app.require_all(db, acknowledged)
     for what, sizes in peaks.items():
         counts.update({f"KiB, peak {what}, third {i + 1}": x >> 10 for i, x in enumerate(sizes)})
         require(seconds < SHORTEST_JUDGED or sizes[2] <= LEVEL * sizes[1], f"{what} grows: {sizes}")
     return counts
 
 
-def _process(path: Path, end: float, seed: int) -> Counter[str]:
+def _process(path: Path, end: float, seed: int) -> tuple[Counter[str], dict[str, int]]:
     with swdb.open(path, durability="off") as db, ThreadPoolExecutor(THREADS) as pool:
         seeds = [f"{seed} {thread}" for thread in range(THREADS)]
-        return sum(pool.map(partial(_thread, db, end), seeds), Counter())
+        threads = pool.map(partial(_thread, db, end), seeds)
+        main_thread = app.App(db, seed)
+        main_thread.run(end)
+        return sum(threads, main_thread.counts), main_thread.acknowledged
 
 
 def _thread(db: swdb.Database, end: float, seed: str) -> Counter[str]:
