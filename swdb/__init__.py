@@ -1,4 +1,8 @@
-"""An embedded database for learned sparse vectors: SeismicWave in LMDB."""
+"""swdb is an embedded database that searches texts and sparse vectors, such as SPLADE's.
+
+Start with `swdb.open`, which returns a `Database`. Its `collection` method returns a `Collection`,
+in which you add and search records.
+"""
 
 from swdb.collection import Collection
 from swdb.database import Database, open

@@ -1,4 +1,4 @@
-"""A named set of records, and all that can be done with it."""
+"""Defines `Collection`, whose methods check their arguments and delegate the work."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ Where: TypeAlias = Mapping[str, Any]
 
 
 class Collection:
-    """Get one from `Database.collection`. It is safe to share between threads, and to pickle."""
+    """A named set of records, which you get from `Database.collection`.
+
+    It is safe to share a collection between threads, and to pickle it.
+    """
 
     def __init__(self, database: Database, collection: OpenCollection) -> None:
         self._database = database
@@ -57,7 +60,7 @@ class Collection:
 
     @property
     def database(self) -> Database:
-        """The handle that this came from, for its transactions and snapshots."""
+        """The `Database` that this collection came from. Use it for transactions and snapshots."""
         return self._database
 
     def __repr__(self) -> str:
@@ -74,10 +77,13 @@ class Collection:
         metadata: Metadata = None,
         texts: Texts = None,
     ) -> None:
-        """Stores new records, all or none. Raises `DuplicateIdError` if an id exists.
+        """Stores new records. If any of them is refused, none is stored.
 
-        `vectors`, `metadata` and `texts` have an item for each id, or are the item for one id.
-        If the collection has an encoder, a record whose vector is None gets that of its text.
+        Pass a list of ids, with one item for each id in `vectors`, `metadata` and `texts`. For a
+        single record, you can pass the id and its items without lists. If the collection has an
+        encoder, a record that has no vector gets one from its text.
+
+        Raises `DuplicateIdError` if an id is already stored, or is given twice.
         """
         self._put((ids, vectors, metadata, texts), overwrite=False)
 
@@ -89,7 +95,10 @@ class Collection:
         metadata: Metadata = None,
         texts: Texts = None,
     ) -> None:
-        """Like `add`, but replaces whole records that exist. The last of a repeated id wins."""
+        """Stores records as `add` does, but replaces the whole record if its id already exists.
+
+        If an id is given more than once, its last record is stored.
+        """
         self._put((ids, vectors, metadata, texts), overwrite=True)
 
     def update(
@@ -100,18 +109,24 @@ class Collection:
         metadata: Mapping[str, Any] | Unchanged | None = KEEP,
         text: str | Unchanged | None = KEEP,
     ) -> None:
-        """Changes the given parts of a record, or raises `NotFoundError`.
+        """Changes the given parts of a record, or raises `NotFoundError` if it does not exist.
 
-        Metadata keys merge, and a key set to None is removed. A part given as None is cleared.
-        If the collection has an encoder, a new text with no vector brings its own. Clearing the
-        text leaves the vector, so to be found no more, a record needs `vector=None` too.
+        The keys of `metadata` are merged into the stored metadata, and a key whose value is None is
+        removed. Passing None for a whole part clears that part.
+
+        If the collection has an encoder and you pass a text without a vector, the text is encoded.
+        Clearing the text keeps the vector, so pass `vector=None` too if searches should no longer
+        find the record.
         """
         self._store.check_writable()
         record = update(self._maintenance, self._collection, check_id(id), vector, metadata, text)
         self._warnings.notice_write(self._collection, record)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
-        """Deletes the records that have these ids, or pass `where`, or both. Returns how many."""
+        """Deletes records by id or by filter, and returns how many were deleted.
+
+        If you pass both `ids` and `where`, a record must match both.
+        """
         if ids is None and where is None:
             raise InputError("delete needs ids or where; to delete every record, give where={}")
         listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
@@ -128,11 +143,11 @@ class Collection:
         self._warnings.notice_write(self._collection, records)
 
     def get(self, id: Id) -> Record | None:
-        """The record with this id, or None."""
+        """Returns the record with this id, or None if there is none."""
         return self.get_many([check_id(id)])[0]
 
     def get_many(self, ids: Iterable[Id]) -> list[Record | None]:
-        """The record or None for each id, in order."""
+        """Returns the record for each id, in order, with None for each id that is not stored."""
         listed = check_ids(ids)
         with self._store.read() as reader:
             return lookup.get_many(reader, self._collection, listed)
@@ -155,22 +170,22 @@ class Collection:
         return self.count()
 
     def __iter__(self) -> Iterator[int | str]:
-        """The ids, as a dict gives its keys."""
+        """Iterates over the ids, as a dict iterates over its keys."""
         return (record.id for record in self.scan())
 
-    __reversed__ = None  # Python would otherwise take places for ids.
+    __reversed__ = None  # Otherwise `reversed` would pass positions to `__getitem__` as ids.
 
     def count(self, where: Where | None = None) -> int:
-        """How many records there are, or how many pass a filter."""
+        """Returns the number of records, or the number that match the filter `where`."""
         chosen = self._select(where)
         with self._store.read() as reader:
             return reading.count(reader, self._collection, chosen)
 
     def scan(self, where: Where | None = None) -> Iterator[Record]:
-        """The records, lazily, in the order in which their ids were first stored.
+        """Iterates over the records, in the order in which their ids were first stored.
 
-        Writes may go on meanwhile: each record comes once, as it is when its turn comes, and those
-        added after this call are left out.
+        You may write during a scan. Each record is read when the iterator reaches it, and appears
+        only once. Records that are added after this call are left out.
         """
         chosen = self._select(where)
         with self._store.read() as reader:
@@ -178,7 +193,7 @@ class Collection:
         return self._scan(chosen, end)
 
     def _scan(self, where: Selection | None, end: int) -> Iterator[Record]:
-        """A method, so that the iterator keeps the database from being collected and closed."""
+        """This is a method so that the iterator keeps the database alive, and therefore open."""
         yield from reading.scan(self._store, self._collection, where, end)
 
     def search(
@@ -191,14 +206,17 @@ class Collection:
         params: SearchParams | None = None,
         payload: bool = True,
     ) -> list[Hit]:
-        """The k records with the largest inner product, among those that share a term, best first.
+        """Returns the k records that have the largest inner product with the query, best first.
+
+        Only records that share a term with the query are returned.
 
         Args:
-            query: a vector, or a text if the collection has an encoder.
-            where: a filter that hits must pass.
-            recall: the mean share of the true top k to find. 1.0 is exact.
-            params: the paper's knobs, in place of `recall`.
-            payload: whether hits have their metadata and text.
+            query: A vector, or a text if the collection has an encoder.
+            k: The largest number of hits to return.
+            where: A filter that every hit must match.
+            recall: The share of the true top k to find, on average. Pass 1.0 for an exact search.
+            params: Settings for the search algorithm, which you can pass instead of `recall`.
+            payload: Whether the hits include their metadata and text.
         """
         collection = self._collection
         if isinstance(query, str):
@@ -220,7 +238,10 @@ class Collection:
         params: SearchParams | None = None,
         payload: bool = True,
     ) -> list[list[Hit]]:
-        """`search` for each query, in order, on `threads` threads: by default, one a core."""
+        """Runs `search` for each query, and returns the lists of hits in the same order.
+
+        The queries are shared among `threads` threads. The default is one thread for each core.
+        """
         threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
         batch = self._check_queries(queries)
         chosen = self._select(where)
@@ -232,33 +253,43 @@ class Collection:
             )
 
     def neighbors(self, id: Id, k: int = 10, *, where: Where | None = None) -> list[Hit]:
-        """The hits of a search with this record's vector, without it. It need not pass `where`."""
+        """Searches with this record's vector, and leaves the record itself out of the hits.
+
+        The hits must match `where`, but the record itself does not have to.
+        """
         k, checked, chosen = count("k", k, 0), check_id(id), self._select(where)
         with self._store.read() as reader:
             return neighbors(reader, self._collection, checked, k, chosen)
 
     def explain(self, query: Any, id: Id) -> list[Contribution]:
-        """A record's score split by the terms that it shares with the query, largest first."""
+        """Returns what each term adds to this record's score for the query, largest first."""
         if isinstance(query, str):
             (query,) = encode_queries(self._store, self._collection, [query])
         with self._store.read() as reader:
             return explain(reader, self._collection, query, check_id(id))
 
     def encode(self, queries: Any) -> list[dict[Any, float]]:
-        """Each query as a dict of term to weight, before any IDF. Texts go through the encoder."""
+        """Returns each query as a dict of terms and weights, before any IDF is applied.
+
+        A query that is a text is encoded by the collection's encoder.
+        """
         return self._check_queries(queries).dicts()
 
     def frequencies(self, queries: Any) -> dict[Any, int]:
-        """For each term of these queries, how many records have it, from which IDF follows."""
+        """Returns the number of records that have each term of these queries.
+
+        Use these document frequencies to apply the same IDF across several collections.
+        """
         batch = self._check_queries(queries)
         with self._store.read() as reader:
             return running.term_counts(reader, self._collection, batch)
 
     def tune(self, queries: Any, k: int = 10) -> None:
-        """Fits what each `recall` needs to these queries: at least 50, and best some hundreds.
+        """Uses your own queries to measure how much work each `recall` needs.
 
-        They are stored, up to 2,000, so that later segments are fitted to them too. Every k
-        gains, and this one is measured directly.
+        It needs at least 50 queries, and its results keep improving up to a few hundred. Up to
+        2,000 are stored, so that the index stays tuned as the collection grows. Searches with any k
+        benefit, and the k that you pass is measured directly.
         """
         self._store.check_writable()
         k, batch = count("k", k, 1), self._check_queries(queries)
@@ -275,7 +306,10 @@ class Collection:
         recall: float = DEFAULT_RECALL,
         params: SearchParams | None = None,
     ) -> Measurement:
-        """Runs `search` for each query on this thread, and compares it with exact search."""
+        """Measures the recall and the latency of `search` with these queries and options.
+
+        Recall is measured against exact search, and latency is measured on the calling thread.
+        """
         if not len(batch := self._check_queries(queries)):
             raise InputError("measuring recall needs at least one query")
         request = check_request(k, self._select(where), recall, params)
@@ -285,13 +319,20 @@ class Collection:
         return Measurement(found, measure_latency(search, batch.dicts()))
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
-        """Merges all segments now, dropping deleted rows. `progress` gets the share done."""
+        """Rebuilds the index for the fastest search, and frees the space of deleted records.
+
+        It uses all cores. If you pass `progress`, that function is called from time to time with
+        the share of the work that is done, from 0 to 1.
+        """
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function, not {brief(progress)}")
         optimize(self._maintenance, self._collection, progress)
 
     def stats(self) -> dict[str, Any]:
-        """Counts, sizes in bytes, settings and the state of background merges, fit for JSON."""
+        """Returns the collection's counts, sizes in bytes, settings and state of maintenance.
+
+        The result is a dict that can be written as JSON.
+        """
         with self._store.read() as reader:
             view = self._collection.view(reader)
         return statistics.describe(view) | {"maintenance": self._maintenance.status(view.manifest)}

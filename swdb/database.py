@@ -1,4 +1,4 @@
-"""Opening a database, and its collections and transactions."""
+"""Defines `open` and `Database`, which provides collections, transactions and backups."""
 
 from __future__ import annotations
 
@@ -40,14 +40,18 @@ def open(
     maintenance: Literal["background", "manual"] = "background",
     timeout: float = 30.0,
 ) -> Database:
-    """Opens the database in a directory, which is made if missing. With none, it is temporary.
+    """Opens the database in a directory, and creates it if it does not exist.
 
     Args:
-        readonly: refuse writes, and never make the directory.
-        durability: "full" survives a power cut, "normal" may lose the last commit to one, and "off"
-            survives only a killed process.
-        maintenance: whether segments merge on a thread, or only in `optimize`.
-        timeout: the seconds that a write waits for another before `BusyError`.
+        path: The database's directory. Without one, the database is temporary, and is deleted when
+            it is closed.
+        readonly: If True, writes raise `ReadOnlyError`, and a missing database is not created.
+        durability: With "full", every commit survives a power cut. With "normal", a power cut may
+            lose the last commit. With "off", commits survive a killed process, but a power cut may
+            damage the database.
+        maintenance: With "background", a thread keeps the index fast as records are written. With
+            "manual", you call `Collection.optimize` for that.
+        timeout: How many seconds a write waits for another writer before it raises `BusyError`.
     """
     options = {
         "readonly": flag("readonly", readonly),
@@ -67,7 +71,10 @@ def open(
 
 
 class Database:
-    """Get one from `swdb.open`. It is safe to share between threads, to pickle and to fork."""
+    """A handle on an open database, which you get from `swdb.open`.
+
+    It is safe to share a handle between threads, to pickle it, and to use it after a fork.
+    """
 
     def __init__(self, path: str, options: dict[str, Any], *, temporary: bool) -> None:
         self._options = options
@@ -104,7 +111,10 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        """Abandons any running merge. Calls that other threads are in may still finish."""
+        """Closes the handle, and abandons any background work on the index.
+
+        Calls that other threads have already begun may still finish.
+        """
         self._close()
 
     def collection(
@@ -119,18 +129,24 @@ class Database:
         encoder: str | os.PathLike[str] | None = None,
         **unknown: None,
     ) -> Collection:
-        """Opens or creates a collection. A setting that contradicts the stored one is an error.
+        """Opens the collection with this name, and creates it if it does not exist.
+
+        Settings are fixed when a collection is created, and passing a different value later raises
+        `InputError`. The one exception is that `encoder` may name a new folder for the same model.
 
         Args:
-            precision: "float32" (the default) keeps 7 digits of a weight; "float16" is smaller.
-            index: "wave" (the default), or "flat" to make every search exact.
-            budget: the most that a wave segment may take, as a multiple of its uncompressed
-                vectors. By default it follows the rows: 3, or more if they are short.
-            build: how segments are built. By default, that follows their size.
-            idf: whether query weights are multiplied by BM25's IDF over the live records.
-            encoder: "bm25", or the name or folder of a sparse model of sentence-transformers. It
-                gives a vector to each record that has only a text, and to a query that is a str.
-                With "bm25", `index` is "flat" and `idf` is True unless they are given.
+            name: The collection's name.
+            precision: "float32", the default, keeps 7 digits of each weight. "float16" is smaller.
+            index: "wave", the default, searches a large collection approximately. "flat" makes
+                every search exact.
+            budget: The largest size of a "wave" index, as a multiple of the size of its
+                uncompressed vectors. The default is 3, or more if the vectors are short.
+            build: Settings for building the index. By default, swdb chooses them from the data.
+            idf: Whether each weight of a query is multiplied by its term's inverse document
+                frequency, as in BM25.
+            encoder: "bm25", or the name or folder of a sparse model for sentence-transformers. It
+                encodes each record that has a text but no vector, and each query that is a str.
+                With "bm25", `index` defaults to "flat" and `idf` to True.
         """
         if unknown:
             raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
@@ -148,7 +164,7 @@ class Database:
         return Collection(self, found)
 
     def _check_stored_settings(self, collection: OpenCollection, given: dict[str, Any]) -> None:
-        """Reads them anew, because the folder of an encoder may have changed."""
+        """Reads the settings again, because the folder of an encoder may have changed."""
         with self._store.read() as reader:
             settings = (manifest.get(reader, collection.name) or collection).settings
         for setting, value in given.items():
@@ -172,13 +188,12 @@ class Database:
         return iter(self.collections())
 
     def collections(self) -> list[str]:
-        """The collections' names, sorted."""
+        """Returns the names of the collections, in sorted order."""
         with self._store.read() as reader:
             return sorted(described.name for described in manifest.every(reader))
 
     def drop(self, name: str) -> None:
         """Deletes a collection and all its records, or raises `NotFoundError`."""
-
         _check_name(name)
 
         def delete(writer: Writer) -> None:
@@ -194,39 +209,55 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """This thread's writes commit together or not at all, and its reads see them.
+        """Begins a `with` block whose writes are committed together, or not at all.
 
-        One inside another is undone by itself if it fails, and commits with the outer one.
+        Reads inside the block see its writes. An exception that leaves the block undoes them. A
+        nested transaction that fails undoes only its own writes, and one that succeeds is committed
+        with the outer one.
+
+        The transaction belongs to the code that began it, to the asyncio tasks that this code
+        starts, and to an event loop that it runs. Other tasks, signal handlers and finalizers on
+        the same thread read the last commit, and get `BusyError` at once if they write. A generator
+        that yields inside the block shares the transaction with its caller.
         """
         with self._store.transaction():
             yield
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
-        """This thread's reads see one state. Keep it short: meanwhile the file only grows."""
+        """Begins a `with` block whose reads all see the same state of the database.
+
+        A snapshot belongs to the same code as a transaction would. Other code reads and writes as
+        usual. Keep the block short, because the file cannot reuse freed space meanwhile.
+        """
         with self._store.snapshot():
             yield
 
     def backup(self, path: str | os.PathLike[str]) -> None:
-        """Copies the last commit, compactly, to a new or empty directory. Others may write."""
+        """Writes a compact copy of the last commit to a new or empty directory.
+
+        Other threads and processes may go on writing meanwhile.
+        """
         write_backup(self._store, _absolute(path))
 
     def check(self) -> list[str]:
-        """Verifies the last commit's pages, checksums and invariants. Returns the problems."""
+        """Checks the last commit for damage, and returns a list of the problems that it finds."""
         with self._store.read_committed() as reader:
             return checking.check(reader).problems
 
     def repair(self) -> dict[str, list[int | str | None]]:
-        """Rebuilds each damaged collection from its whole records. Look it up again afterwards.
+        """Rebuilds each damaged collection from its undamaged records.
 
-        Returns, by the name of each, the ids of the records that could not be saved, which are now
-        gone. None stands for a record whose id could not be read either. If this fails, call
-        it again: it then returns those too.
+        Returns a dict that maps the name of each repaired collection to the ids of the records that
+        were lost. None stands for a record whose id could not be read either. Afterwards, look each
+        repaired collection up again.
+
+        If a repair fails, call it again. It then also returns the ids that the first attempt lost.
         """
         self._store.check_writable()
 
         def index(name: str) -> None:
-            with suppress(InputError):  # Its budget cannot be met, and flat segments serve.
+            with suppress(InputError):  # If the budget cannot be met, flat segments will do.
                 self[name].optimize()
 
         return repairing.repair(self._store, index)
@@ -241,7 +272,7 @@ class Database:
 
 
 def _create(name: str, settings: Settings, writer: Writer) -> Manifest:
-    """Another writer may have got there first."""
+    """Creates the collection, unless another writer has just done so."""
     return manifest.get(writer, name) or manifest.create(writer, name, settings)
 
 

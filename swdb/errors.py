@@ -1,12 +1,12 @@
-"""Every error that swdb raises."""
+"""Defines the errors that swdb raises."""
 
 
 class Error(Exception):
-    """The base of all of swdb's errors."""
+    """The base class of all of swdb's errors."""
 
 
 class InputError(Error, ValueError):
-    """An argument is malformed or past a limit. Nothing was written."""
+    """An argument is malformed, or exceeds a limit. Nothing was written."""
 
 
 class DuplicateIdError(InputError):
@@ -21,11 +21,22 @@ class NotFoundError(Error, KeyError):
 
 
 class BusyError(Error):
-    """Another writer held the database for longer than `timeout`."""
+    """The call cannot run now. It has changed nothing, and you can try it again later.
+
+    Usually, another writer has held the database for longer than `timeout`.
+
+    It is raised at once if waiting could not help, because the obstacle is on the caller's own
+    thread. That happens when a write meets a transaction that belongs to another asyncio task or
+    another handle, and when a signal handler or a finalizer writes during a transaction. It also
+    happens when a write interrupts another write, or `optimize` or `tune` interrupts a merge.
+
+    More rarely, too many reads are open at once, or the database's files or a model are still being
+    opened by other code.
+    """
 
 
 class ReadOnlyError(Error):
-    """A write was tried on a database opened with `readonly=True`."""
+    """The call would write to a database that was opened with `readonly=True`."""
 
 
 class ClosedError(Error):
@@ -33,7 +44,11 @@ class ClosedError(Error):
 
 
 class StorageError(Error):
-    """The file system refused: a full disk, missing permissions or an I/O error."""
+    """The database's files could not be read or written.
+
+    The usual causes are a full disk, missing permissions and an I/O error. A write also raises it
+    if the database's folder has been deleted or replaced since it was opened.
+    """
 
 
 class CorruptionError(Error):
@@ -45,7 +60,7 @@ class VersionError(Error):
 
 
 def brief(value: object, width: int = 60) -> str:
-    """`repr(value)`, cut to a length that suits a one-line message."""
+    """Returns `repr(value)`, cut to a length that suits a one-line message."""
     try:
         text = repr(value)
     except Exception:  # A huge int, deep nesting or a broken __repr__ must not hide the message.

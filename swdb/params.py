@@ -1,4 +1,4 @@
-"""The paper's knobs, for those who want to set them by hand."""
+"""Defines the parameters for building and searching an index by hand, and checks arguments."""
 
 import math
 from dataclasses import dataclass
@@ -13,15 +13,22 @@ _LARGEST = 2**31 - 1
 
 @dataclass(frozen=True, slots=True)
 class BuildParams:
-    """How a collection's segments are built. What is left as None is chosen for each segment.
+    """Settings for building a collection's index. swdb chooses any that you leave as None.
+
+    A collection is stored in pieces called segments, and each has its own index. A small segment is
+    a buffer, which has no index. A larger one is flat, and is searched exactly. The largest are
+    wave segments, which list the records that have each term, in blocks of similar records. The
+    Greek letters are those of the SeismicWave paper.
 
     Attributes:
-        list_size: λ, the most postings that a term's list keeps.
-        block_size: λ/β, the mean number of postings in a block.
-        summary_energy: α, the share of their mass that a list's summaries keep.
-        knn: κ, the neighbours of each row in the graph. Zero builds no graph.
-        wave_rows: the number of rows from which a merge makes a wave segment.
-        buffer_rows: the number of rows from which a write makes a flat segment.
+        list_size: The largest number of records that one term's list keeps (λ).
+        block_size: The mean number of records in a block (λ/β).
+        summary_energy: The share of their total weight that the summaries of a list's blocks keep
+            (α).
+        knn: The number of nearest neighbours that are stored for each record (κ). With 0, no graph
+            of neighbours is built.
+        wave_rows: A merge builds a wave segment if it has at least this many records.
+        buffer_rows: A write turns a buffer into a flat segment at this many records.
     """
 
     list_size: int | None = None
@@ -40,23 +47,26 @@ class BuildParams:
 
 @dataclass(frozen=True, slots=True)
 class SearchParams:
-    """How wave segments are searched, in place of `recall`. What is left as None has a default.
+    """Settings for an approximate search, which you can pass instead of `recall`.
 
-    The three factors compare an estimate with the k-th best so far. Lower ones skip less, and zero
-    skips nothing.
+    Any that you leave as None has a default. `BuildParams` explains lists, blocks and segments.
+    Each of the three factors is multiplied by the k-th best score so far, to give a threshold. A
+    lower factor skips less work, and 0 skips nothing.
 
     Attributes:
-        query_cut: how many of the query's heaviest terms have their lists traversed.
-        heap_factor: a block is skipped if its summary scores under this factor.
-        n_knn: how many neighbours of each hit expansion looks at. Zero turns it off.
-        ordered: whether blocks are visited best first, or as they are stored.
-        list_factor: the rest of a list is skipped once its postings add less than this factor.
-            By default it follows `heap_factor`, but traversal with a `query_cut` skips nothing so.
-        sketch_factor: a row is not scored if its sketch scores under this factor. By default, it
-            follows `heap_factor`.
-        accumulate: whether to add up the heads of the query's lists, instead of traversing blocks.
-            A row is then scored if its sum comes within `heap_factor`. A segment that has no room
-            for blocks is always searched so.
+        query_cut: Only the lists of this many of the query's heaviest terms are traversed.
+        heap_factor: A block is skipped if the score of its summary is below this threshold.
+        n_knn: How many stored neighbours of each hit are also tried. With 0, none is tried.
+        ordered: If True, the most promising blocks are visited first. If False, blocks are visited
+            in the order in which they are stored.
+        list_factor: The rest of a list is skipped once its term adds less than this threshold to a
+            score. The default follows `heap_factor`, except that a traversal with a `query_cut`
+            skips nothing in this way.
+        sketch_factor: A record is not scored if a quick estimate of its score is below this
+            threshold. The default follows `heap_factor`.
+        accumulate: If True, the search adds up the heaviest weights in the query's lists instead of
+            traversing blocks. It then scores each record whose sum comes within `heap_factor` of
+            the k-th best. A segment that has no room for blocks is always searched in this way.
     """
 
     query_cut: int | None = None
@@ -79,7 +89,7 @@ class SearchParams:
 
 
 def count(name: str, value: object, lowest: int, highest: int | None = None) -> int:
-    """A checked whole number. With no `highest`, one past any real size is taken as that size."""
+    """Checks a whole number and returns it. One above 2**31 - 1 is returned as that limit."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)
         if lowest <= number <= (math.inf if highest is None else highest):
@@ -89,7 +99,7 @@ def count(name: str, value: object, lowest: int, highest: int | None = None) -> 
 
 
 def number(name: str, value: object, highest: float) -> float:
-    """A checked number from 0 to `highest`."""
+    """Checks that the value is a number from 0 to `highest`, and returns it as a float."""
     if isinstance(value, Real) and not isinstance(value, bool) and value <= highest:
         try:
             checked = float(value)

@@ -1,10 +1,10 @@
-"""What reads and searches return."""
+"""Defines the named tuples that reads and searches return."""
 
 from typing import Any, NamedTuple
 
 
 class Record(NamedTuple):
-    """A stored record. One that was given no vector has an empty one."""
+    """A stored record. If it was stored without a vector, its `vector` is an empty dict."""
 
     id: int | str
     vector: dict[Any, float]
@@ -13,7 +13,7 @@ class Record(NamedTuple):
 
 
 class Hit(NamedTuple):
-    """A record that a search found. The score is its whole inner product with the query."""
+    """A record that a search found. Its `score` is its full inner product with the query."""
 
     id: int | str
     score: float
@@ -22,7 +22,11 @@ class Hit(NamedTuple):
 
 
 class Contribution(NamedTuple):
-    """What one term adds to a score. With `idf`, the query's weight includes the term's IDF."""
+    """What one term adds to a record's score, as `Collection.explain` returns it.
+
+    `product` is `query_weight` times the record's `weight`. If the collection has `idf=True`,
+    `query_weight` includes the term's IDF.
+    """
 
     term: int | str
     query_weight: float
@@ -31,7 +35,11 @@ class Contribution(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """The mean share of the true top k that searches found, and their mean time in seconds."""
+    """The result of `Collection.measure_recall`.
+
+    `recall` is the share of the true top k that the searches found, and `latency` is the mean time
+    of one search, in seconds.
+    """
 
     recall: float
     latency: float

@@ -56,7 +56,7 @@ _paths: Final[dict[str, bytes]] = {}
 
 
 def record_keys(id: int | str, metadata: dict[str, Any] | None) -> list[bytes]:
-    """A record's distinct keys: the id's, then the rest in no order. `metadata` must be plain."""
+    """Returns a record's distinct keys, with the id's first. `metadata` must be checked."""
     keys = [ID_PATH + encode(id)]
     if metadata:
         flat = True
@@ -74,7 +74,7 @@ def record_keys(id: int | str, metadata: dict[str, Any] | None) -> list[bytes]:
 
 
 def int_id_keys(ids: NDArray[np.int64]) -> tuple[bytes, NDArray[np.int64]]:
-    """The keys of many int ids end to end, and the `len(ids) + 1` offsets that bound them."""
+    """Returns the keys of many int ids end to end, and the `len(ids) + 1` offsets around them."""
     negative = ids < 0
     magnitude = np.abs(ids).astype(np.uint64)
     exponent = (np.frexp(np.maximum(magnitude, 1).astype(np.float64))[1] - 1).astype(np.uint64)
@@ -98,7 +98,7 @@ def int_id_keys(ids: NDArray[np.int64]) -> tuple[bytes, NDArray[np.int64]]:
 
 
 def field_path(name: str) -> bytes:
-    """The bytes that start every key of the field with this dotted name."""
+    """Returns the bytes that start every key of the field with this dotted name."""
     path = _paths.get(name)
     if path is None:
         path = _extend(b"", name)
@@ -110,7 +110,7 @@ def field_path(name: str) -> bytes:
 
 
 def encode(value: Any) -> bytes:
-    """The kind and value of a key. Two plain values are equal to a filter when these are."""
+    """Returns a key's kind and value. A filter finds two values equal if these bytes are."""
     kind = type(value)
     if kind is str:
         text: str = value
@@ -136,7 +136,7 @@ def encode(value: Any) -> bytes:
 
 
 def comparable_range(encoded: bytes) -> tuple[bytes, bytes]:
-    """The half-open range of the encoded values that are of the same kind as this one."""
+    """Returns the half-open range of the encoded values that have the same kind as this one."""
     kind = encoded[:1]
     if kind in (_NEGATIVE, _POSITIVE):
         return _NEGATIVE, _STR
@@ -164,7 +164,7 @@ def _number(value: int | float) -> bytes:
 
 
 def _add_keys(keys: list[bytes], path: bytes, value: Any) -> bytes:
-    """Add the keys of a value and of all that a filter can reach in it. Returns `encode(value)`."""
+    """Adds the keys of a value and of all that a filter can reach in it, and encodes the value."""
     if type(value) is dict:
         prefix = path + b"."
         encoded = _dict_digest(
@@ -185,7 +185,8 @@ def _extend(prefix: bytes, name: str) -> bytes:
     encoded = name.encode("utf-8", "surrogatepass")
     path = prefix + encoded
     if len(path) > _MAX_PATH_BYTES:
-        # Step by step, so that the path is the same whether its dots came from names or nesting.
+        # The path is shortened one step at a time, so that it is the same whether its dots came
+        # from a name or from nesting.
         for step in encoded.split(b"."):
             path = prefix + step
             if len(path) > _MAX_PATH_BYTES:

@@ -42,7 +42,7 @@ def doubtful_spans(where: Spans) -> tuple[tuple[bytes, bytes], ...]:
 
 
 def passes(where: Spans | Contains, key: bytes) -> bool:
-    """Tests a whole key."""
+    """Tells whether an uncut key matches the filter."""
     if isinstance(where, Contains):
         return where.low <= key < where.high and where.needle in key[len(where.low) :]
     place = bisect_right(where.spans, key, key=lambda span: span[0])

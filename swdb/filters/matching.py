@@ -1,4 +1,4 @@
-"""Which of a segment's rows pass a filter."""
+"""Finds the rows of a segment that match a filter."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MANY_ROWS: Final = 1000
 
 
 class Selection(NamedTuple):
-    """A filter, and the key by which it is cached: small, however large the filter."""
+    """A parsed filter, a short digest under which it is cached, and the fields that it uses."""
 
     filter: Filter
     digest: bytes
@@ -113,7 +113,7 @@ class _Matcher:
         live = self._segment_view.live_rows()
         if (deleted := doubtful & ~live).any():
             self.undecided = deleted if self.undecided is None else self.undecided | deleted
-        tested = bitmaps.members(doubtful & live).tolist()
+        tested = bitmaps.to_rows(doubtful & live).tolist()
         failing = [row for row in tested if not self._passes(where, row)]
         bitmap[:] = bitmaps.without(bitmap | doubtful, np.array(failing, np.int64))
 
@@ -125,7 +125,7 @@ class _Matcher:
 
 
 def _in_spans(segment: Segment, where: Spans) -> Bitmap:
-    """Where most of a field's rows pass, the others are fewer to mark."""
+    """Returns the rows with a key in the spans. If most match, it marks the rest and inverts."""
     places = _places(segment, where.spans)
     count = int(places[1::2].sum() - places[::2].sum())
     if where.path and count > max(_MANY_ROWS, segment.head.rows // 2):
@@ -136,7 +136,10 @@ def _in_spans(segment: Segment, where: Spans) -> Bitmap:
 
 
 def _with_ranges_joined(segment: Segment, parts: tuple[Filter, ...]) -> list[Filter]:
-    """A lower and an upper bound are one range, unless a row could pass each by another value."""
+    """Joins a lower and an upper bound on one field into a single range.
+
+    That is only right if no row has several values in the field, as each could satisfy one bound.
+    """
     joined: list[Filter] = []
     for part in parts:
         last = joined[-1] if joined else None
@@ -161,7 +164,7 @@ class _Column(NamedTuple):
     first: int
     end: int
     rows: Bitmap
-    is_single: bool  # Whether no row has two.
+    is_single: bool  # True if no row has more than one value in the field.
 
 
 def _column(segment: Segment, path: bytes) -> _Column:

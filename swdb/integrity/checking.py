@@ -22,8 +22,8 @@ from swdb_native.base import values
 @dataclass(frozen=True, slots=True)
 class Findings:
     problems: list[str]
-    damaged: set[int]  # The numbers of collections.
-    strays: list[bytes]  # Keys outside any collection, whose values are of no use.
+    damaged: set[int]  # The numbers of the damaged collections.
+    strays: list[bytes]  # The damaged or unknown keys that lie outside every collection.
     has_sound_pages: bool = True
 
 
@@ -43,7 +43,7 @@ def check(reader: Reader) -> Findings:
         elif reader.get_if_sound(keys.collection(described.number) + keys.LOST):
             found.problems.append(f"collection {brief(described.name)}: a repair has not finished")
     if stored and not found.problems:
-        found.problems.append("there are values of a collection that has no manifest")
+        found.problems.append("there is data from a collection that has no manifest")
     found.damaged.update(stored)
     found.problems[:] = dict.fromkeys(found.problems)
     return found
@@ -83,7 +83,8 @@ def _flaws(reader: Reader, described: Manifest) -> list[str]:
 
 
 def _each(reader: Reader, described: Manifest) -> Iterator[str]:
-    collection = OpenCollection(described)  # Afresh, since a handle's own has verified only once.
+    # The collection is opened again, because a handle verifies its own segments only once.
+    collection = OpenCollection(described)
     view = collection.view(reader)
     stored_fingerprint(reader, described.number)  # This raises if it is malformed.
     flaws = [

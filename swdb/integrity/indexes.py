@@ -1,4 +1,4 @@
-"""The invariants within one segment: its arrays' sizes, its rows, and what derives from them."""
+"""Checks one segment: the sizes of its arrays, its rows, and the indexes built from them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from swdb_native.postings.checklist import Checklist
 from swdb_native.rows import fields, rows
 from swdb_native.wave import graph, part_audit, sketches
 
-# The rows that are tested in one call, which holds the GIL.
+# This many rows are tested in one native call, which holds the GIL.
 _PIECE_ROWS: Final = 8192
 
 

@@ -1,4 +1,4 @@
-"""The invariants across a collection: between its ids, rows, payloads, terms and counts."""
+"""Checks that a collection's ids, rows, payloads, terms and counts agree with each other."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
         yield "some records do not have serials of their own"
     for segment_view in view.segments:
         indexed = _digests_of_fields(segment_view)
-        for row in bitmaps.members(segment_view.live_rows()).tolist():
+        for row in bitmaps.to_rows(segment_view.live_rows()).tolist():
             address, metadata = rows.row_at(segment_view.segment.address, row), None
             listing = listing_of(address)
             if listing not in listings:
@@ -42,12 +42,12 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
 
 
 def listing_of(row: int) -> Listing:
-    """What the table of ids must say of a live row."""
+    """Returns the entry that the table of ids must have for a live row."""
     return Listing(rows.id_of(row), rows.serial_of(row), rows.signature_of(row))
 
 
 def _digests_of_fields(segment_view: SegmentView) -> list[int]:
-    """For each row, the sum of the hashes of its keys."""
+    """Returns the sum of the hashes of each row's field keys."""
     sums = [0] * segment_view.entry.rows
     owners = segment_view.segment.arrays["key_rows"].read(np.uint32).tolist()
     for row, key in zip(owners, fields.all_keys(segment_view.segment.address), strict=True):

@@ -1,4 +1,4 @@
-"""Writes each damaged collection anew from its whole records, in one commit for each."""
+"""Rewrites each damaged collection from its undamaged records, in one commit for each."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ _BATCH_RECORDS: Final = 10_000
 
 
 def repair(store: Store, index: Callable[[str], None]) -> dict[str, Lost]:
-    """The lost ids are stored with each new collection, so that no later failure can hide them."""
+    """Repairs the database, and returns the lost ids of each repaired collection.
+
+    The ids are stored with the new collection until the end, so that a failure cannot hide them.
+    """
     if store.is_in_scope:
         raise InputError("a repair cannot run inside a transaction or a snapshot")
     with store.read() as reader:
@@ -74,7 +77,7 @@ def _mend_the_rest(found: Findings, writer: Writer) -> None:
 
 
 def _rewrite(number: int, writer: Writer) -> None:
-    """The collection gets a new number, so that nothing cached from the old one applies."""
+    """Rewrites a collection under a new number, so that no cache of the old one is used."""
     if next(writer.unverified(keys.collection(number)), None) is None:
         return  # It has been dropped or repaired since the check.
     old = next((x for x in manifest.every_sound(writer) if x.number == number), None)

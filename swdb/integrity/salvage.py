@@ -26,7 +26,7 @@ from swdb_native.rows import rows
 
 
 class Salvage:
-    """Make it before writing anything: it keeps the addresses of committed values."""
+    """The records that can be saved. Create it before any write, as it keeps raw addresses."""
 
     def __init__(self, reader: Reader, collection: int, described: Manifest | None) -> None:
         self._reader = reader
@@ -38,7 +38,7 @@ class Salvage:
         listings = list(self._table.listings(reader))
         wanted = {x.id: x for x in _live_rows(reader, prefix, described)}
         sound = {x.id: x for x in listings if x.signature is not None}
-        # A damaged entry's id or its serial is still right, unless both were hit.
+        # A damaged entry usually still has either the right id or the right serial.
         unlisted = {x.serial for id, x in wanted.items() if id not in sound}
         damaged = (x for x in listings if x.signature is None and x.serial not in unlisted)
         wanted = {x.id: x for x in damaged} | wanted | sound
@@ -46,7 +46,7 @@ class Salvage:
         self.lost: list[int | str | None] = []
 
     def records(self) -> Iterator[Record]:
-        """In the order of their serials. The ids of the others go to `lost`."""
+        """Yields the undamaged records in order of serial, and adds the others' ids to `lost`."""
         for listing in self._wanted:
             try:
                 yield self._record(self._rows[listing])
@@ -74,7 +74,7 @@ def _whole_rows(reader: Reader, prefix: bytes) -> Iterator[tuple[Listing, int]]:
 
 
 def _live_rows(reader: Reader, prefix: bytes, described: Manifest | None) -> Iterator[Listing]:
-    """The live rows of the segments whose heads, rows and bitmaps are sound."""
+    """Yields the live rows of the segments whose heads, rows and bitmaps are undamaged."""
     counts = {x.number: x.live for x in described.segments} if described else {}
     for key in reader.keys(prefix):
         if key[keys.SEGMENT_BYTES :] != keys.HEAD:
@@ -84,8 +84,9 @@ def _live_rows(reader: Reader, prefix: bytes, described: Manifest | None) -> Ite
             segment, stored = open_segment(reader, own, copy=False), reader.get(own + keys.LIVE)
             count = segment.head.rows
             live = bitmaps.full(count) if stored is None else np.frombuffer(stored, np.uint64)
-            listed = bitmaps.members(live)
-            # A bitmap whose key is damaged looks like none, and would bring deleted rows back.
+            listed = bitmaps.to_rows(live)
+            # If a bitmap's key is damaged, the segment seems to have no deleted rows, and trusting
+            # that would bring them back.
             if described:
                 is_trusted = counts.get(int.from_bytes(own[len(prefix) :])) == len(listed)
             else:

@@ -1,4 +1,4 @@
-"""Gives assembled rows the index that a merge calls for."""
+"""Builds the flat or wave index for the rows of a merge."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def numbered(
     manifest: Manifest,
     given: Sequence[dict[Any, float]],
 ) -> list[Vector]:
-    """Queries by the numbers of their terms, without unknown terms or queries of only those."""
+    """Replaces each query's terms by their numbers. It drops unknown terms and empty queries."""
     vectors = []
     for query in given:
         pairs = zip(collection.terms.numbers_of(reader, list(query)), query.values(), strict=True)

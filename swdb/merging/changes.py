@@ -30,7 +30,7 @@ def apply(
     edit: Callable[[Change], _Result],
     keep_waiting: Callable[[], bool] | None = None,
 ) -> _Result:
-    """Makes an edit in a write of its own, which commits if it ends well."""
+    """Runs an edit in a write of its own, which commits unless the edit raises."""
 
     def write(writer: Writer) -> _Result:
         change = Change(writer, collection)
@@ -58,7 +58,7 @@ class Change:
         self.on_pending: Callable[[], None] | None = None
 
     def delete_rows(self, number: int, rows: Ints) -> None:
-        """The rows must be live and distinct."""
+        """Marks rows of a segment as deleted. They must be live and distinct."""
         segment_view = self.segments[number]
         entry = segment_view.entry._replace(
             deleted=segment_view.entry.deleted + len(rows), stamp=keys.random_number()
@@ -70,7 +70,7 @@ class Change:
             del self.segments[number]
 
     def append(self, material: Material) -> None:
-        """Adds rows to the buffer, or with the buffer's rows, makes a flat segment of them."""
+        """Adds rows to the buffer, and makes a flat segment of it if it has grown too large."""
         rows, size = len(material.serials), material.size if self.in_burst else 0
         if self.in_burst and policy.may_defer(self._unclaimed(), rows, size):
             self.insert(assemble([material]), keys.random_number())
@@ -103,7 +103,8 @@ class Change:
         )
 
     def _unclaimed(self) -> list[Entry]:
-        return [m.entry for n, m in self.segments.items() if n not in self.manifest.claimed]
+        claimed = self.manifest.claimed
+        return [x.entry for x in self.segments.values() if x.entry.number not in claimed]
 
     def _take(self, numbers: Sequence[int]) -> list[Material]:
         return [

@@ -42,7 +42,8 @@ _GRACE_SECONDS: Final = 1.0
 # The garbage collector may close a handle on a thread that the merge is waiting for, so closing
 # waits no longer than this for the merge to stop.
 _JOIN_SECONDS: Final = 5.0
-# Writes are a burst if they pass half the rate at which one core builds a wave segment.
+# Writes count as a burst above this rate, which is half the rate at which one core builds a wave
+# segment.
 _BURST_ROWS_A_SECOND: Final = 10_000
 _LATELY_SECONDS: Final = 0.3
 # A merge pauses for those of other collections that are this many times smaller.
@@ -99,11 +100,11 @@ class Maintenance:
 
     @property
     def is_awake(self) -> bool:
-        """Whether the thread is at work, or about to be."""
+        """True if the background thread is running, or is about to start."""
         return self._wanted or self._thread is not None
 
     def is_established(self, number: int) -> bool:
-        """Whether the thread is at work, and has shown that it finishes a collection's merges."""
+        """Tells whether the thread is running, and has finished a merge of this collection."""
         return self._thread is not None and number in self._has_merged
 
     def is_burst(self, number: int, rows: int = 0) -> bool:
@@ -124,7 +125,7 @@ class Maintenance:
         return apply(self.store, collection, noticed)
 
     def resume(self) -> None:
-        """Takes up whatever earlier handles have left to do."""
+        """Starts the merges that earlier handles have left undone."""
         if self.background and self._is_any_pending():
             self._wake()
 
@@ -208,7 +209,10 @@ class Maintenance:
             return pending.exists(reader)
 
     def _find_due(self) -> list[Manifest]:
-        """Also clears needless marks. An upgrade from the first format marks every collection."""
+        """Returns the manifests of the collections that need a merge, and unmarks the others.
+
+        A mark can be needless because an upgrade from format 1 marks every collection.
+        """
         with self.store.read_committed() as reader:
             marked, has_marks = pending.manifests(reader), pending.are_stored(reader)
         due = [x for x in marked if policy.needs_work(x)]
@@ -222,7 +226,7 @@ class Maintenance:
         return is_resting or described.number in self.keep_out.copy().values()
 
     def _merge_each(self, due: list[Manifest], most_bytes: float) -> None:
-        """The smallest merges go first."""
+        """Runs the due merges of up to `most_bytes`, smallest first."""
         sized = []
         for described in due:
             is_burst = self.is_burst(described.number)
@@ -267,7 +271,7 @@ class Maintenance:
             lock.release()
 
     def _go_on(self, number: int) -> bool:
-        """Raises if the work on this collection must stop. The number 0 stands for none."""
+        """Raises if the work on this collection must stop. With 0, it only checks for `close`."""
         if self._stopping.is_set():
             raise ClosedError(f"{self.store.path} has been closed")
         if number in self.keep_out.copy().values():

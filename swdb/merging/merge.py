@@ -1,7 +1,8 @@
-"""A merge that runs outside the write lock, by whoever holds the merge lock.
+"""Runs one merge outside the write lock. The caller must hold the collection's merge lock.
 
-It claims its sources, copies their live rows, builds, stages the new segment's chunks in short
-commits, and swaps the manifest in a last one, which carries over the deletes made meanwhile.
+The merge claims the segments that it will replace, copies their live rows, and builds the new
+segment. It then stages that segment, which means storing its chunks in short commits. A last commit
+replaces the manifest, and carries over the deletes that were made in the meantime.
 """
 
 from __future__ import annotations
@@ -91,7 +92,8 @@ class Merging:
             try:
                 segment = build(segment, inputs, work.stage(0.02, 0.9))
             except InputError as error:
-                # The budget cannot be met. Segments must still be joined, and deleted rows go.
+                # The budget cannot be met. A flat segment still joins the rows and drops the
+                # deleted ones.
                 if len(sources) == 1 and sources[0].live is None:
                     raise
                 refusal, merge = str(error), Merge(merge.sources, "flat")
@@ -131,7 +133,7 @@ class Merging:
         gone = [np.empty(0, np.int64)]
         for number, live in copied.items():
             segment_view = change.segments.pop(number)
-            if len(rows := bitmaps.members(live & ~segment_view.live_rows())):
+            if len(rows := bitmaps.to_rows(live & ~segment_view.live_rows())):
                 gone.append(segment_view.segment.arrays["serials"].read(np.int64)[rows])
         if segment.head.rows:
             change.insert(segment, self._number, hurried=merge.hurried)

@@ -1,4 +1,4 @@
-"""Runs merges on the caller's thread, for `optimize`, while the background keeps out."""
+"""Runs the merges of `optimize` on the caller's thread, and keeps background merges out."""
 
 from __future__ import annotations
 
@@ -64,7 +64,10 @@ def alone(
             raise _ProgressError(error) from None
 
     def keep_waiting() -> bool:
-        """Another merge may take long. An empty write finds out whether a writer blocks it."""
+        """Waits for another merge without a timeout, unless a writer is blocking that merge.
+
+        The empty write raises `BusyError` in that case.
+        """
         report(0.0)
         store.write(lambda writer: None)
         time.sleep(_PAUSE_SECONDS)
@@ -109,7 +112,7 @@ def _merge_in_stages(store: Store, collection: OpenCollection, work: Work) -> No
 
 
 def _merge_in_transaction(work: Work, change: Change) -> None:
-    """The write lock is held already, so there is nothing to gain from staging."""
+    """Merges inside the caller's transaction, where staging would gain nothing."""
     sweep(change)
     entries = [segment_view.entry for segment_view in change.segments.values()]
     merges = policy.full_merges(entries, change.manifest.settings)

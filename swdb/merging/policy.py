@@ -1,4 +1,4 @@
-"""Which segments to merge, and into what. This follows from a manifest and the memory limit."""
+"""Decides which segments to merge, and into what, from a manifest and the memory limit."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _ENTRY_BYTES: Final = 6
 _BUFFER_ROWS: Final = 128
 _BUFFER_BYTES: Final = 160_000
 _TAIL_ROWS: Final = 16
-# About where a wave segment becomes faster to search than a flat one.
+# At about this many rows, a wave segment becomes faster to search than a flat one.
 _WAVE_ROWS: Final = 30_000
 # These bound the memory that building one segment takes.
 MOST_ROWS: Final = 1 << 22
@@ -24,8 +24,9 @@ _MOST_BYTES: Final = 1_750_000_000
 # A build takes up to three times these bytes, and so at most half of the memory.
 _MEMORY_RATIO: Final = 6
 
-# A writer joins small segments of one size once there are this many, or, during a burst that the
-# background is catching up with, this many. It takes only what it can join in under half a second.
+# A writer joins small segments of similar size once there are `_FAN_IN` of them. While the
+# background thread is catching up with a burst, it waits for `_PATIENT_FAN_IN`. The two quick
+# limits keep such a merge under half a second.
 _FAN_IN: Final = 8
 _PATIENT_FAN_IN: Final = 256
 _QUICK_ROWS: Final = 40_000
@@ -34,15 +35,15 @@ _QUICK_BYTES: Final = 40_000_000
 # sum. A higher ratio leaves fewer segments to search, and rewrites each row more often.
 _RATIO: Final = 8
 _MOST_DELETED: Final = 0.2
-# In a burst, the background indexes this many rows at a time, and builds no wave segment until this
-# many are in flat ones.
+# In a burst, the background thread indexes `_DEFERRED_ROWS` rows at a time. It builds no wave
+# segment until flat segments hold `_BURST_ROWS` rows.
 _DEFERRED_ROWS: Final = 16_000
 _BURST_ROWS: Final = 1_000_000
 
 
 @dataclass(frozen=True, slots=True)
 class Merge:
-    sources: tuple[int, ...]
+    sources: tuple[int, ...]  # The numbers of the segments that it replaces.
     kind: Kind
     hurried: bool = False  # Small and without a graph, so that a short-lived process finishes it.
 
@@ -67,14 +68,18 @@ def is_deferred(entry: Entry, settings: Settings) -> bool:
 
 
 def may_defer(segments: Iterable[Entry], new_rows: int, new_bytes: int) -> bool:
-    """Whether, in a burst, new rows may stay unindexed until the background takes them."""
+    """Tells whether new rows in a burst may be left for the background thread to index."""
     waiting = [entry for entry in segments if entry.kind == "buffer"]
     has_room = _within(waiting, _QUICK_ROWS - new_rows, _quick_bytes() - new_bytes)
     return new_rows >= _BUFFER_ROWS and has_room
 
 
 def buffers_to_join(segments: Iterable[Entry], new_rows: int) -> tuple[int, ...]:
-    """New rows join a short tail, and that the main buffer, so that most writes rewrite little."""
+    """Returns the buffers that new rows are joined with.
+
+    New rows collect in a short second buffer, which joins the main one when it is full. Most writes
+    therefore rewrite only a few rows.
+    """
     buffers = sorted((entry for entry in segments if entry.kind == "buffer"), key=_live)
     if buffers and sum(map(_live, buffers[:-1])) + new_rows < _TAIL_ROWS <= buffers[-1].live:
         buffers.pop()
@@ -82,9 +87,9 @@ def buffers_to_join(segments: Iterable[Entry], new_rows: int) -> tuple[int, ...]
 
 
 def quick_merge(segments: Iterable[Entry], *, patient: bool) -> Merge | None:
-    """What a writer merges in its own commit, so that segments stay few whatever else runs.
+    """Returns the merge that a writer runs in its own commit, so that segments always stay few.
 
-    It is `patient` while a background merge runs, as the next one may take the small segments.
+    A `patient` writer allows more segments, because the next background merge may take them.
     """
     tiers: dict[int, list[Entry]] = {}
     for entry in segments:
@@ -107,16 +112,17 @@ def due_merge(described: Manifest, *, burst: bool = False) -> Merge | None:
 
 
 def needs_work(described: Manifest) -> bool:
-    """Whether a merge is due, or what an abandoned one has staged must be swept away."""
+    """Tells whether a merge is due, or an abandoned merge has left chunks to delete."""
     return bool(described.staged or due_merge(described))
 
 
 def background_merge(
     segments: Sequence[Entry], settings: Settings, *, abandoned: bool, burst: bool = False
 ) -> Merge | None:
-    """`abandoned` says that the last merge was cut short, as the next may well be.
+    """Returns the next merge for the background thread, if one is due.
 
-    In a `burst`, rows come faster than wave segments are built, so they only get flat ones.
+    `abandoned` says that the last merge was cut short, so the next one should be quick. In a
+    `burst`, rows arrive faster than wave segments can be built, so they go into flat ones.
     """
     ordered = sorted((entry for entry in segments if entry.kind != "buffer"), key=_live)
     deferred = [entry for entry in segments if is_deferred(entry, settings)]
@@ -141,7 +147,7 @@ def background_merge(
 
 
 def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
-    """What leaves the fewest segments, with no deleted row."""
+    """Returns the merges that leave the fewest segments and no deleted rows."""
     merges = []
     for group in _groups(sorted(segments, key=_live, reverse=True), MOST_ROWS, most_bytes()):
         first, kind = group[0], _kind(group, settings)
@@ -151,7 +157,7 @@ def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
 
 
 def _is_stale(entry: Entry, settings: Settings) -> bool:
-    """Whether a segment is worth rebuilding by itself."""
+    """Tells whether a segment is worth rebuilding by itself."""
     has_outgrown = entry.kind == "flat" and _kind([entry], settings) == "wave"
     return has_outgrown or entry.hurried or _has_decayed(entry)
 

@@ -18,7 +18,8 @@ from swdb.storage.store import Store
 from swdb.system.work import Work
 from swdb.vectors import Batch
 
-# Fewer would fit worse than a segment's own rows do. More would only cost time at each merge.
+# With fewer queries, calibrating on a segment's own rows does better. More queries would only slow
+# each merge down.
 _FEWEST_QUERIES: Final = 50
 _MOST_QUERIES: Final = 2_000
 
@@ -36,7 +37,7 @@ def tune(maintenance: Maintenance, collection: OpenCollection, batch: Batch, k: 
 def _tune(
     store: Store, collection: OpenCollection, given: list[dict[Any, float]], k: int, work: Work
 ) -> None:
-    # Shuffled, since measuring a large k takes only the first few.
+    # The queries are shuffled, because a large k is measured with only the first few.
     chosen = random.Random(0).sample(given, min(len(given), _MOST_QUERIES))
     heads = {}
     with store.read(latest=True) as reader:

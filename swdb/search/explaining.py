@@ -15,11 +15,11 @@ from swdb.storage.transactions import Reader
 def explain(
     reader: Reader, collection: OpenCollection, given: object, id: int | str
 ) -> list[Contribution]:
-    """The query's weights are rounded to float32, as they are in a search."""
+    """Splits the score by term. The query's weights are rounded to float32, as in a search."""
     query = running.as_dict(given, collection.view(reader))
     record = lookup.need(reader, collection, id)
     terms = [term for term in query if term in record.vector]
-    # As the shortest decimals that give those, 0.3 stays 0.3.
+    # Going through the shortest decimal for each float32 keeps 0.3 as 0.3.
     weights = [float(str(np.float32(query[term]))) for term in terms]
     if collection.settings.idf:
         numbers = np.array(collection.terms.numbers_of(reader, terms), np.int64)

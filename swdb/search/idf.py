@@ -17,7 +17,7 @@ def idf(view: View, terms: Ints) -> NDArray[np.float64]:
 
 
 def frequencies_of(view: View, terms: Ints) -> Ints:
-    """The live rows that have each term, whose number may be unknown or newer than the view."""
+    """Counts the live rows that have each term. A term that the view does not know counts 0."""
     found = np.zeros(len(terms), np.int64)
     present = (terms >= 0) & (terms < view.manifest.vocabulary)
     found[present] = _frequencies(view, terms[present])
@@ -25,7 +25,7 @@ def frequencies_of(view: View, terms: Ints) -> Ints:
 
 
 def _frequencies(view: View, terms: Ints) -> Ints:
-    """A segment's directory counts all of its rows, and a buffer has no directory."""
+    """Takes the counts from each directory, less the deleted rows, and scans each buffer."""
     found = np.zeros(len(terms), np.int64)
     for segment_view in view.segments:
         segment, entry = segment_view.segment, segment_view.entry

@@ -20,7 +20,7 @@ from swdb.vectors import Batch
 def measure_recall(
     reader: Reader, collection: OpenCollection, queries: Batch, request: Request
 ) -> float:
-    """Compares two searches of each query in one state of the collection."""
+    """Returns the request's recall against exact search, in one state of the collection."""
     view = collection.view(reader)
 
     def search(request: Request) -> list[list[Hit]]:

@@ -21,15 +21,16 @@ from swdb_native.plans.steps import SCAN, Knobs
 DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
 
-# Scoring a row costs about as much as adding up the impact lists of this many.
+# Scoring one row costs about as much as adding up the impact lists of this many rows.
 _ROWS_A_SCORE: Final = 256
-# A search tries harder if it refuses this many times the good rows that chance would explain.
+# A search tries harder if a filter or deletes rule out this many times more of its best rows than
+# chance would explain.
 _REFUSAL_MARGIN: Final = 1.7
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """A search's options, checked."""
+    """A search's options, after they have been checked."""
 
     k: int
     where: Selection | None
@@ -51,7 +52,10 @@ def check_request(k: object, where: object, recall: object, params: object) -> R
 def plan_for(
     reader: Reader, view: View, k: object, where: object, recall: object, params: object
 ) -> Plan:
-    """Plain options are their own key to the cache, so that a repeated search checks nothing."""
+    """Returns the plan for these options, from the view's cache if possible.
+
+    Options of built-in types are their own cache key, so a repeated search need not check them.
+    """
     request = None
     is_plain = type(k) is int and where is None and type(recall) is float
     if is_plain and (params is None or type(params) is SearchParams):
@@ -69,7 +73,7 @@ def plan_for(
 
 
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
-    """The largest segment goes first, and its k-th score spares the others most of their work."""
+    """Plans the largest segment first, since its k-th score saves most of the others' work."""
     steps, owners = [], []
     matches = allowed_rows(reader, view, request.where)
     matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
@@ -88,11 +92,15 @@ def make_plan(reader: Reader, view: View, request: Request) -> Plan:
 
 
 def choose(segment: Segment, passing: int, total: int, request: Request) -> list[choice.Choice]:
-    """How a segment with `passing` of the `total` allowed rows is searched, for each shape."""
+    """Chooses how to search a segment, for each shape of query.
+
+    The segment has `passing` of the `total` rows that the search may return.
+    """
     head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
         return [(SCAN, Knobs())] * SHAPES
-    # In steps of a tenth, so that like filters, and the states between commits, share a choice.
+    # The depth is rounded to steps of 10%, so that similar filters and successive commits can share
+    # a cached choice.
     depth = k * 1.1 ** round(math.log(head.rows / total, 1.1))
     task = choice.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
     if head.kind == "flat":
@@ -114,7 +122,7 @@ def choose(segment: Segment, passing: int, total: int, request: Request) -> list
 
 
 def methods_of(head: Head) -> dict[str, str]:
-    """What some usual recalls take, for ten hits and a query like SPLADE's."""
+    """Names the method that each common recall uses, for ten hits and a query like SPLADE's."""
     task = choice.Task(10, 10.0, filtered=False)
     return {
         str(recall): choice.METHOD_NAMES[choice.for_recall(head, EXPANDED, task, recall)[0]]

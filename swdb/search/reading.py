@@ -31,12 +31,15 @@ def places(
     ids: Sequence[int | str] | None,
     where: Selection | None,
 ) -> Iterator[tuple[SegmentView, int]]:
-    """The live rows that pass, of those with these distinct ids."""
+    """Yields the live rows that match the filter and, if `ids` is given, have one of those ids.
+
+    The ids must be distinct.
+    """
     view = collection.view(reader)
     allowed = {x.segment_view: x.rows for x in allowed_rows(reader, view, where)}
     if ids is None:
         for segment_view, bitmap in allowed.items():
-            for row in bitmaps.members(
+            for row in bitmaps.to_rows(
                 segment_view.live_rows() if bitmap is None else bitmap
             ).tolist():
                 yield segment_view, row
@@ -51,7 +54,7 @@ def places(
 def scan(
     store: Store, collection: OpenCollection, where: Selection | None, end: int
 ) -> Iterator[Record]:
-    """Each record with a serial below `end` that passes when its turn comes, as it is then."""
+    """Yields the matching records with serials below `end`, reading each when it is reached."""
     serial, size = 0, _PAGE
     listed: View | None = None
     page: list[tuple[int, int]] = []
@@ -73,7 +76,7 @@ def scan(
 def _page(
     reader: Reader, view: View, where: Selection | None, serial: int, size: int
 ) -> list[tuple[int, int]]:
-    """The serials and addresses of the next rows, last first."""
+    """Returns the serials and addresses of the next rows, in reverse order."""
     found: list[tuple[int, int]] = []
     for segment_view, allowed, _ in allowed_rows(reader, view, where):
         found += rows.rows_from(segment_view.segment.address, bitmap_address(allowed), serial, size)

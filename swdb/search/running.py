@@ -24,7 +24,8 @@ from swdb_native.scoring.top import HIT_BYTES
 from swdb_native.search.searcher import Searcher, make_hits
 
 _KINDS: Final = {"int": int, "str": str, None: None}
-# Queries that a thread takes at a time. Fewer share the work better; more wait less for the GIL.
+# A thread takes this many queries at a time. Smaller pieces share the work more evenly, and larger
+# ones wait less often for the GIL.
 _PIECE: Final = 16
 
 # Searchers that are not in use. A list's `pop` and `append` are atomic.
@@ -57,7 +58,7 @@ def search(
 
 
 def as_dict(query: object, view: View) -> dict[Any, Any]:
-    """A checked query."""
+    """Checks a query in any accepted form, and returns it as a dict."""
     vector = one_vector(query, "the query")
     if clash := term_kind_clash(vector, view.manifest):
         raise InputError(f"the query: {clash[1]}")
@@ -86,7 +87,7 @@ def search_batch(
     payload: bool,
     threads: int,
 ) -> list[list[Hit]]:
-    """Only this thread reads the transaction. The others just follow addresses."""
+    """Searches on several threads. Only the calling thread uses LMDB; the rest read memory."""
     check_term_kind(queries, view)
     terms = DistinctTerms(queries.terms, queries.names, distinct=len(queries) == 1)
     known = terms.numbers(reader, collection.terms)

@@ -1,4 +1,4 @@
-"""What `Collection.stats` says of a collection's contents."""
+"""Gathers the figures that `Collection.stats` reports about a collection's contents."""
 
 from __future__ import annotations
 

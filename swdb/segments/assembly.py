@@ -1,4 +1,4 @@
-"""Puts rows and field keys together into a segment that has no lists yet: a buffer."""
+"""Puts rows and field keys together into a buffer, which is a segment without lists."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Pieces(NamedTuple):
         return Pieces(self.addresses[chosen], self.sizes[chosen])
 
     def pack(self) -> tuple[Array, Ints]:
-        """Copies them into one array, and gives their spans in it."""
+        """Copies the pieces into one array, and returns it with their spans."""
         spans = np.empty(len(self.sizes), np.int64)
         data = np.zeros(chunked.lay_out(self.sizes, len(spans), 1, spans), np.uint8)
         chunked.gather(self.addresses, spans, len(spans), data)
@@ -57,7 +57,7 @@ class Material(NamedTuple):
     serials: Ints
     rows: Pieces
     keys: Pieces
-    key_rows: Ints  # For each key, its row among these.
+    key_rows: Ints  # For each key, the index of its row in `rows`.
     owner: object  # Keeps the pieces alive, unless they are in the map.
 
     @property
@@ -66,13 +66,13 @@ class Material(NamedTuple):
 
 
 def material_of(segment: Segment, live: Bitmap | None) -> Material:
-    """A segment's live rows."""
+    """Returns a segment's live rows and their field keys."""
     parts = segment.arrays
     serials, spans = parts["serials"].read(np.int64), parts["row_spans"].read(np.int64)
     key_spans = parts["key_spans"].read(np.int64)
     key_rows = parts["key_rows"].read(np.uint32).astype(np.int64)
     if live is not None:
-        kept = bitmaps.members(live)
+        kept = bitmaps.to_rows(live)
         renumbered = np.full(len(serials), -1)
         renumbered[kept] = np.arange(len(kept))
         key_rows = renumbered[key_rows]
@@ -88,7 +88,7 @@ def material_of(segment: Segment, live: Bitmap | None) -> Material:
 
 
 def assemble(materials: Sequence[Material]) -> Segment:
-    """A segment in this process's memory, with its rows in the order of their serials."""
+    """Builds a segment in this process's memory, with its rows in the order of their serials."""
     serials = np.concatenate([material.serials for material in materials])
     order = serials.argsort(kind="stable")
     row_data, row_spans = Pieces.join([material.rows for material in materials]).take(order).pack()

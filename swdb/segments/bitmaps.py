@@ -1,4 +1,7 @@
-"""Sets of a segment's rows: a bit each, lowest first, padded with zeros to whole 64-bit words."""
+"""A bitmap is a set of a segment's rows.
+
+It has one bit for each row, lowest first, and is padded with zeros to whole 64-bit words.
+"""
 
 from typing import TypeAlias
 
@@ -33,5 +36,6 @@ def count(bitmap: Bitmap) -> int:
     return int(np.bitwise_count(bitmap).sum())
 
 
-def members(bitmap: Bitmap) -> NDArray[np.int64]:
+def to_rows(bitmap: Bitmap) -> NDArray[np.int64]:
+    """Returns the numbers of the rows in the set, in ascending order."""
     return np.flatnonzero(np.unpackbits(bitmap.view(np.uint8), bitorder="little").view(np.bool_))

@@ -46,7 +46,7 @@ _ARRAYS: Final = {
     "graph": "graph",
 }
 STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
-# What any use of a segment may read. The rest is read only by searches.
+# Any use of a segment may read these structures. Only searches read the others.
 _ESSENTIAL: Final = ("rows", "fields")
 _CHUNKS_A_THREAD: Final = 4
 
@@ -58,13 +58,13 @@ class Head:
     entries: int = 0
     largest: float = 0.0  # The largest magnitude of a weight.
     signed: bool = False  # Whether some weight is negative.
-    impacts: int = 0  # The postings of its impact lists.
-    postings: int = 0  # Those of its parts.
-    depth: int = 0  # The sketches of each row.
-    degree: int = 0
+    impacts: int = 0  # The number of postings in its impact lists.
+    postings: int = 0  # The number of postings in its parts.
+    depth: int = 0  # The number of sketches for each row.
+    degree: int = 0  # The number of neighbours that the graph has for each row.
     summary_bytes: int = 0
     tables: tuple[tuple[Curves, ...], ...] = ()  # Its calibration, for each shape of query.
-    tuned: tuple[int, ...] = ()  # The shapes for which that comes from the app's own queries.
+    tuned: tuple[int, ...] = ()  # The shapes that were calibrated on the app's own queries.
 
 
 class Segment:
@@ -81,7 +81,8 @@ class Segment:
         # True if it was opened from values that its transaction has yet to commit.
         self.is_provisional = False
         self._is_verified = False
-        # What searches have worked out: each filter's rows, each field's, knobs, and term counts.
+        # Searches cache their work here: the rows that match each filter, the rows that have each
+        # field, the chosen knobs, and the counts of terms in deleted rows.
         self.matches: dict[bytes, Any] = {}
         self.columns: dict[bytes, Any] = {}
         self.choices: dict[object, Any] = {}
@@ -94,7 +95,7 @@ class Segment:
         return Entry(number, head.kind, head.rows, head.entries, hurried, 0, 0, 0, size)
 
     def verify(self, structures: tuple[str, ...] = STRUCTURES) -> None:
-        """Verifies, on all cores, the checksums that have not been. A search must do so first."""
+        """Verifies the remaining checksums, on all cores. A search must call this first."""
         if self._is_verified:
             return
         chosen = [x for name, x in self.arrays.items() if _ARRAYS[name] in structures]
@@ -106,7 +107,7 @@ class Segment:
         self._is_verified = len(chosen) == len(self.arrays)
 
     def sizes(self) -> dict[str, int]:
-        """The bytes of each structure."""
+        """Returns the size of each structure, in bytes."""
         sizes = dict.fromkeys(STRUCTURES, 0)
         for name, array in self.arrays.items():
             sizes[_ARRAYS[name]] += array.size
@@ -130,7 +131,7 @@ class Segment:
 
 
 def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
-    """`copy` is for a segment whose chunks this transaction has written, which may yet move."""
+    """Opens a stored segment. Pass `copy` if this transaction wrote it, as its chunks may move."""
     key = prefix + keys.HEAD
     stored, is_held = reader.need(key), reader.holds(key)
     try:
@@ -158,7 +159,7 @@ def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
 
 
 def may_hold_rows(key: bytes) -> bool:
-    """Whether this key of a segment's is that of its head, or of a chunk of its rows."""
+    """Tells whether a segment's key names its head or a chunk of its rows."""
     return key[keys.SEGMENT_BYTES :].startswith((keys.HEAD, _chunk_prefix(b"", "row_data")))
 
 

@@ -1,4 +1,4 @@
-"""A collection as one transaction sees it, kept for as long as its manifest stays the same."""
+"""A view is a collection as one transaction sees it. It is reused until the manifest changes."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class SegmentView:
 
 
 class View:
-    """Its addresses are valid only inside a transaction that has the same manifest and epoch."""
+    """One state of a collection. Its addresses are valid only with the same manifest and epoch."""
 
     def __init__(
         self, stored: bytes, described: Manifest, segments: list[SegmentView], epoch: int
@@ -51,10 +51,10 @@ class View:
         self.table = RecordTable(described.number)
         self.records = sum(segment_view.entry.live for segment_view in segments)
         self.plans: dict[object, Any] = {}
-        self._places = [(m, m.segment.address, bitmap_address(m.live)) for m in segments]
+        self._places = [(x, x.segment.address, bitmap_address(x.live)) for x in segments]
 
     def locate(self, serial: int) -> tuple[SegmentView, int]:
-        """The live row of a stored record."""
+        """Returns the segment and the live row that hold the record with this serial."""
         for segment_view, segment, live in self._places:
             if (row := rows.locate(segment, live, serial)) >= 0:
                 return segment_view, row
@@ -62,12 +62,12 @@ class View:
 
 
 def bitmap_address(bitmap: Bitmap | None) -> int:
-    """As native code takes it: zero stands for all rows."""
+    """Returns a bitmap's address for native code, to which 0 means all rows."""
     return 0 if bitmap is None else memory.address_of(bitmap)
 
 
 class OpenCollection:
-    """A handle's way into one collection, which keeps its views and its caches."""
+    """Holds the views and the caches that one handle has for one collection."""
 
     def __init__(self, described: Manifest, segments: _OpenSegments | None = None) -> None:
         self.name = described.name
@@ -102,7 +102,11 @@ class OpenCollection:
         return view
 
     def remember(self, writer: Writer, view: View) -> None:
-        """A view is used only where its manifest is stored, so a rollback needs no undoing here."""
+        """Caches a view that a write has made or used.
+
+        A rollback need not undo this, because a view is only reused if its manifest is the stored
+        one.
+        """
         writer.notes[self] = view
         if True not in [x.segment.is_provisional for x in view.segments]:
             self._written = view

@@ -32,7 +32,7 @@ _SMALLEST_CHUNK: Final = 32 << 10
 class Chunk(NamedTuple):
     key: bytes
     value: memoryview
-    problem: str  # What to say if it is damaged.
+    problem: str  # The message to raise if the chunk is damaged.
 
     def verify(self) -> None:
         if not values.is_sound(self.key, self.value):
@@ -43,7 +43,7 @@ class Chunk(NamedTuple):
 @dataclass(slots=True)
 class Array:
     size: int
-    table: int  # The address of a table that has each chunk's address less its offset.
+    table: int  # The address of a table of each chunk's address minus its offset in the array.
     data: Any  # The bytes, if they are in this process's memory.
     _owner: object
     # Nothing may read the array until these are verified.
@@ -62,7 +62,7 @@ class Array:
         return Array(size, memory.address_of(table), None, table)
 
     def read(self, dtype: type[_Scalar]) -> NDArray[_Scalar]:
-        """The contents, which stay valid after the transaction. Never write to them."""
+        """Returns the contents, which stay valid after the transaction. Never write to them."""
         if self.data is not None:
             return np.frombuffer(self.data, dtype)
         copy = np.empty(self.size, np.uint8)
@@ -71,14 +71,14 @@ class Array:
 
 
 def aligned_bytes(size: int) -> NDArray[np.uint8]:
-    """Zeros that are aligned as a stored array is."""
+    """Returns zeroed bytes that have the same alignment as a stored array."""
     room = np.zeros(size + 256, np.uint8)
     start = -memory.address_of(room) % 256
     return room[start : start + size]
 
 
 def chunks(prefix: bytes, array: Array) -> Iterator[tuple[bytes, bytes]]:
-    """The keys and values that store an array."""
+    """Yields the keys and values under which an array is stored."""
     data = array.read(np.uint8).data
     for i, start in enumerate(range(0, array.size, CHUNK_BYTES)):
         chunk = data[start : start + CHUNK_BYTES]
@@ -87,7 +87,10 @@ def chunks(prefix: bytes, array: Array) -> Iterator[tuple[bytes, bytes]]:
 
 
 def open_array(reader: Reader, prefix: bytes, size: int, *, copy: bool) -> Array:
-    """It is valid in any transaction that has it. `copy` is for one that this one has written."""
+    """Opens a stored array, which is then valid in every transaction that contains it.
+
+    Pass `copy` if this transaction wrote the array, because its chunks may still move.
+    """
     addresses, found, problem = [], [], damage.describe(reader.raw, prefix)
     for i, start in enumerate(range(0, size, CHUNK_BYTES)):
         value, length = reader.raw.get(_key(prefix, i)), min(CHUNK_BYTES, size - start)

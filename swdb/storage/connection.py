@@ -34,7 +34,7 @@ def identify(path: str) -> Identity | None:
 
 
 class Connection:
-    """It can be opened and closed many times, but never follows its path to another data file."""
+    """LMDB's hold on one data file. It can be reopened, but never on a different file."""
 
     def __init__(self, path: str, *, writable: bool) -> None:
         self.path = path
@@ -115,7 +115,7 @@ class Connection:
         return files
 
     def close(self) -> None:
-        """No transaction may be open. It is safe to call this again."""
+        """Closes the files, on which no transaction may be open. It is safe to call this again."""
         self.is_open, self.lock_identity = False, None
         if self._lock_file:
             self._lock_file.close()
@@ -183,7 +183,10 @@ def _last_commit(files: lmdb.Environment) -> tuple[int, int]:
 
 
 def _is_lock_file_in_step(files: lmdb.Environment) -> bool:
-    """A commit reaches the data file first, so the lock file may be behind it, but only by one."""
+    """Tells whether the lock file and the data file agree about the last commit.
+
+    A commit reaches the data file first, so the lock file may be one commit behind.
+    """
     with files.begin() as before:
         first = before.id()
     committed = _last_commit(files)[0]

@@ -1,4 +1,4 @@
-"""Says in a user's words what a damaged value was."""
+"""Describes a damaged value in words that a user can understand."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def problem_of(error: CorruptionError) -> str:
 
 
 def describe(txn: lmdb.Transaction[memoryview], key: bytes) -> str:
-    """The problem, if this key's value is missing or damaged. The start of a key may do."""
+    """Returns the message for a missing or damaged value, given its key or the key's start."""
     if key in keys.FORMATS:
         return "damage to a copy of the format's version"
     if key.startswith(keys.MANIFESTS):
@@ -62,7 +62,7 @@ def describe(txn: lmdb.Transaction[memoryview], key: bytes) -> str:
 
 
 def _name_in_manifests(txn: lmdb.Transaction[memoryview], key: bytes) -> int | str | None:
-    """A manifest starts with its collection's number."""
+    """Finds the name of a key's collection by its number, with which its manifest starts."""
     cursor = txn.cursor()
     cursor.set_range(keys.MANIFESTS)
     for found, value in cursor:

@@ -8,9 +8,10 @@ from swdb.storage.keys import COLLECTION_BYTES
 
 
 class HeldValues:
-    """A nested write has its own, which lie over its parent's. None marks a deleted value.
+    """The values that one write holds until the commit. None marks a deleted value.
 
-    They are grouped by collection, so that no call's cost depends on the other collections.
+    A nested write has its own values, which hide those of its parent. The values are grouped by
+    collection, so that no call's cost depends on the other collections.
     """
 
     def __init__(self, parent: HeldValues | None) -> None:
@@ -31,7 +32,7 @@ class HeldValues:
                 del group[key]
 
     def keys(self, prefix: bytes) -> list[bytes]:
-        """The keys that start with this prefix and have a value. Some may be listed twice."""
+        """Returns the keys that have this prefix and a value. Some may be listed twice."""
         is_in_one_group = len(prefix) >= COLLECTION_BYTES
         groups = [prefix[:COLLECTION_BYTES]] if is_in_one_group else list(self._groups)
         own = [key for x in groups for key in self._groups.get(x, ()) if key.startswith(prefix)]

@@ -35,7 +35,7 @@ _installed: list[object] = []
 
 
 def depth() -> int:
-    """How many interruptions lie beneath the caller on this thread's stack."""
+    """Returns how many interruptions lie beneath the caller on this thread's stack."""
     _note_handlers()
     count = int(collector.is_collecting())
     frame = sys._getframe(1)
@@ -71,9 +71,12 @@ def _code_of(handler: Any) -> CodeType | None:
 
 
 def _was_called_by_signal(frame: FrameType) -> bool:
-    """A program may also call a handler's code itself. Only a signal passes the frame below."""
+    """Tells a handler that a signal started from one that the program called itself.
+
+    Only a signal passes the interrupted frame as an argument.
+    """
     names, rest, _, values = inspect.getargvalues(frame)
     with suppress(KeyError, TypeError):
         given = [*map(values.__getitem__, names), *(values[rest] if rest else ())]
         return id(frame.f_back) in map(id, given)
-    return True  # It has deleted its arguments, as handlers do that have no use for them.
+    return True  # It has deleted its arguments, as handlers often do with unused ones.

@@ -13,7 +13,7 @@ MANIFESTS: Final = b"M"
 COLLECTIONS: Final = b"C"
 PENDING: Final = b"W"
 
-# After a collection's prefix.
+# These bytes follow a collection's prefix.
 NAME: Final = b"c"
 SETTINGS: Final = b"d"
 ENCODER: Final = b"e"
@@ -25,7 +25,7 @@ SEGMENTS: Final = b"s"
 TERMS: Final = b"t"
 LOST: Final = b"x"
 
-# After a segment's prefix.
+# These bytes follow a segment's prefix.
 CHUNKS: Final = b"a"
 HEAD: Final = b"h"
 LIVE: Final = b"l"
@@ -41,12 +41,12 @@ _INT: Final = ord("i") << 64
 
 
 def random_number() -> int:
-    """A number that was never used before, even by a transaction that was rolled back."""
+    """Returns a random number, so that not even a rolled-back transaction has used it before."""
     return secrets.randbits(63) | 1
 
 
 def to_bytes(name: int | str) -> bytes:
-    """An id, a term or a collection's name, after a byte that says which type it has."""
+    """Encodes an id, a term or a collection's name. The first byte says which type it has."""
     if isinstance(name, str):
         return b"s" + name.encode("utf-8", "surrogatepass")
     return b"i" + name.to_bytes(max(8, name.bit_length() // 8 + 1), "big", signed=True)
@@ -68,13 +68,13 @@ def named(prefix: bytes, name: int | str) -> bytes:
 
 
 def left_out(name: int | str) -> bytes:
-    """A name that is too long for its key, which the value then holds. Otherwise nothing."""
+    """Returns the bytes of a name that is too long for a key and so goes in the value, or b""."""
     data = to_bytes(name)
     return data if len(data) > LONGEST_NAME else b""
 
 
 def name_in(tail: bytes) -> int | str | None:
-    """The name that `named` has put after a prefix, unless that is a hash, or is damaged."""
+    """Reads back the name that `named` put after a prefix, or None if it is hashed or damaged."""
     try:
         return from_bytes(tail) if tail[:1] in (b"s", b"i") else None
     except ValueError:
@@ -82,7 +82,7 @@ def name_in(tail: bytes) -> int | str | None:
 
 
 def all_named(prefix: bytes, names: Sequence[Any]) -> list[bytes]:
-    """`named` for each, which for many small ints NumPy does faster."""
+    """Returns the key of each name, as `named` does. Many small ints are encoded with NumPy."""
     if len(names) < 64 or set(map(type, names)) != {int} or min(names) < 0 or max(names) >> 63:
         return [named(prefix, name) for name in names]
     table = np.empty(len(names), [("prefix", f"V{len(prefix) + 1}"), ("name", ">i8")])

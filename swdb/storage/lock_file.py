@@ -62,7 +62,7 @@ class LockFile:
                 done += os.pwrite(self._descriptor, contents[done:], done)
 
     def hold(self) -> None:
-        """Doubles LMDB's locks. LMDB must have begun a read, at which it takes the second one."""
+        """Takes both of LMDB's locks again. Call it after a read, when LMDB holds them both."""
         if locks.HAS_RANGE_LOCKS:
             # LMDB's lock on this byte is exclusive, and would exclude ours.
             fcntl.lockf(self._descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1, self._process)
@@ -89,7 +89,7 @@ class LockFile:
         self._semaphore.free()
 
     def close(self) -> None:
-        """It is safe to call this again. In a forked child, it does nothing."""
+        """Frees the locks. It is safe to call this again, and it does nothing in a forked child."""
         if self._process != os.getpid() or self._descriptor < 0:
             return
         # Closing alone would leave the bytes locked while a new child still has a copy.

@@ -37,11 +37,11 @@ class Entry(NamedTuple):
     number: int
     kind: Kind
     rows: int
-    entries: int  # The non-zeros of its rows.
-    hurried: bool = False  # A wave segment that was built without its graph, to be done sooner.
+    entries: int  # The number of non-zero weights in its rows.
+    hurried: bool = False  # True for a wave segment that was built without a graph, to save time.
     deleted: int = 0
-    stamp: int = 0  # Names the present bitmap of live rows: random, or 0 while none is deleted.
-    revision: int = 0  # Names the present head, which tuning replaces: random, or 0 as built.
+    stamp: int = 0  # A random number that changes with each delete. It is 0 before the first.
+    revision: int = 0  # A random number that changes when tuning replaces the head, or else 0.
     size: int = 0  # The bytes of its rows and field index. The first format leaves it 0.
 
     @property
@@ -58,8 +58,9 @@ class Manifest(NamedTuple):
     next_serial: int = 0
     payload_bytes: int = 0
     segments: tuple[Entry, ...] = ()
-    # A merge that runs outside the write lock: the segment that it stages, and its sources, which
-    # writers leave in place. If its process dies, the next merge sweeps it.
+    # While a merge runs outside the write lock, `staged` is the segment that it is writing, and
+    # `claimed` are those that it will replace, which writers leave in place. If the merge's process
+    # dies, the next merge clears both.
     staged: int = 0
     claimed: tuple[int, ...] = ()
 
@@ -69,7 +70,7 @@ def key_of(name: str) -> bytes:
 
 
 def create(writer: Writer, name: str, settings: Settings) -> Manifest:
-    """Also stores the name and the settings by themselves, which is all that a repair needs."""
+    """Stores a new manifest, and spare copies of the name and the settings for repairs."""
     made = Manifest(name, keys.random_number(), settings)
     writer.put(keys.collection(made.number) + keys.NAME, keys.to_bytes(name))
     put_settings(writer, made)
@@ -127,7 +128,7 @@ def every(reader: Reader) -> list[Manifest]:
 
 
 def every_sound(reader: Reader) -> list[Manifest]:
-    """For work that one damaged collection should not stop."""
+    """Returns the undamaged manifests, for work that one damaged collection should not stop."""
     found = []
     for key in reader.keys(keys.MANIFESTS):
         with suppress(CorruptionError):
@@ -136,7 +137,10 @@ def every_sound(reader: Reader) -> list[Manifest]:
 
 
 def recover(reader: Reader, number: int) -> tuple[str | None, Settings]:
-    """The name, if that is sound, and the settings of a collection whose manifest is not."""
+    """Reads the spare copies of a collection's name and settings.
+
+    A damaged name is returned as None, and damaged settings as the defaults.
+    """
     name = reader.get_if_sound(keys.collection(number) + keys.NAME)
     settings = reader.get_if_sound(keys.collection(number) + keys.SETTINGS)
     return (

@@ -18,7 +18,7 @@ _inherited: Final[ContextVar[tuple[Owner, ...]]] = ContextVar("swdb owners", def
 
 
 class Owner:
-    """The code that is calling when this is made."""
+    """Stands for the code that was running when this object was created."""
 
     __slots__ = ("_interruptions", "_is_outside_loop", "has_ended")
 
@@ -34,6 +34,6 @@ class Owner:
 
 
 def _is_loop_running() -> bool:
-    """A program that has not imported asyncio has no loop, and is spared the import."""
+    """Tells whether this thread is running an event loop, without importing asyncio."""
     find_loop = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)
     return find_loop is not None and find_loop() is not None

@@ -23,12 +23,12 @@ def mark_all(writer: Writer) -> None:
 
 
 def exists(reader: Reader) -> bool:
-    """Whether any collection is marked."""
+    """Tells whether any collection is marked."""
     return next(reader.unverified(_prefix(reader)), None) is not None
 
 
 def manifests(reader: Reader) -> list[Manifest]:
-    """The manifests of the marked collections. A damaged one does not hold up the others."""
+    """Returns the manifests of the marked collections, and skips any that is damaged."""
     found = []
     for key in reader.keys(_prefix(reader)):
         with suppress(CorruptionError):
@@ -37,7 +37,7 @@ def manifests(reader: Reader) -> list[Manifest]:
 
 
 def are_stored(reader: Reader) -> bool:
-    """The first format has no marks, so each of its manifests counts as one."""
+    """Tells whether the database has marks. In format 1, every collection counts as marked."""
     return versions.read(reader.raw, reader.lease.path) != versions.FIRST
 
 

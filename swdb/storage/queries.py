@@ -1,4 +1,4 @@
-"""The queries that a collection was tuned on, kept so that later segments are too.
+"""Stores the queries that a collection was tuned on, so that later segments can be tuned too.
 
 The value is a msgpack array of queries, each an array of its terms and an array of their weights.
 """

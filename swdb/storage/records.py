@@ -22,11 +22,11 @@ _PLACE: Final = np.dtype([("serial", ">i8"), ("signature", ">u4")])
 
 
 class Listing(NamedTuple):
-    """An id's entry. If it is damaged, it has no signature, and the rest may be wrong."""
+    """An entry in the table of ids. A damaged one has no signature, and the rest may be wrong."""
 
     id: int | str | None
     serial: int
-    signature: int | None  # That of its row.
+    signature: int | None  # The signature of the record's row.
 
 
 class RecordTable:
@@ -53,7 +53,7 @@ class RecordTable:
                 yield Listing(id, int.from_bytes(body[:8]), int.from_bytes(body[8:12]))
 
     def count_payloads(self, reader: Reader) -> tuple[int, int]:
-        """How many are stored, and their bytes."""
+        """Returns the number of stored payloads, and their total size in bytes."""
         sizes = [len(value) for _, value in reader.unverified(self._payloads)]
         return len(sizes), sum(sizes) - values.CHECKSUM_BYTES * len(sizes)
 
@@ -64,7 +64,7 @@ class RecordTable:
         serials: NDArray[np.int64],
         signatures: NDArray[np.uint32],
     ) -> None:
-        """`named` has the ids and their keys."""
+        """Stores each id's serial and signature. `named` holds the ids and their keys."""
         places = np.empty(len(serials), _PLACE)
         places["serial"], places["signature"] = serials, signatures
         ids, id_keys = named
@@ -84,7 +84,7 @@ class RecordTable:
             raise reader.damage(key) from None
 
     def payloads(self, reader: Reader, serials: list[int]) -> list[Any]:
-        """Each record's metadata and then its text, in one list."""
+        """Returns one flat list, in which each record's metadata is followed by its text."""
         bodies = values.join(reader.raw.get, self._payloads, serials, payloads.RAW_START)
         parts = None if bodies is None else payloads.unpack_bodies(bodies, len(serials))
         return parts or [part for serial in serials for part in self.payload(reader, serial)]
@@ -95,5 +95,5 @@ class RecordTable:
         )
 
     def delete_payload(self, writer: Writer, serial: int) -> int:
-        """Returns its size."""
+        """Deletes a record's payload, and returns the size that it had."""
         return writer.delete(self._payloads + serial.to_bytes(8, "big"))

@@ -18,7 +18,8 @@ from swdb.storage.transactions import Reader, Writer
 class Scope:
     reader: Reader
     handle: object
-    # None for a single call's write, which nothing may join, since its state is half made.
+    # This is None for the write of a single call. No other code may join that write, because its
+    # changes are incomplete until the call returns.
     owner: Owner | None
 
     def is_callers(self, handle: object) -> bool:
@@ -26,7 +27,7 @@ class Scope:
 
 
 class Scopes(list[Scope]):
-    """One thread's, oldest first. Generators and asyncio tasks can end them in any order.
+    """The open scopes of one thread, oldest first. Generators and tasks can end them in any order.
 
     No method uses a generator, because Python drops a Ctrl-C that lands as it closes one.
     """
@@ -36,7 +37,7 @@ class Scopes(list[Scope]):
         return writes[-1] if writes else None
 
     def seen_by_caller(self, handle: object) -> Reader | None:
-        """What the calling code reads from, if that is not the last commit."""
+        """Returns the transaction or snapshot that the calling code reads from, if it has one."""
         for scope in self[::-1]:
             if scope.is_callers(handle):
                 # LMDB allows no use of a transaction while another is nested in it.
@@ -52,7 +53,7 @@ class Scopes(list[Scope]):
         return next(filter(None, [getattr(x.reader, "map", None) for x in self[:]]), None)
 
     def end(self, scope: Scope) -> None:
-        """Undoes what a write has not committed. Safe to call again, should Ctrl-C cut it short."""
+        """Ends a scope, and undoes uncommitted writes. It is safe to repeat after a Ctrl-C."""
         if isinstance(scope.reader, Writer):
             scope.reader.end()
         if scope.owner:
@@ -67,7 +68,7 @@ class Scopes(list[Scope]):
 
 
 class _Life:
-    """Goes when its thread ends, and on that thread."""
+    """An object that is freed when its thread ends, so that a finalizer can run on that thread."""
 
 
 class PerThread(threading.local):
@@ -86,7 +87,7 @@ def of(environment: Environment) -> PerThread:
 
 
 def _after_fork() -> None:
-    """The child is no part of what its parent has open."""
+    """Makes a forked child forget the transactions and snapshots that its parent has open."""
     for local in _by_environment.values():
         local.scopes, local.life = Scopes(), _Life()
 

@@ -30,7 +30,7 @@ _cached_terms = 0
 
 
 class Terms:
-    """Terms are read when they are needed, and cached once no rollback can free their numbers."""
+    """Looks terms up on demand, and caches each once no rollback can take its number away."""
 
     def __init__(self, collection: int) -> None:
         self._by_term = keys.collection(collection) + keys.TERMS
@@ -89,7 +89,10 @@ class Terms:
         writer.put_many(zip(map(self._by_number.__add__, numbers), names, strict=True))
 
     def halves(self, reader: Reader) -> tuple[dict[int, Any], dict[int, Any]]:
-        """The terms by number, from the sound values of each of the two directions."""
+        """Returns two dicts from number to term, one for each stored direction of the dictionary.
+
+        Damaged values are left out.
+        """
         by_term, by_number, skip = {}, {}, len(self._by_term)
         for key, value in reader.unverified(self._by_term):
             if body := values.body_of(key, value):
@@ -101,7 +104,7 @@ class Terms:
 
 
 def _committed(reader: Reader, prefix: bytes) -> int:
-    """The first number that may yet be rolled back."""
+    """Returns the lowest term number that a rollback could still take away."""
     first: int = reader.notes.get(prefix, MOST_TERMS) if isinstance(reader, Writer) else MOST_TERMS
     return first
 

@@ -19,10 +19,11 @@ from swdb_native.base import memory, values
 
 
 class Reader:
-    """A state of the database. What it returns, addresses too, is valid until it is exited.
+    """Reads one state of the database. Its results and addresses are valid until it is exited.
 
-    LMDB's transaction ends, and the map may close, when the last reference to it goes. So a read
-    that Ctrl-C leaves open ends with its traceback, and none can end under another that shares it.
+    LMDB's transaction ends, and the map may close, only when the last reference to the transaction
+    is dropped. A read that Ctrl-C leaves open therefore ends when its traceback is freed, and a
+    transaction that several reads share cannot end while one of them still uses it.
     """
 
     __slots__ = ("lease", "map", "notes", "raw", "state")
@@ -30,9 +31,9 @@ class Reader:
     lease: Lease
     map: Map
     raw: lmdb.Transaction[memoryview]
-    # What others wish to remember for as long as a transaction or a snapshot lasts.
+    # Other modules cache things here for as long as a transaction or a snapshot lasts.
     notes: dict[object, Any] | None
-    state: int  # Equal for equal states in one map. In a write, whose state moves, -1.
+    state: int  # Identifies the commit and the map. It is -1 in a write, whose state changes.
 
     def __enter__(self) -> Reader:
         return self
@@ -52,13 +53,13 @@ class Reader:
         return body
 
     def need(self, key: bytes) -> bytes:
-        """A value that others say is there."""
+        """Returns a value that must exist, and reports damage if it does not."""
         if (body := self.get(key)) is None:
             raise self.damage(key)
         return body
 
     def numbers(self, keys: list[bytes], size: int) -> list[int]:
-        """The number of so many bytes that each key's body starts with, or -1 if it has none."""
+        """Returns the number in the first `size` bytes of each key's body, or -1 if it has none."""
         found = values.numbers(self.raw.get, keys, size)
         if values.DAMAGED in found:
             raise self.damage(keys[found.index(values.DAMAGED)])
@@ -78,7 +79,7 @@ class Reader:
         return damage.error(damage.describe(self.raw, key))
 
     def unverified(self, prefix: bytes) -> Iterator[tuple[bytes, memoryview]]:
-        """The keys that start so, and their whole values. Nothing may be written meanwhile."""
+        """Yields the keys with this prefix and their raw values. Do not write meanwhile."""
         cursor = self.raw.cursor()
         if cursor.set_range(prefix):
             for key, value in cursor:
@@ -111,10 +112,11 @@ class Writer(Reader):
     """A write transaction, or a part of one that can be undone by itself."""
 
     def __init__(self, path: str, parent: Writer | None, *, is_direct: bool = False) -> None:
-        """A direct one writes in its parent's transaction, and if it fails, undoes all of that."""
+        """A direct writer uses its parent's LMDB transaction, so its failure undoes the parent."""
         self.is_direct = is_direct
-        self.is_undone = False  # By a direct write that failed.
-        self.is_abandoned = False  # Its block ended on another thread, so its own must undo it.
+        self.is_undone = False  # True once a direct write inside this one has failed.
+        # True if the block ended on another thread. Only the thread that began it can undo it.
+        self.is_abandoned = False
         self.has_ended = False
         self.state = -1
         self.path = path
@@ -128,13 +130,13 @@ class Writer(Reader):
         self.after_commit: set[Callable[[], None]] = parent.after_commit if parent else set()
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        """Ends a read inside the write, which goes on."""
+        """Ends a read inside the write. The write itself continues."""
         if isinstance(error, lmdb.Error):
             raise translate(error, self.path) from None
 
     @property
     def is_inherited(self) -> bool:
-        """In a forked child, it must be left alone: the parent will end it."""
+        """True in a forked child, which must leave the transaction for its parent to end."""
         return self._process != os.getpid()
 
     def commit(self) -> None:
@@ -152,7 +154,7 @@ class Writer(Reader):
         self.parent.is_undone = False
 
     def end(self) -> None:
-        """Undoes what was not committed. Safe to call again, should Ctrl-C cut it short."""
+        """Undoes whatever was not committed. It is safe to repeat after a Ctrl-C."""
         self.has_ended = True
         if hasattr(self, "raw") and not self.is_inherited:
             if self.is_direct and self.parent is not None:
@@ -166,7 +168,7 @@ class Writer(Reader):
         self.notes, self._held = {}, HeldValues(None)
 
     def holds(self, key: bytes) -> bool:
-        """Whether the key has a value that waits for the commit."""
+        """Tells whether the key has a value that is held in memory until the commit."""
         return self._held.get(key) is not None
 
     def get(self, key: bytes) -> bytes | None:
@@ -182,11 +184,14 @@ class Writer(Reader):
         self.raw.cursor().putmulti(values.seal_all(items))
 
     def put_at_commit(self, key: bytes, value: bytes) -> None:
-        """For a value that may be replaced often: LMDB frees no page before the commit."""
+        """Holds a value in memory until the commit.
+
+        Use this for a value that may be replaced often, since LMDB frees no page before the commit.
+        """
         self._held.set(key, value)
 
     def delete(self, key: bytes) -> int:
-        """Returns the size of the body."""
+        """Deletes a value, and returns the size that its body had."""
         self._held.set(key, None)
         size = max(0, len(self.raw.get(key) or b"") - values.CHECKSUM_BYTES)
         self.raw.delete(key)

@@ -5,7 +5,10 @@ from swdb.storage.transactions import Writer
 
 
 def bring_up_to_date(writer: Writer) -> None:
-    """Every write checks, since a newer swdb may have upgraded the files under this handle."""
+    """Upgrades a database of format 1, or raises if its format is unknown.
+
+    Every write calls this, because a newer swdb may have upgraded the files since they were opened.
+    """
     if writer.get_if_sound(keys.FORMATS[0]) == versions.CURRENT:
         return
     if versions.read(writer.raw, writer.path) == versions.FIRST:

@@ -1,4 +1,4 @@
-"""The number of the file format, which a database states twice."""
+"""Reads the number of the file format, of which a database stores two copies."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def read(txn: lmdb.Transaction[memoryview], path: str) -> bytes:
         raise InputError(f"{path} is an LMDB database, but not one of swdb's")
     found = {values.body_of(key, value) or b"" for key, value in stored.items()} - {b""}
     if not found:
-        raise CorruptionError(f"{path} is damaged, or is no swdb database: it states no format")
+        raise CorruptionError(f"{path} is damaged, or is not a swdb database: it states no format")
     if others := found - {FIRST, CURRENT}:
         version = max(others).removeprefix(_NAME)[:20].decode(errors="replace")
         raise VersionError(f"{path} has format {version}; upgrade swdb to read it")

@@ -1,4 +1,4 @@
-"""Turns checked records into the material of a segment."""
+"""Encodes checked records as the rows and field keys of a segment."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from swdb_native.rows import rows
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
-# From here on, NumPy's speed for each item outweighs its cost for each call.
+# From this many items, NumPy's speed for each item outweighs its cost for each call.
 _MANY: Final = 64
 
 
 class DistinctTerms:
-    """Terms as a `Batch` has them, each once, with how often it occurs."""
+    """The distinct terms of a `Batch`, and how often each occurs."""
 
     def __init__(self, terms: Ints, names: list[str] | None, *, distinct: bool) -> None:
         self._names = names
@@ -54,14 +54,14 @@ class DistinctTerms:
         return numbers
 
     def spread(self, values: NDArray[_Scalar]) -> NDArray[_Scalar]:
-        """From a value for each distinct term, one for each of the batch's entries."""
+        """Expands one value for each distinct term into one for each of the batch's entries."""
         return values if self._places is None else values[self._places]
 
 
 def encode(
     records: Incoming, numbers: Ints, serials: Ints, *, half: bool
 ) -> tuple[Material, NDArray[np.uint32]]:
-    """The material, and each row's signature. `numbers` are those of the batch's terms."""
+    """Returns the encoded records and their signatures. `numbers` are the terms' numbers."""
     vectors, count = records.vectors, len(records.ids)
     int_ids = _as_int64(records.ids)
     flags = vectors.rounded * rows.ROW_ROUNDED + (rows.ROW_HALF if half else 0)
@@ -95,7 +95,7 @@ def encode(
 
 
 def _as_int64(ids: list[int | str]) -> Ints | None:
-    """The ids as an array, if they are many and all fit one."""
+    """Returns the ids as an array, or None if they are few or do not all fit an int64."""
     if len(ids) < _MANY or set(map(type, ids)) != {int}:
         return None
     try:

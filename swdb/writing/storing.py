@@ -19,7 +19,7 @@ def store(
     *,
     overwrite: bool,
 ) -> Incoming:
-    """`columns` are the ids, vectors, metadata and texts. They are checked outside the lock."""
+    """Checks the ids, vectors, metadata and texts in `columns`, and then locks and writes."""
     maintenance.store.check_writable()
     encoder = DocumentEncoder(maintenance.store, collection)
     records = check_records(*columns, encoder.encode if collection.settings.encoder else None)

@@ -34,7 +34,7 @@ def update(
     metadata: Any,
     text: Any,
 ) -> Incoming:
-    """A new text is encoded first, since a model may take long and must not hold the write lock."""
+    """Rewrites one record. A new text is encoded before the lock is taken, as that can be slow."""
     encoder = DocumentEncoder(maintenance.store, collection)
     if vector is KEEP and isinstance(text, str) and collection.settings.encoder:
         (vector,) = encoder.encode([text])

@@ -1,4 +1,4 @@
-"""Adding, replacing and deleting records, as part of a `Change`."""
+"""Adds, replaces and deletes records, as part of a `Change`."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
 
 
 def term_kind_clash(vectors: Batch, manifest: Manifest) -> tuple[int, str] | None:
-    """If the terms are of the wrong kind, the first row that has one, and what is wrong."""
+    """If the terms are of the wrong type, returns the first row that has one, and a message."""
     if not vectors.kind or manifest.term_kind in (None, vectors.kind):
         return None
     term = int(vectors.terms[0])
@@ -91,7 +91,7 @@ def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: In
 
 
 def _number_terms(change: Change, vectors: Batch) -> Ints:
-    """The number of each of a batch's terms, for which new ones join the dictionary."""
+    """Returns the number of each term in a batch, and adds new terms to the dictionary."""
     if distinct := len(vectors) == 1:
         # For one record, whose terms are usually all known, NumPy's calls would cost more.
         given: list[Any] = vectors.terms.tolist()

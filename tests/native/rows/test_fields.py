@@ -20,6 +20,6 @@ def test_long_keys_are_marked_only_within_their_range():
         wanted = {
             r for key, r in zip(keys, rows, strict=True) if low <= key < high and len(key) >= size
         }
-        assert bitmaps.members(bitmap).tolist() == sorted(wanted)
+        assert bitmaps.to_rows(bitmap).tolist() == sorted(wanted)
         counts.add(len(wanted))
     assert len(counts) > 10
