@@ -25,6 +25,20 @@ EXAMPLES = {
 def test_the_examples_run(page, tmp_path, monkeypatch):
     pytest.importorskip(EXAMPLES[page])
     monkeypatch.chdir(tmp_path)
+    run_examples(page)
+
+
+def test_the_readme_runs_twice_and_then_the_guide_in_one_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_examples("README.md")
+    first = capsys.readouterr().out
+    assert "The moon pulls the tide." in first
+    run_examples("README.md")
+    assert capsys.readouterr().out == first
+    run_examples("docs/guide.md")
+
+
+def run_examples(page):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert examples
     exec("\n".join(examples), {})
@@ -50,7 +64,7 @@ def test_the_api_page_has_every_public_name():
     assert public - set(re.findall(r"\w+", code)) == set()
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "development.md"])
+@pytest.mark.parametrize("page", ["architecture.md", "development.md", "format.md"])
 def test_the_files_that_a_page_names_exist(page):
     text = (ROOT / "docs" / page).read_text()
     paths = re.findall(r"`((?:swdb|swdb_native|tests|tools)/[\w/.]+)`", text)
