@@ -24,7 +24,7 @@ class TransactionFullError(StorageError):
 
 def translate(error: BaseException, path: str) -> Error:
     if isinstance(error, _DAMAGE):
-        return CorruptionError(f"{path} is damaged, or is no swdb database: {error}")
+        return CorruptionError(f"{path} is damaged, or is not an swdb database: {error}")
     if isinstance(error, lmdb.VersionMismatchError):
         return VersionError(f"{path} was written by a version of LMDB that swdb cannot read")
     if isinstance(error, lmdb.ReadersFullError):

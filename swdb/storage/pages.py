@@ -40,7 +40,7 @@ def flaw_of_length(path: str) -> str | None:
         for _ in range(_TRIES):
             meta = _latest_meta(descriptor)
             if meta is None:
-                return "is cut off, damaged, or no swdb database"
+                return "is cut off or damaged, or is not an swdb database"
             if _has_its_pages(descriptor, meta):
                 return None
             if meta == _latest_meta(descriptor):
