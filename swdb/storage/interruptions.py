@@ -26,6 +26,8 @@ _CALLS_NOTHING: Final = frozenset(
     if name.startswith(("STORE_FAST", "JUMP_BACKWARD", "POP_TOP", "POP_EXCEPT", "RETURN_VALUE"))
     or name.endswith(("E_GLOBAL", "E_NAME", "E_DEREF", "DELETE_FAST"))
 )
+# A generator that cleans up there is no interruption, because that is how `break` closes one.
+_GENERATOR: Final = inspect.CO_GENERATOR
 _FINALIZE: Final = weakref.finalize.__call__.__code__
 _SIGNALS: Final = tuple(map(int, signal.valid_signals()))
 
@@ -43,7 +45,7 @@ def depth() -> int:
     while (below := frame.f_back) is not None:
         code_below = below.f_code
         if (
-            code_below.co_code[below.f_lasti] in _CALLS_NOTHING
+            (code_below.co_code[below.f_lasti] in _CALLS_NOTHING and not code.co_flags & _GENERATOR)
             or code.co_name == "__del__"
             or code is _FINALIZE
             or (id(code) in _handler_code and _was_called_by_signal(frame))

@@ -5,7 +5,8 @@ import gc
 import signal
 import time
 import weakref
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
+from contextvars import copy_context
 from functools import partial
 
 import lmdb
@@ -229,3 +230,74 @@ def test_an_error_from_the_apps_own_lmdb_passes_through(db, tmp_path):
                 overfill()
             with pytest.raises(lmdb.MapFullError), scope():
                 docs.optimize(progress=overfill)
+
+
+def test_a_transaction_spans_the_contexts_of_a_thread_that_runs_no_loop(db):
+    docs, older = db.collection(), copy_context()
+    with suppress(Rollback), ExitStack() as stack:
+        copy_context().run(stack.enter_context, db.transaction())
+        docs.add(1, {1: 1.0})
+        older.run(docs.add, 2, {1: 1.0})
+        assert list(docs) == [1, 2]
+        raise Rollback
+    assert list(docs) == []
+
+
+def test_a_task_that_ends_leaves_its_transaction_to_the_code_that_ran_the_loop(db):
+    async def begin():
+        stack.enter_context(db.transaction())
+
+    async def add(id):
+        docs.add(id, {1: 1.0})
+
+    docs = db.collection()
+    with closing(asyncio.new_event_loop()) as loop, suppress(Rollback), ExitStack() as stack:
+        loop.run_until_complete(begin())
+        docs.add(1, {1: 1.0})
+        loop.run_until_complete(add(2))
+        assert list(docs) == [1, 2]
+        raise Rollback
+    assert list(docs) == []
+
+
+def test_a_paused_task_keeps_its_transaction_while_the_loop_is_stopped(db):
+    async def pause():
+        with db.transaction():
+            docs.add("mine", {1: 1.0})
+            await resumed.wait()
+
+    docs, outcomes, resumed = db.collection(), [], asyncio.Event()
+    with closing(asyncio.new_event_loop()) as loop:
+        task = loop.create_task(pause())
+        loop.run_until_complete(asyncio.sleep(0))
+        attempt(docs, outcomes)
+        resumed.set()
+        loop.run_until_complete(task)
+    assert outcomes[0] == []
+    assert "belongs to other code" in outcomes[1]
+
+
+async def test_other_tasks_cannot_join_a_transaction_that_an_ended_task_left_open(db):
+    async def begin():
+        stack.enter_context(db.transaction())
+
+    docs, outcomes = db.collection(), []
+    with ExitStack() as stack:
+        await asyncio.create_task(begin())
+        attempt(docs, outcomes)
+    assert "another asyncio task" in outcomes[1]
+
+
+def test_a_generator_that_a_transaction_breaks_out_of_cleans_up_inside_it(db):
+    def numbers():
+        try:
+            yield 1
+        finally:
+            docs.add("last", {1: 1.0})
+
+    docs = db.collection()
+    with db.transaction():
+        for number in numbers():
+            docs.add(number, {1: 1.0})
+            break
+    assert list(docs) == [1, "last"]
