@@ -285,7 +285,7 @@ class Collection:
             return running.term_counts(reader, self._collection, batch)
 
     def tune(self, queries: Any, k: int = 10) -> None:
-        """Uses your own queries to measure how much work each `recall` needs.
+        """Uses your own queries to measure how thorough a search must be to reach each `recall`.
 
         It needs at least 50 queries, and its results keep improving up to a few hundred. Up to
         2,000 are stored, so that the index stays tuned as the collection grows. Searches with any k

@@ -303,7 +303,7 @@ def _check_settings(**settings: Any) -> dict[str, Any]:
     if "encoder" in given:
         given["encoder"] = encoders.check_name(given["encoder"])
     if not isinstance(given.get("build", BuildParams()), BuildParams):
-        raise InputError(f"build must be a swdb.BuildParams, not {brief(given['build'])}")
+        raise InputError(f"build must be an swdb.BuildParams, not {brief(given['build'])}")
     return given
 
 

@@ -37,7 +37,8 @@ id_option: Final = click.option(
     "--ids",
     "kind",
     type=click.Choice(["int", "str"]),
-    help="Read an id such as 7 as an int or as a string. By default it is whichever is stored.",
+    help="Choose whether an id such as 7 means an int or a string. "
+    "By default, it means whichever is stored.",
 )
 
 

@@ -59,13 +59,13 @@ _LISTED_SKIPS: Final = 3
     "--first-id",
     metavar="N",
     default=0,
-    help="Number the records that have no id from N. The default is 0.",
+    help="Give the ids N, N+1 and so on to records that have no id. The default is 0.",
 )
 @click.option(
     "--replace",
     is_flag=True,
     help="Overwrite a stored record that has the same id but differs. "
-    "Without this, that is an error.",
+    "Without this option, such a record stops the import with an error.",
 )
 def import_files(
     path: str, paths: tuple[str, ...], name: str, first_id: int, replace: bool, **settings: Any

@@ -33,7 +33,10 @@ _MOST_QUERIES: Final = 2_000
     help="Tune for searches that ask for N hits. The default is 10.",
 )
 def tune(path: str, queries: str, name: str, k: int) -> None:
-    """Use your own queries to measure how much work each recall needs.
+    """Tune approximate search with your own queries.
+
+    This measures how thorough a search must be to reach each recall, which is the share of the
+    true best hits that it finds.
 
     The queries are stored, so that records added later are tuned for them too.
 

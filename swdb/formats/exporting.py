@@ -25,7 +25,7 @@ def write(records: Iterable[Record], file: IO[str]) -> int:
     count = 0
     for record in records:
         if not isinstance(record, Record):
-            raise InputError(f"record {count} must be a swdb.Record, not {brief(record)}")
+            raise InputError(f"record {count} must be an swdb.Record, not {brief(record)}")
         file.write(json.dumps(_fields(record)) + "\n")
         count += 1
     return count

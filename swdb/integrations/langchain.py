@@ -29,7 +29,7 @@ class SwdbVectorStore(VectorStore):
     def __init__(self, collection: swdb.Collection) -> None:
         if not isinstance(collection, swdb.Collection):
             raise swdb.InputError(
-                f"collection must be a swdb.Collection, not {type(collection).__name__}"
+                f"collection must be an swdb.Collection, not {type(collection).__name__}"
             )
         if collection.stats()["settings"].get("encoder") is None:
             raise swdb.InputError(
@@ -141,7 +141,7 @@ class SwdbVectorStore(VectorStore):
         A score is the inner product of the two vectors, so larger is better.
 
         Args:
-            filter: a swdb `where` filter that the documents must pass.
+            filter: an swdb `where` filter that the documents must pass.
             recall: the share of the true top k to find, on average. With 1.0, the search is exact.
         """
         unknown.pop("verbose", None)  # LangChain's retriever uses this, but also passes it on.

@@ -40,7 +40,7 @@ class Request:
 
 def check_request(k: object, where: object, recall: object, params: object) -> Request:
     if params is not None and not isinstance(params, SearchParams):
-        raise InputError(f"params must be a swdb.SearchParams, not {brief(params)}")
+        raise InputError(f"params must be an swdb.SearchParams, not {brief(params)}")
     wanted = number("recall", recall, 1.0)
     if wanted == 0:
         raise InputError("recall must be above 0, and at most 1")

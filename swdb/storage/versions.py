@@ -22,7 +22,7 @@ def read(txn: lmdb.Transaction[memoryview], path: str) -> bytes:
         raise InputError(f"{path} is an LMDB database, but not one of swdb's")
     found = {values.body_of(key, value) or b"" for key, value in stored.items()} - {b""}
     if not found:
-        raise CorruptionError(f"{path} is damaged, or is not a swdb database: it states no format")
+        raise CorruptionError(f"{path} is damaged, or is not an swdb database: it states no format")
     if others := found - {FIRST, CURRENT}:
         version = max(others).removeprefix(_NAME)[:20].decode(errors="replace")
         raise VersionError(f"{path} has format {version}; upgrade swdb to read it")

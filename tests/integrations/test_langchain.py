@@ -172,7 +172,7 @@ def test_without_a_collection_the_store_is_temporary():
         (lambda store: store.similarity_search("x", filters={}), "'filters' is not an option"),
         (lambda store: store.similarity_search("x", filter={"f": {"$no": 1}}), "not an operator"),
         (lambda store: store.from_texts(["x"], DeterministicFakeEmbedding(size=2)), "be None"),
-        (lambda store: SwdbVectorStore("notes.swdb"), "must be a swdb.Collection"),
+        (lambda store: SwdbVectorStore("notes.swdb"), "must be an swdb.Collection"),
     ],
 )
 def test_bad_input_changes_nothing(store, records, call, message):

@@ -38,7 +38,7 @@ class SwdbSparseEmbeddingRetriever:
     ) -> None:
         if not isinstance(document_store, SwdbDocumentStore):
             raise swdb.InputError(
-                f"document_store must be a SwdbDocumentStore, not {type(document_store).__name__}"
+                f"document_store must be an SwdbDocumentStore, not {type(document_store).__name__}"
             )
         # An empty search reports bad options now, instead of at the first run.
         wanted = Filter(filters)

@@ -23,7 +23,7 @@ _WIDENING: Final = 4
 
 
 class SwdbDocumentStore:
-    """Keeps Haystack's documents in a swdb collection. Each write stores everything or nothing.
+    """Keeps Haystack's documents in an swdb collection. Each write stores everything or nothing.
 
     Args:
         path: the database's directory, which is created if it is missing.

@@ -55,7 +55,7 @@ def _print_target(title: str, systems: Sequence[System], found: Mapping[str, Lat
         if name not in found:
             return [name, NOT_REACHED]
         latency, build = found[name], found[name].build
-        # A swdb system is compared with the release of the same name, or else with the plain one.
+        # An swdb system is compared with the release of the same name, or else with the plain one.
         release = fastest([name.replace("swdb", "release", 1)]) or fastest(["release"])
         rivals = [*baselines.values(), release if name.startswith("swdb") else None]
         leads = [ratio(x, latency.seconds) if x and name in ours else "" for x in rivals]
