@@ -17,7 +17,7 @@ from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
-from swdb.params import BuildParams, choice, flag, number
+from swdb.params import WEIGHT_ERRORS, BuildParams, choice, flag, number
 from swdb.segments.views import OpenCollection, OpenCollections
 from swdb.storage import keys, manifest, pending
 from swdb.storage.backups import write_backup
@@ -121,7 +121,7 @@ class Database:
         self,
         name: str = "default",
         *,
-        precision: Literal["float32", "float16"] | None = None,
+        precision: Literal["float32", "float16", "int8"] | None = None,
         index: Literal["wave", "flat"] | None = None,
         budget: float | None = None,
         build: BuildParams | None = None,
@@ -136,7 +136,8 @@ class Database:
 
         Args:
             name: The collection's name.
-            precision: "float32", the default, keeps 7 digits of each weight. "float16" is smaller.
+            precision: "float32", the default, keeps 7 digits of each weight. "float16" is smaller,
+                and "int8" is the smallest, with errors of up to 0.5% of a vector's largest weight.
             index: "wave", the default, searches a large collection approximately. "flat" makes
                 every search exact.
             budget: The largest size of a "wave" index, as a multiple of the size of its
@@ -291,7 +292,7 @@ def _check_name(name: object) -> None:
 def _check_settings(**settings: Any) -> dict[str, Any]:
     given = {name: value for name, value in settings.items() if value is not None}
     if "precision" in given:
-        given["precision"] = choice("precision", given["precision"], ("float32", "float16"))
+        given["precision"] = choice("precision", given["precision"], tuple(WEIGHT_ERRORS))
     if "index" in given:
         given["index"] = choice("index", given["index"], ("wave", "flat"))
     if "budget" in given:

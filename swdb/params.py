@@ -9,6 +9,8 @@ import numpy as np
 from swdb.errors import InputError, brief
 
 _LARGEST = 2**31 - 1
+# Each precision changes a weight by at most this share of its vector's largest weight.
+WEIGHT_ERRORS = {"float32": 0.0, "float16": 0.0005, "int8": 0.005}
 
 
 @dataclass(frozen=True, slots=True)

@@ -54,5 +54,5 @@ def add_run(entries: i64, count: i64, step: i64, scores: i64) -> None:
     c.add_run(entries, count, step, scores)
 
 
-def add_groups(groups: i64, count: i64, lowest: i64, factor: float, sums: i64) -> i64:
-    return c.add_groups(groups, count, lowest, factor, sums)
+def add_groups(groups: i64, count: i64, lowest: i64, factor: float, less: float, sums: i64) -> i64:
+    return c.add_groups(groups, count, lowest, factor, less, sums)

@@ -7,8 +7,8 @@ from swdb.writing.encoding import encode
 from swdb.writing.incoming import check_records
 
 
-def segment_of(vectors, half=False, metadata=None):
+def segment_of(vectors, precision="float32", metadata=None):
     """Returns a buffer in which each term is its own number."""
     records = check_records(range(len(vectors)), vectors, metadata, None)
     serials = np.arange(len(vectors))
-    return assemble([encode(records, records.vectors.terms, serials, half=half)[0]])
+    return assemble([encode(records, records.vectors.terms, serials, precision)[0]])

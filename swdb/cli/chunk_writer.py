@@ -16,10 +16,9 @@ import swdb
 from swdb.cli.output import counted
 from swdb.errors import brief
 from swdb.formats import Chunk, tags
+from swdb.params import WEIGHT_ERRORS
 from swdb.vectors import Batch
 
-# float16 changes a weight by at most this share of its vector's largest weight.
-_FLOAT16_ERROR: Final = 0.0005
 # A stored record takes about 10 KB once it is read, so only this many are held at once.
 _COMPARED_AT_ONCE: Final = 500
 
@@ -29,7 +28,7 @@ class ChunkWriter:
         self._collection = collection
         self._replace = replace
         settings = collection.stats()["settings"]
-        self._tolerance = _FLOAT16_ERROR if settings["precision"] == "float16" else 0.0
+        self._tolerance = WEIGHT_ERRORS[settings["precision"]]
         self._has_encoder = settings["encoder"] is not None
         self.records = 0
         self.with_vectors = 0

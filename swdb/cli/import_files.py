@@ -33,9 +33,9 @@ _LISTED_SKIPS: Final = 3
 @collection_option
 @click.option(
     "--precision",
-    type=click.Choice(["float32", "float16"]),
+    type=click.Choice(["float32", "float16", "int8"]),
     help="Choose how a new collection stores weights. The default, float32, keeps 7 digits. "
-    "float16 takes less space.",
+    "float16 takes less space, and int8 the least.",
 )
 @click.option(
     "--index",

@@ -12,21 +12,22 @@ from swdb_native.base.chunked import CHUNK_BYTES
 from swdb_native.impacts.lists import GROUP_BYTES, GROUP_ROWS, WINDOW_ROWS
 from swdb_native.postings.directory import SLOT_BYTES, SLOTS_PER_LIST
 from swdb_native.wave.parts import BUCKET_BYTES, DESCRIPTOR_BYTES
-from swdb_native.wave.sketches import SKETCH_BYTES, SKETCH_TERMS
+from swdb_native.wave.sketches import SKETCH_BYTES
 
 # The thresholds here lie where the measured curves of latency against size cross.
 
-# Above this budget, more room buys little speed.
-_DEFAULT_BUDGET: Final = 3.0
-# Parts need this many bytes per row to beat accumulation. To get them, the impact lists are pruned,
-# but not below this share of their size.
+# If `BuildParams` asks for parts and no budget is given, the segment is built for this one.
+_BUDGET_WITH_PARTS: Final = 3.0
+# If parts are asked for, the impact lists are pruned to give them this many bytes per row, but not
+# below this share of their size. With no budget, parts get at least the last number of bytes.
 _PART_ROOM: Final = 300
 _LEAST_IMPACT_SHARE: Final = 0.5
-# If no budget is given, parts get at least this many bytes per row, however short the rows are.
 _LEAST_PART_ROOM: Final = 150
-# With more bytes per row than this, long rows get a second sketch. It saves scoring most rows,
-# which is worth more than the summaries that would fit in its place.
-_SECOND_SKETCH_ROOM: Final = 500
+# If they are not asked for, parts are built only with this many bytes per row, beyond the whole
+# impact lists. With less, traversal is slower than accumulation.
+_WINNING_PART_ROOM: Final = 600
+# Sketches and the graph are built if they leave room for this share of the impact lists.
+_IMPACT_SHARE_WITH_GRAPH: Final = 0.3
 # Parts get `_POSTINGS_SCALE * bytes ** _POSTINGS_POWER` postings per row, within two limits
 # and this share of their room. Postings raise the highest possible recall, while summaries, which
 # get the rest of the room, raise the speed.
@@ -66,12 +67,12 @@ class Counts:
 
 @dataclass(frozen=True, slots=True)
 class Design:
-    """The sizes of a wave segment's structures. With no `postings`, it has only impact lists."""
+    """The sizes of a wave segment's structures. With no `postings`, it has no parts."""
 
     impacts: int  # The impact lists keep this many postings in all.
-    postings: int = 0  # The parts keep this many, unless `list_size` is given.
-    sketches_per_row: int = 0
+    has_sketches: bool = False
     degree: int = 0
+    postings: int = 0  # The parts keep this many, unless `list_size` is given.
     block_size: int = 1
     list_bytes: int = 0  # This is the room for impact lists and parts together.
 
@@ -79,30 +80,39 @@ class Design:
 def design(counts: Counts, params: BuildParams, budget: float | None) -> Design:
     """Returns the fastest design within the budget, or raises `InputError` if none fits."""
     rows, whole = counts.rows, impact_bytes(counts, counts.entries)
-    total = (budget or _DEFAULT_BUDGET) * counts.entries * counts.entry_bytes - counts.fixed_bytes
-    fewest = min(counts.entries, max(counts.lists, _FEWEST_POSTINGS * rows))
-    sketches = (
-        2 if counts.entries > SKETCH_TERMS * rows and total > _SECOND_SKETCH_ROOM * rows else 1
-    )
+    total = (
+        budget or _BUDGET_WITH_PARTS
+    ) * counts.entries * counts.entry_bytes - counts.fixed_bytes
     degree = min(rows - 1, _DEGREE if params.knn is None else params.knn)
-    room = (
-        total
-        - rows * SKETCH_BYTES * sketches
-        - (rows * degree * counts.row_bits + 7) // 8
-        - _GRAPH_PADDING
-    )
-    shaped = any((params.list_size, params.block_size, params.knn))
+    room = total - rows * SKETCH_BYTES - (rows * degree * counts.row_bits + 7) // 8 - _GRAPH_PADDING
+    shaped = any((params.list_size, params.block_size, params.summary_energy is not None))
+    if shaped or (budget and room - whole >= _WINNING_PART_ROOM * rows):
+        return _with_parts(counts, params, budget, degree, room)
+    if budget is None:
+        return Design(counts.entries, True, degree)
+    fewest = _fewest_postings(counts)
+    least = impact_bytes(counts, fewest)
+    if room >= (least if params.knn else max(least, _IMPACT_SHARE_WITH_GRAPH * whole)):
+        return Design(max(fewest, _impacts_in(counts, room)), True, degree)
+    if params.knn or total < least:
+        raise too_small(counts, budget, least - (room if params.knn else total))
+    return Design(max(fewest, _impacts_in(counts, total)))
+
+
+def _fewest_postings(counts: Counts) -> int:
+    return min(counts.entries, max(counts.lists, _FEWEST_POSTINGS * counts.rows))
+
+
+def _with_parts(
+    counts: Counts, params: BuildParams, budget: float | None, degree: int, room: float
+) -> Design:
+    """`room` is the number of bytes for impact lists and parts together."""
+    rows, whole = counts.rows, impact_bytes(counts, counts.entries)
+    impacts = _fewest_postings(counts)
     if budget is None:
         impacts, room = counts.entries, max(room, whole + _LEAST_PART_ROOM * rows)
     elif room - _PART_ROOM * rows >= _LEAST_IMPACT_SHARE * whole:
-        impacts = max(fewest, _impacts_in(counts, room - _PART_ROOM * rows))
-    elif shaped or params.summary_energy is not None:
-        impacts = fewest
-    elif total >= impact_bytes(counts, fewest):
-        return Design(max(fewest, _impacts_in(counts, total)))
-    else:
-        raise too_small(counts, budget, impact_bytes(counts, fewest) - total)
-
+        impacts = max(impacts, _impacts_in(counts, room - _PART_ROOM * rows))
     for_parts = (room - impact_bytes(counts, impacts)) / rows
     spare = for_parts - counts.lists * _PART_BYTES / rows
     postings = min(_POSTINGS_SCALE * max(for_parts, 1) ** _POSTINGS_POWER, _MOST_POSTINGS)
@@ -113,7 +123,7 @@ def design(counts: Counts, params: BuildParams, budget: float | None) -> Design:
             postings, max(_FEWEST_POSTINGS, _MOST_POSTINGS_SHARE * spare / _posting_bytes(counts))
         )
     block_size = params.block_size or next(n for least, n in _BLOCK_SIZES if for_parts > least)
-    return Design(impacts, int(postings * rows), sketches, degree, block_size, int(room))
+    return Design(impacts, True, degree, int(postings * rows), block_size, int(room))
 
 
 def impact_bytes(counts: Counts, impacts: int) -> float:

@@ -1,37 +1,30 @@
-"""Builds a wave segment: impact lists, sketches, pruned lists with summaries, and the graph."""
+"""Builds a wave segment: impact lists, sketches, the graph, and parts if it has room."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Final, Protocol
 
 import numpy as np
 
 from swdb.indexing import budget, pruning
+from swdb.indexing.graph import add_graph
 from swdb.indexing.impacts import add_impacts
 from swdb.indexing.inversion import Lists, invert
 from swdb.indexing.summaries import Parts
 from swdb.segments.assembly import Ints
 from swdb.segments.segment import Segment
-from swdb.segments.steps import pack_step
 from swdb.storage.arrays import Array, aligned_bytes
 from swdb.storage.manifest import Settings
 from swdb.system.work import Work, ranges
-from swdb_native.base import memory
 from swdb_native.impacts.lists import window_count
-from swdb_native.plans.steps import TRAVERSE, Knobs
-from swdb_native.wave import graph, sketches
+from swdb_native.wave import sketches
 
-# Each row finds its neighbours with these knobs. They favour a quick build over a true graph, which
-# only has to lead to the rows that traversal narrowly missed.
-_GRAPH_KNOBS: Final = Knobs(query_cut=3, heap_factor=1.05)
 # A higher power makes pruning favour the short lists of rare terms. Traversal needs only one
 # posting of a row, which should be a telling one, whereas accumulation needs most of them.
 _PART_POWER: Final = 0.35
 _IMPACT_POWER: Final = 0.2
-# One piece of work finds the neighbours, or writes the sketches, of this many rows.
-_GRAPH_PIECE_ROWS: Final = 1024
+# One piece of work writes the sketches of this many rows.
 _SKETCH_PIECE_ROWS: Final = 16_384
 # The size of the parts is only predicted, so they aim at this share of their room. A higher share
 # wastes less of the budget, but more often makes it necessary to write them again.
@@ -55,38 +48,44 @@ def build_wave(
     rows: Segment, vocabulary: int, settings: Settings, calibration: Calibration, work: Work
 ) -> Segment:
     """Returns the wave segment. The calibration gets its exact answers on the way."""
-    lists, largest = invert(rows, vocabulary, work.stage(0, 0.2)), rows.head.largest
+    lists, largest = invert(rows, vocabulary, work.stage(0, 0.35)), rows.head.largest
     counts = _count(rows, lists, vocabulary, settings.precision)
     design = budget.design(counts, settings.build, settings.budget)
     kept = pruning.kept_lengths(lists, design.impacts, largest, _IMPACT_POWER)
     if is_pruned := kept.sum() < rows.head.entries:
         needed = np.where(np.isin(lists.keys, calibration.keys()), lists.lengths, 1)
-        whole = add_impacts(rows, lists, needed, work.stage(0.2, 0.21), lambda first, end: None)[0]
-        calibration.find_truths(whole, work.stage(0.21, 0.22))
+        whole = add_impacts(rows, lists, needed, work.stage(0.35, 0.37), lambda first, end: None)[0]
+        calibration.find_truths(whole, work.stage(0.37, 0.39))
         del whole
 
-    if settings.build.list_size is None:
-        lengths = pruning.kept_lengths(lists, design.postings, largest, _PART_POWER)
-    else:
-        lengths = np.minimum(lists.lengths, settings.build.list_size)
-    heads = pruning.room_for_heads(lists, lengths)
+    heads = pruning.room_for_heads(lists, _part_lengths(lists, design, settings, largest))
 
     def keep_heads(first: int, end: int) -> None:
         """Frees each range of whole lists early, because they dominate a build's memory."""
         pruning.copy_heads(lists, heads, first, end)
         lists.release(first, end)
 
-    segment, spans = add_impacts(rows, lists, kept, work.stage(0.22, 0.27), keep_heads)
+    segment, spans = add_impacts(rows, lists, kept, work.stage(0.39, 0.5), keep_heads)
     segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
     if not is_pruned:
-        calibration.find_truths(segment, work.stage(0.27, 0.28))
+        calibration.find_truths(segment, work.stage(0.5, 0.52))
+    if design.has_sketches:
+        segment = _add_sketches(segment, work.stage(0.52, 0.55))
+    graph_start = 0.85 if design.postings else 0.55
+    if design.postings:
+        parts = Parts(segment, heads, spans, design.block_size)
+        room = design.list_bytes - segment.sizes()["impacts"]
+        segment = _fit_parts(parts, room, counts, settings, work.stage(0.55, graph_start))
+    return add_graph(segment, design.degree, work.stage(graph_start, 1))
+
+
+def _part_lengths(lists: Lists, design: budget.Design, settings: Settings, largest: float) -> Ints:
+    """Returns how many postings of each list go into parts."""
     if not design.postings:
-        return segment
-    segment = _add_sketches(segment, design.sketches_per_row, work.stage(0.28, 0.31))
-    parts = Parts(segment, heads, spans, design.block_size)
-    room = design.list_bytes - segment.sizes()["impacts"]
-    segment = _fit_parts(parts, room, counts, settings, work.stage(0.31, 0.65))
-    return _add_graph(segment, design.degree, vocabulary, work.stage(0.65, 1))
+        return np.zeros_like(lists.keys)
+    if settings.build.list_size is None:
+        return pruning.kept_lengths(lists, design.postings, largest, _PART_POWER)
+    return np.minimum(lists.lengths, settings.build.list_size)
 
 
 def _count(rows: Segment, lists: Lists, vocabulary: int, precision: str) -> budget.Counts:
@@ -122,35 +121,13 @@ def _list_bytes(segment: Segment) -> int:
     return segment.sizes()["lists"] + segment.sizes()["summaries"]
 
 
-def _add_sketches(rows: Segment, depth: int, work: Work) -> Segment:
-    data = aligned_bytes(sketches.SKETCH_BYTES * depth * rows.head.rows)
-    segment = Segment(replace(rows.head, depth=depth), {**rows.arrays, "sketches": Array.of(data)})
+def _add_sketches(rows: Segment, work: Work) -> Segment:
+    data = aligned_bytes(sketches.SKETCH_BYTES * rows.head.rows)
+    segment = Segment(
+        replace(rows.head, has_sketches=True), {**rows.arrays, "sketches": Array.of(data)}
+    )
     work.share_out(
         ranges(rows.head.rows, _SKETCH_PIECE_ROWS),
         lambda: lambda piece: sketches.write_sketches(segment.address, *piece),
     )
     return segment
-
-
-def _add_graph(segment: Segment, degree: int, vocabulary: int, work: Work) -> Segment:
-    if not degree:
-        return segment
-    rows = segment.head.rows
-    heaviest = np.zeros(rows, np.int64)
-    graph.heaviest_terms(segment.address, heaviest)
-    # Rows that search the same lists go together, and find them in the cache.
-    order = heaviest.argsort(kind="stable")
-    neighbours = np.empty(rows * degree, np.uint32)
-    step = pack_step(segment, None, TRAVERSE, _GRAPH_KNOBS)
-
-    def make_finder() -> Callable[[tuple[int, int]], None]:
-        finder = graph.NeighbourFinder(
-            memory.address_of(step), degree, vocabulary, segment.head.signed
-        )
-        return lambda piece: finder.find(order[slice(*piece)], piece[1] - piece[0], neighbours)
-
-    work.share_out(ranges(rows, _GRAPH_PIECE_ROWS), make_finder)
-    packed = np.zeros(graph.size_in_bytes(len(neighbours), segment.row_bits), np.uint8)
-    graph.write(neighbours, len(neighbours), segment.row_bits, packed)
-    arrays = {**segment.arrays, "graph": Array.of(packed)}
-    return Segment(replace(segment.head, degree=degree), arrays)

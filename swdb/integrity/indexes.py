@@ -49,7 +49,7 @@ def _sizes_agree(segment: Segment) -> bool:
         "row_spans": 8 * head.rows,
         "serials": 8 * head.rows,
         "key_spans": 2 * sizes.get("key_rows", 0),
-        "sketches": sketches.SKETCH_BYTES * head.depth * head.rows,
+        "sketches": sketches.SKETCH_BYTES * head.has_sketches * head.rows,
         "graph": head.degree and graph.size_in_bytes(head.rows * head.degree, segment.row_bits),
     }
     return needed <= sizes.keys() and all(sizes.get(x, 0) == n for x, n in expected.items())
@@ -72,7 +72,7 @@ def _wrong_structures(segment: Segment, vocabulary: int) -> Iterator[str]:
         yield "field index"
     if head.degree and not all(graph.is_sound(segment.address, *x) for x in pieces):
         yield "graph"
-    if head.depth and not all(sketches.are_sound(segment.address, *x) for x in pieces):
+    if head.has_sketches and not all(sketches.are_sound(segment.address, *x) for x in pieces):
         yield "sketches"
     elif head.kind != "buffer" and (structure := _wrong_lists(segment, vocabulary)):
         yield structure
@@ -93,6 +93,6 @@ def _wrong_lists(segment: Segment, vocabulary: int) -> str:
         if not impact_lists.is_sound(address, span, expected):
             return "impact lists"
         expected.load(start, count)
-        if structure := part_audit.flaw(address, key, expected):
+        if segment.head.postings and (structure := part_audit.flaw(address, key, expected)):
             return structure
     return ""

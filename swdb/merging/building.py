@@ -31,8 +31,12 @@ class BuildInputs:
     def read(
         reader: Reader, collection: OpenCollection, manifest: Manifest, merge: Merge
     ) -> BuildInputs:
-        stored = queries.get(reader, collection.number) if merge.kind == "wave" else []
-        return BuildInputs(merge, manifest, numbered(reader, collection, manifest, stored))
+        stored = tuning_queries(reader, collection, manifest) if merge.kind == "wave" else []
+        return BuildInputs(merge, manifest, stored)
+
+
+def tuning_queries(reader: Reader, collection: OpenCollection, manifest: Manifest) -> list[Vector]:
+    return numbered(reader, collection, manifest, queries.get(reader, collection.number))
 
 
 def numbered(

@@ -83,6 +83,7 @@ class Maintenance:
         self.store = store
         self._collections = collections
         self._failures: dict[int, _Failure] = {}
+        self._awaits_upgrade = False  # Only a write of the app may upgrade a database of format 1.
         self._reset()
         _all.add(self)
 
@@ -120,20 +121,34 @@ class Maintenance:
 
         def noticed(change: Change) -> _Result:
             change.on_pending = self._wake if self.background else None
+            if self._awaits_upgrade:
+                change.writer.after_commit.add(self._take_up_after_upgrade)
             return edit(change)
 
         return apply(self.store, collection, noticed)
 
     def resume(self) -> None:
         """Starts the merges that earlier handles have left undone."""
-        if self.background and self._is_any_pending():
-            self._wake()
+        if self.background:
+            with self.store.read_committed() as reader:
+                self._awaits_upgrade = not pending.are_stored(reader)
+            if self._is_any_pending():
+                self._wake()
+
+    def _take_up_after_upgrade(self) -> None:
+        self._awaits_upgrade = False
+        self._wake()
 
     def status(self, described: Manifest) -> dict[str, Any]:
+        with self.store.read() as reader:
+            is_marked = pending.is_marked(reader, described.name)
+        is_pending = self.background and is_marked and policy.due_merge(described) is not None
+        if is_pending and not self.is_awake:  # Another handle has left this merge to be done.
+            self._wake()
         failure = self._failures.get(described.number)
         return {
             "running": described.number in self._running,
-            "pending": self.background and policy.due_merge(described) is not None,
+            "pending": is_pending,
             "error": failure and failure.message,
         }
 
@@ -214,9 +229,9 @@ class Maintenance:
         A mark can be needless because an upgrade from format 1 marks every collection.
         """
         with self.store.read_committed() as reader:
-            marked, has_marks = pending.manifests(reader), pending.are_stored(reader)
+            marked = pending.manifests(reader)
         due = [x for x in marked if policy.needs_work(x)]
-        if has_marks and len(due) < len(marked):
+        if len(due) < len(marked):
             self.store.write(partial(_clear_needless, marked), lambda: self._go_on(0))
         return due
 

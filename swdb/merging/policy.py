@@ -151,7 +151,7 @@ def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
     merges = []
     for group in _groups(sorted(segments, key=_live, reverse=True), MOST_ROWS, most_bytes()):
         first, kind = group[0], _kind(group, settings)
-        if len(group) > 1 or first.deleted or first.hurried or first.kind != kind:
+        if len(group) > 1 or first.deleted or _is_stale(first, settings) or first.kind != kind:
             merges.append(Merge(_numbers(group), kind))
     return merges
 
@@ -159,7 +159,8 @@ def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
 def _is_stale(entry: Entry, settings: Settings) -> bool:
     """Tells whether a segment is worth rebuilding by itself."""
     has_outgrown = entry.kind == "flat" and _kind([entry], settings) == "wave"
-    return has_outgrown or entry.hurried or _has_decayed(entry)
+    is_first_format = entry.kind == "wave" and not entry.size
+    return has_outgrown or is_first_format or entry.hurried or _has_decayed(entry)
 
 
 def _has_decayed(entry: Entry) -> bool:

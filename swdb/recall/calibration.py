@@ -73,7 +73,7 @@ _SMALL_LOSS: Final = 0.004
 _LOSS_RATIO: Final = 0.55
 _COST_RATIO: Final = 1.3
 # These are the rough nanoseconds that a cache line of each structure takes, with the work on it.
-_LINE_COSTS: Final = {"summaries": 28, "sketches": 24, "impacts": 33, "sums": 1, "rows": 18}
+_LINE_COSTS: Final = {"summaries": 28, "sketches": 22, "impacts": 26, "sums": 1, "rows": 18}
 # The k-th score is guessed at this share of its median, since too high a guess costs a second pass.
 _GUESS: Final = 0.85
 # The rows from which queries were made are refused, so a search must tolerate a few refusals.
@@ -188,7 +188,7 @@ class Calibration:
     def _plan(self, segment: Segment, trial: _Trial, method: int, knobs: Knobs, k: int) -> Plan:
         steps = pack_step(segment, trial.allowed, method, knobs) * SHAPES
         head = segment.head
-        return Plan(steps, k, self._vocabulary, head.largest, head.signed, (segment, trial))
+        return Plan(steps, k, self._vocabulary, head.largest, (segment, trial))
 
     def _measure(
         self,

@@ -29,6 +29,9 @@ _MOST_EXTRAPOLATION: Final = 1.5
 # Settings that a user leaves out follow this effort, or the effort that `heap_factor` implies.
 _USUAL_EFFORT: Final = 4.5
 _LOWEST_EFFORT: Final = -2.0
+# `list_factor` is the cut of one list, and `cut_factor` is the norm of all their cuts. This ratio
+# holds for a query that has nine lists of about the same length.
+_CUT_PER_LIST_FACTOR: Final = 3.0
 
 
 class Task(NamedTuple):
@@ -69,28 +72,27 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
 
 def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choice:
     """Returns the user's settings. Those not given follow `heap_factor`, so it works alone."""
-    adds_up = params.accumulate or not head.postings
-    method, factor = ACCUMULATE if adds_up else TRAVERSE, params.heap_factor
-    effort = _USUAL_EFFORT
+    method = ACCUMULATE if params.accumulate or not head.postings else TRAVERSE
+    effort, factor = _USUAL_EFFORT, params.heap_factor
     if factor is not None:
-        scale = effort_levels.ESTIMATE_FACTOR if adds_up else effort_levels.HEAP_FACTOR
+        scale = effort_levels.ESTIMATE_FACTOR if params.accumulate else effort_levels.HEAP_FACTOR
         effort = max(_LOWEST_EFFORT, scale.effort_of(factor))
     knobs = effort_levels.knobs_at(
         method, effort, head, shape, task.k, _kth_ratio(head, shape, task)
     )
-    if adds_up:
-        given: dict[str, Any] = {
-            "query_cut": params.query_cut,
-            "estimate_factor": factor and min(factor, 1.0),
-            "cut_factor": params.list_factor,
-        }
-    else:
+    if not params.accumulate:
         knobs = knobs._replace(n_knn=head.degree)
-        if params.query_cut is not None or factor == 0:
-            knobs = knobs._replace(list_factor=0.0)
-        if factor == 0:
-            knobs = knobs._replace(sketch_factor=0.0, estimate_factor=0.0)
-        given = {name: getattr(params, name, None) for name in Knobs._fields}
+    if params.query_cut is not None or factor == 0:
+        knobs = knobs._replace(list_factor=0.0)
+    if factor == 0:
+        knobs = knobs._replace(estimate_factor=0.0)
+    if factor == 0 or (params.accumulate and params.list_factor == 0):
+        knobs = knobs._replace(sketch_factor=0.0)
+    given: dict[str, Any] = {name: getattr(params, name, None) for name in Knobs._fields}
+    if method == ACCUMULATE:
+        given["cut_factor"] = params.list_factor and _CUT_PER_LIST_FACTOR * params.list_factor
+    if params.accumulate:
+        given["estimate_factor"] = factor and min(factor, 1.0)
     return method, knobs._replace(**{name: x for name, x in given.items() if x is not None})
 
 

@@ -46,29 +46,32 @@ _LIST_FACTOR: Final = Geometric(0.21, 0.88)
 # In a query with many terms, each adds less to a score, so the lists must be followed further.
 _LIST_SCALES: Final = {KEYWORDS: 1.0, EXPANDED: 1.0, DOCUMENT: 0.4}
 _QUERY_CUT: Final = 64
-# This applies to the sum of a row's sketches. Estimates are rougher if rows are longer than their
-# sketches, so it falls further with each multiple of the sketches that is left out, up to a limit.
+# Estimates are rougher if rows have more entries than a sketch covers. So the factor falls further
+# with each multiple of those entries that is left out, up to a limit.
 _SKETCH_FACTOR: Final = Linear(0.98, 0.012)
-_FALL_PER_LEFT_OUT: Final = 0.11
+_CHANGE_PER_LEFT_OUT: Final = Linear(-0.075, 0.015)
 _MOST_LEFT_OUT: Final = 3
 _LOWEST_SKETCH_FACTOR: Final = 0.3
-# The first of two sketches is rougher still, so its factor is lower by this gap.
-_FIRST_SKETCH_GAP: Final = 0.12
-_LOWEST_FIRST_FACTOR: Final = 0.2
-# Expansion finds what pruning has lost, which repays its time only above this effort.
+# After traversal, expansion finds what pruning has lost, which pays only above this effort.
 _EXPANSION_EFFORT: Final = 3
 _HOPS: Final = 2
+# Accumulation takes longer in a larger segment and expansion does not, so accumulation tries one
+# neighbour of each hit for each so many rows, and at least the second number of them.
+_ROWS_PER_NEIGHBOUR: Final = 150_000
+_FEWEST_NEIGHBOURS: Final = 4
 # If traversal hands a query over to accumulation, that runs with at least this effort.
 _FALLBACK_EFFORT: Final = 3.0
 
 # Accumulation's levels end where exact search is as fast. That is later if the impact lists are
 # pruned, because exact search must then score every row.
-_ACCUMULATION_LEVELS: Final = 11
-_PRUNED_ACCUMULATION_LEVELS: Final = 18
+_ACCUMULATION_LEVELS: Final = 12
+_PRUNED_ACCUMULATION_LEVELS: Final = 19
 _ALL_TERMS: Final = 1 << 30
-ESTIMATE_FACTOR: Final = Linear(0.84, 0.024)
+ESTIMATE_FACTOR: Final = Linear(0.78, 0.024)
+# Without sketches each candidate costs more, so the factor is higher by this much.
+_RISE_WITHOUT_SKETCHES: Final = 0.07
 _HIGHEST_ESTIMATE_FACTOR: Final = 0.97
-_CUT_FACTOR: Final = Geometric(0.36, 0.81)
+_CUT_FACTOR: Final = Geometric(1.15, 0.85)
 # For many hits, reading more of the lists is cheaper than scoring more rows. So for each tenfold
 # rise in k within this range, the cut is multiplied by a ratio, and `estimate_factor` rises.
 _FEW_HITS: Final = 10
@@ -77,7 +80,7 @@ _CUT_RATIO_PER_DECADE: Final = 0.88
 _ESTIMATE_RISE_PER_DECADE: Final = 0.045
 # A search that skips much anyway can tolerate more loss from pruned impact lists.
 _LEAST_PRUNED_FACTOR: Final = 0.35
-_PRUNED_FACTOR_PER_CUT: Final = 3
+_PRUNED_FACTOR_PER_CUT: Final = 0.8
 
 # The k-th score falls by this power of the number of rows that beat it. The other two constants fit
 # `kth_ratio` to SPLADE vectors. A guess that is too high costs a second pass, and one that is too
@@ -94,28 +97,32 @@ def accumulation_levels(head: Head) -> int:
 def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, kth_ratio: float) -> Knobs:
     """Returns a method's knobs at an effort, which may lie between two levels."""
     if method == ACCUMULATE:
-        return _accumulation(effort, k, kth_ratio)
-    left_out = max(0.0, head.entries / head.rows / (SKETCH_TERMS * head.depth) - 1)
-    both = _SKETCH_FACTOR.at(effort) - _FALL_PER_LEFT_OUT * min(left_out, _MOST_LEFT_OUT)
-    both = max(_LOWEST_SKETCH_FACTOR, min(1.0, both))
-    first = max(_LOWEST_FIRST_FACTOR, both - _FIRST_SKETCH_GAP - _SKETCH_FACTOR.fall * effort)
-    return _accumulation(max(effort, _FALLBACK_EFFORT), k, kth_ratio)._replace(
+        return _accumulation(effort, head, k, kth_ratio)
+    return _accumulation(max(effort, _FALLBACK_EFFORT), head, k, kth_ratio)._replace(
         query_cut=_QUERY_CUT,
         n_knn=head.degree if effort > _EXPANSION_EFFORT else 0,
-        hops=_HOPS,
         heap_factor=HEAP_FACTOR.at(effort),
         list_factor=_LIST_FACTOR.at(effort) * _LIST_SCALES[shape],
-        sketch_factor=first if head.depth > 1 else both,
-        second_factor=both,
+        sketch_factor=_sketch_factor(effort, head),
     )
 
 
-def _accumulation(effort: float, k: int, kth_ratio: float) -> Knobs:
+def _sketch_factor(effort: float, head: Head) -> float:
+    left_out = min(max(0.0, head.entries / head.rows / SKETCH_TERMS - 1), _MOST_LEFT_OUT)
+    factor = _SKETCH_FACTOR.at(effort) + left_out * _CHANGE_PER_LEFT_OUT.at(effort)
+    return max(_LOWEST_SKETCH_FACTOR, min(1.0, factor))
+
+
+def _accumulation(effort: float, head: Head, k: int, kth_ratio: float) -> Knobs:
     decades = math.log10(min(max(k, _FEW_HITS), _MANY_HITS) / _FEW_HITS)
     cut = _CUT_FACTOR.at(effort) * _CUT_RATIO_PER_DECADE**decades
     estimate_factor = ESTIMATE_FACTOR.at(effort) + _ESTIMATE_RISE_PER_DECADE * decades
+    estimate_factor += 0 if head.has_sketches else _RISE_WITHOUT_SKETCHES
     return Knobs(
         query_cut=_ALL_TERMS,
+        n_knn=max(_FEWEST_NEIGHBOURS, head.rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
+        hops=_HOPS,
+        sketch_factor=_sketch_factor(effort, head),
         cut_factor=cut,
         estimate_factor=min(_HIGHEST_ESTIMATE_FACTOR, estimate_factor),
         pruned_factor=_LEAST_PRUNED_FACTOR + _PRUNED_FACTOR_PER_CUT * cut,

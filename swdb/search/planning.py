@@ -10,6 +10,7 @@ from swdb.errors import InputError, brief
 from swdb.filters.matching import Selection, allowed_rows, selection_of
 from swdb.params import SearchParams, count, number
 from swdb.recall import choice
+from swdb.search.recalibrating import calibrate_if_needed
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import pack_step
 from swdb.segments.views import View
@@ -81,14 +82,15 @@ def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     total = sum(passing for _, _, passing in searched)
     for segment, allowed, passing in searched:
         if passing and request.k:
+            if request.recall < 1:
+                calibrate_if_needed(reader, view, segment)
             choices = choose(segment, passing, total, request)
             steps += [pack_step(segment, allowed, method, knobs) for method, knobs in choices]
             owners.append((segment, allowed))
     heads = [segment.head for segment, _ in owners]
     largest = max((head.largest for head in heads), default=1.0)
-    signed = any(head.signed for head in heads)
     k = max(1, min(request.k, total))
-    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, signed, owners)
+    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, owners)
 
 
 def choose(segment: Segment, passing: int, total: int, request: Request) -> list[choice.Choice]:

@@ -1,7 +1,7 @@
 """An immutable segment: named arrays, and a head that says what they hold.
 
 Every segment has rows and a field index. A flat one adds a directory and whole impact lists. A wave
-segment's impact lists may be pruned, and if it has room, it adds parts, sketches and a graph.
+segment's impact lists may be pruned, and if it has room, it adds sketches, a graph and parts.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class Head:
     signed: bool = False  # Whether some weight is negative.
     impacts: int = 0  # The number of postings in its impact lists.
     postings: int = 0  # The number of postings in its parts.
-    depth: int = 0  # The number of sketches for each row.
+    has_sketches: bool = False
     degree: int = 0  # The number of neighbours that the graph has for each row.
     summary_bytes: int = 0
     tables: tuple[tuple[Curves, ...], ...] = ()  # Its calibration, for each shape of query.
@@ -72,9 +72,7 @@ class Segment:
         self.head = head
         self.arrays = parts
         tables = {name: (array.table, array.size) for name, array in parts.items()}
-        self._descriptor = segments.describe(
-            tables, head.rows, head.depth, head.degree, head.largest
-        )
+        self._descriptor = segments.describe(tables, head.rows, head.degree, head.largest)
         self.address = memory.address_of(self._descriptor)
         self.row_bits = segments.row_bits(self.address)
         self.has_chunks = max([array.size for array in parts.values()]) > SMALL_ARRAY_BYTES
@@ -140,9 +138,12 @@ def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
         unpacker.read_array_header()
         fields, parts = unpacker.unpack(), {}
         fields["tables"] = tuple(tuple(map(Curves._make, table)) for table in fields["tables"])
+        unused = _drop_first_format(fields)
         start = None if is_held or len(stored) <= COPIED_HEAD_BYTES else reader.address(key)
         for _ in range(unpacker.read_map_header()):
             name, content, end = unpacker.unpack(), unpacker.unpack(), unpacker.tell()
+            if name in unused:
+                continue
             if not isinstance(content, bytes):
                 chunks = _chunk_prefix(prefix, name)
                 parts[name] = arrays.open_array(reader, chunks, content, copy=copy)
@@ -156,6 +157,17 @@ def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
     segment.is_provisional = is_held
     segment.verify(_ESSENTIAL)
     return segment
+
+
+def _drop_first_format(fields: dict[str, Any]) -> tuple[str, ...]:
+    """Turns a head of format 1 into a current one, and returns the arrays that are of no use.
+
+    Its sketches have another layout, so its parts and its calibration cannot be used either.
+    """
+    if fields.pop("depth", None) is None:
+        return ()
+    fields.update(postings=0, summary_bytes=0, tables=())
+    return "sketches", "lists", "parts"
 
 
 def may_hold_rows(key: bytes) -> bool:

@@ -24,22 +24,22 @@ def mark_all(writer: Writer) -> None:
 
 def exists(reader: Reader) -> bool:
     """Tells whether any collection is marked."""
-    return next(reader.unverified(_prefix(reader)), None) is not None
+    return next(reader.unverified(keys.PENDING), None) is not None
 
 
 def manifests(reader: Reader) -> list[Manifest]:
     """Returns the manifests of the marked collections, and skips any that is damaged."""
     found = []
-    for key in reader.keys(_prefix(reader)):
+    for key in reader.keys(keys.PENDING):
         with suppress(CorruptionError):
             found.append(manifest.decode(reader.need(keys.MANIFESTS + key[1:])))
     return found
 
 
+def is_marked(reader: Reader, name: str) -> bool:
+    return reader.raw.get(keys.named(keys.PENDING, name)) is not None
+
+
 def are_stored(reader: Reader) -> bool:
-    """Tells whether the database has marks. In format 1, every collection counts as marked."""
+    """Tells whether the database has marks. Format 1 has none until a write upgrades it."""
     return versions.read(reader.raw, reader.lease.path) != versions.FIRST
-
-
-def _prefix(reader: Reader) -> bytes:
-    return keys.PENDING if are_stored(reader) else keys.MANIFESTS

@@ -21,6 +21,7 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 # From this many items, NumPy's speed for each item outweighs its cost for each call.
 _MANY: Final = 64
+_PRECISION_FLAGS: Final = {"float32": 0, "float16": rows.ROW_HALF, "int8": rows.ROW_BYTE}
 
 
 class DistinctTerms:
@@ -59,12 +60,12 @@ class DistinctTerms:
 
 
 def encode(
-    records: Incoming, numbers: Ints, serials: Ints, *, half: bool
+    records: Incoming, numbers: Ints, serials: Ints, precision: str
 ) -> tuple[Material, NDArray[np.uint32]]:
     """Returns the encoded records and their signatures. `numbers` are the terms' numbers."""
     vectors, count = records.vectors, len(records.ids)
     int_ids = _as_int64(records.ids)
-    flags = vectors.rounded * rows.ROW_ROUNDED + (rows.ROW_HALF if half else 0)
+    flags = vectors.rounded * rows.ROW_ROUNDED + _PRECISION_FLAGS[precision]
     if records.payloads:
         flags += [rows.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
     if int_ids is None:

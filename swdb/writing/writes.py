@@ -76,14 +76,14 @@ def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:
 
 
 def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: Ints) -> None:
-    starts, half = records.vectors.starts, change.manifest.settings.precision == "float16"
+    starts, precision = records.vectors.starts, change.manifest.settings.precision
     first = 0
     while first < len(serials):
         fitting = int(starts.searchsorted(starts[first] + _PIECE_ENTRIES, side="right")) - 1
         end = min(fitting, first + policy.MOST_ROWS // 2)
         piece = records if end - first == len(serials) else records.slice(first, end)
         numbers = _number_terms(change, piece.vectors)
-        material, signatures = encode(piece, numbers, serials[first:end], half=half)
+        material, signatures = encode(piece, numbers, serials[first:end], precision)
         named = piece.ids, id_keys[first:end]
         change.collection.table.put_ids(change.writer, named, material.serials, signatures)
         change.append(material)

@@ -13,22 +13,21 @@ from swdb_native import kernels as c
 # The descriptor is an array of i64. It starts with the counts and one f64.
 _ROW_COUNT: Final = 0
 _ROW_BITS: Final = 1
-_SKETCHES_PER_ROW: Final = 2
-_DEGREE: Final = 3
-_LARGEST: Final = 4
+_DEGREE: Final = 2
+_LARGEST: Final = 3
 # Then, for each array, it has the address of the chunk table, and after that the size in bytes.
-_ROW_DATA: Final = 5
-_ROW_SPANS: Final = 7
-_SERIALS: Final = 9
-_KEY_DATA: Final = 11
-_KEY_SPANS: Final = 13
-_KEY_ROWS: Final = 15
-_DIRECTORY: Final = 17
-_IMPACTS: Final = 19
-_LISTS: Final = 21
-_PARTS: Final = 23
-_SKETCHES: Final = 25
-_GRAPH: Final = 27
+_ROW_DATA: Final = 4
+_ROW_SPANS: Final = 6
+_SERIALS: Final = 8
+_KEY_DATA: Final = 10
+_KEY_SPANS: Final = 12
+_KEY_ROWS: Final = 14
+_DIRECTORY: Final = 16
+_IMPACTS: Final = 18
+_LISTS: Final = 20
+_PARTS: Final = 22
+_SKETCHES: Final = 24
+_GRAPH: Final = 26
 _ARRAYS: Final = {
     "row_data": _ROW_DATA,
     "row_spans": _ROW_SPANS,
@@ -46,17 +45,14 @@ _ARRAYS: Final = {
 _DESCRIPTOR: Final = struct.Struct(f"{_LARGEST}qd{2 * len(_ARRAYS)}q")
 
 
-def describe(
-    arrays: dict[str, tuple[int, int]], rows: int, sketches: int, neighbours: int, top: float
-) -> bytes:
-    """Returns the descriptor of a segment that has so many sketches and neighbours per row.
+def describe(arrays: dict[str, tuple[int, int]], rows: int, neighbours: int, top: float) -> bytes:
+    """Returns the descriptor of a segment that has so many neighbours per row.
 
     `arrays` has each array's table and size by name, and `top` is the largest weight.
     """
     fields: list[object] = [0] * (_DESCRIPTOR.size // 8)
     fields[_ROW_COUNT] = rows
     fields[_ROW_BITS] = max(1, (rows - 1).bit_length())
-    fields[_SKETCHES_PER_ROW] = sketches
     fields[_DEGREE] = neighbours
     fields[_LARGEST] = top
     for name, (table, size) in arrays.items():
@@ -72,10 +68,6 @@ def row_count(segment: i64) -> i64:
 def row_bits(segment: i64) -> i64:
     """Returns the number of bits in a packed row number."""
     return c.s64(segment, _ROW_BITS)
-
-
-def sketches_per_row(segment: i64) -> i64:
-    return c.s64(segment, _SKETCHES_PER_ROW)
 
 
 def degree(segment: i64) -> i64:

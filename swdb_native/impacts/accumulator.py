@@ -6,7 +6,6 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base import segments
-from swdb_native.base.bits import LOW_32
 from swdb_native.base.chunked import span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.impacts import lists
@@ -15,25 +14,28 @@ from swdb_native.kernels.offsets import SUMS_BYTES, SUMS_CARRIED, SUMS_COUNT, SU
 from swdb_native.postings import directory
 from swdb_native.scoring.query import Query
 
-# A long list is cut sooner than a short one, because its many light postings do little to tell rows
-# apart. The cut is scaled by this power of the list's length, relative to a list that holds this
-# share of the rows. A higher power saves time on common terms, and blurs the sums more.
-_LENGTH_POWER: Final = 0.35
-_USUAL_SHARE: Final = 0.2
-_BITS_OF_ONE: Final = 0x3F800000
+# A good row that is not in the part of a list that is read often has the term all the same, with a
+# weight under the cut. So a posting counts only for what it adds beyond this share of the cut.
+_UNSEEN_SHARE: Final = 0.35
 # A threshold is 256 units. The small excess makes up for the rounding of the levels.
 _UNITS: Final = 256.001
+# A sum of this many units may have been capped, and is then no bound.
+CAPPED: Final = 255 << 8
 _TINY: Final = 1e-200
-# This much of a list's next piece is fetched while the current one is added.
-_BYTES_AHEAD: Final = 256
+# While a piece is added, this much more of the list's next piece is fetched than was added of the
+# last one, up to a limit beyond which the processor follows by itself.
+_MORE_BYTES_AHEAD: Final = 64
+_MOST_BYTES_AHEAD: Final = 2048
+_FIRST_BYTES_AHEAD: Final = 256
 
 # Each of the query's lists has a cursor with these fields.
 _FIRST: Final = 0  # i64: the address of the first piece.
 _NEXT: Final = 1  # i64: the address of the next piece to add, or 0.
 _LOWEST: Final = 2  # i64: the lowest level to add.
 _FACTOR: Final = 3  # f64: what a posting of the segment's largest weight adds to a score.
-_CUT: Final = 4  # f64: turns a cut in score into a share of that weight.
-_CURSOR_BYTES: Final = 40
+_LENGTH: Final = 4  # f64: the number of its postings.
+_LESS: Final = 5  # f64: the share of the segment's largest weight that is taken off each posting.
+_CURSOR_BYTES: Final = 48
 
 
 @final
@@ -52,6 +54,7 @@ class Accumulator:
         self.cursors: i64 = 0
         self.count: i64 = 0
         self.segment: i64 = 0
+        self.postings = 0.0  # This is the length of all the lists together.
         self.norm = 0.0  # This is the Euclidean norm of the most that each list can add.
         self.missing = 0.0  # This is the same norm for the postings that were pruned.
         # These count the groups that all searches have added, and the sums cleared.
@@ -64,9 +67,9 @@ class Accumulator:
     def open(self, segment: i64, terms: i64, flip: i64) -> None:
         """Finds the heaviest terms' lists that raise a score, or with `flip`, that lower it."""
         query = self.query
-        rows = c.real(segments.row_count(segment))
         self.segment = segment
         self.count = 0
+        self.postings = 0.0
         for i in range(terms):
             directory.prefetch(segment, query.key(i) ^ flip)
         for i in range(terms):
@@ -76,15 +79,9 @@ class Accumulator:
                 self.count += 1
                 c.put_s64(cursor, _FIRST, lists.first_piece(segment, span))
                 c.prefetch(c.s64(cursor, _FIRST))
-                factor = query.magnitude(i) * segments.largest_weight(segment)
-                length = c.ratio(c.real(span_size(span)), _USUAL_SHARE * rows)
-                # A float's bits are close to its logarithm, so a power is cheap in them.
-                bits = (
-                    c.whole(c.real(c.float_bits(length) - _BITS_OF_ONE) * _LENGTH_POWER)
-                    + _BITS_OF_ONE
-                )
-                c.put_f64(cursor, _FACTOR, factor)
-                c.put_f64(cursor, _CUT, c.ratio(c.bits_float(bits), factor))
+                c.put_f64(cursor, _FACTOR, query.magnitude(i) * segments.largest_weight(segment))
+                c.put_f64(cursor, _LENGTH, c.real(span_size(span)))
+                self.postings += c.real(span_size(span))
         self.find_norms()
 
     def find_norms(self) -> None:
@@ -99,10 +96,19 @@ class Accumulator:
         self.norm, self.missing = c.root(squares), c.root(missing)
 
     def rewind(self, cut: float) -> None:
-        """Starts a pass that leaves out the postings that add less than about `cut` to a score."""
+        """Starts a pass that leaves out the lightest postings of each list.
+
+        The most that is left out of each list has the Euclidean norm `cut`. A list's share of the
+        square is its share of the postings, since a long list saves the most by a given cut.
+        """
         for i in range(self.count):
             cursor = self.cursors + _CURSOR_BYTES * i
-            piece, lowest = c.s64(cursor, _FIRST), lists.level_below(cut * c.f64(cursor, _CUT))
+            share = c.root(c.ratio(c.f64(cursor, _LENGTH), self.postings))
+            piece = c.s64(cursor, _FIRST)
+            lowest = lists.level_below(c.ratio(cut * share, c.f64(cursor, _FACTOR)))
+            c.put_f64(cursor, _LESS, _UNSEEN_SHARE * level_weight(lowest))
+            if lowest < lists.top_level(piece):
+                prefetch_range(piece, _FIRST_BYTES_AHEAD)
             c.put_s64(cursor, _LOWEST, lowest)
             c.put_s64(cursor, _NEXT, piece * c.is_less(lowest, lists.top_level(piece)))
 
@@ -122,15 +128,18 @@ class Accumulator:
                 piece = lists.next_piece(impacts, piece)
                 c.put_s64(cursor, _NEXT, piece)
             if piece and lists.window_of(piece) == window:
-                following = lists.next_piece(impacts, piece)
-                prefetch_range(following, _BYTES_AHEAD * c.is_less(0, following))
-                self.groups += c.add_groups(
+                added = c.add_groups(
                     lists.groups_of(piece),
                     lists.group_count(piece),
                     c.s64(cursor, _LOWEST),
                     c.f64(cursor, _FACTOR) * per_unit,
+                    c.f64(cursor, _LESS),
                     self.sums,
                 )
+                self.groups += added
+                following = lists.next_piece(impacts, piece)
+                ahead = c.least(lists.bytes_of(added) + _MORE_BYTES_AHEAD, _MOST_BYTES_AHEAD)
+                prefetch_range(following, ahead * c.is_less(0, following))
         if self.groups == before:
             return 0
         return self.collect(window * WINDOW_ROWS)
@@ -142,9 +151,8 @@ class Accumulator:
         count: i64 = 0
         for i in range(c.s64(sums + SUMS_COUNT, 0)):
             row = c.u16(sums + SUMS_CARRIED, i)
-            total = c.u32(sums + SUMS_HIGH, row) << 8 | c.u8(sums + SUMS_LOW, row)
-            total = c.least(total, LOW_32 >> 1)
-            c.put_u32(sums + SUMS_HIGH, row, 0)
+            total = c.u8(sums + SUMS_HIGH, row) << 8 | c.u8(sums + SUMS_LOW, row)
+            c.put_u8(sums + SUMS_HIGH, row, 0)
             c.put_s64(found, count, total << 32 | first + row)
             count += c.is_less(row, size)
         c.put_s64(sums + SUMS_COUNT, 0, 0)

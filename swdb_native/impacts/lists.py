@@ -73,6 +73,10 @@ def group_count(piece: i64) -> i64:
     return c.u16(piece, _GROUPS)
 
 
+def bytes_of(groups: i64) -> i64:
+    return GROUP_BYTES * groups
+
+
 def top_level(piece: i64) -> i64:
     return c.u16(piece, _TOP)
 

@@ -124,6 +124,11 @@ def two_to(exponent: i64) -> float:
     return math.ldexp(1.0, exponent)
 
 
+def fine_scale(bits: i64) -> float:
+    """Returns the positive number that has 7 bits of mantissa, and an exponent above them."""
+    return math.ldexp(128 + (bits & 127), bits >> 7)
+
+
 def exponent(value: float) -> i64:
     """Returns the floor of log2 of the magnitude, which must be a normal float64."""
     return math.frexp(value)[1] - 1
@@ -252,21 +257,30 @@ def score_row(query: i64, row: i64) -> float:
     total = 0.0
     for i in range(size):
         term = u16(low, i) | (u16(low, size + i) << 16 if header & offsets.ROW_WIDE else 0)
-        weight = half(u16(weights, i)) if header & offsets.ROW_HALF else f32(weights, i)
+        if not header & offsets.ROW_BYTE:
+            weight = half(u16(weights, i)) if header & offsets.ROW_HALF else f32(weights, i)
+        elif header & offsets.ROW_SIGNED:
+            weight = real(2 * ((u8(weights, i) ^ 128) - 128) + 1)
+        else:
+            weight = real(u8(weights, i))
         total += f64(s64(query + offsets.TABLES_WEIGHTS, 0), term) * weight
-    return total * two_to(s16(row + offsets.ROW_EXPONENT, 0))
+    scale = s16(row + offsets.ROW_SCALE, 0)
+    return total * (fine_scale(scale) if header & offsets.ROW_BYTE else two_to(scale))
 
 
-def score_sketches(query: i64, sketches: i64, count: i64, out: i64) -> None:
-    """Writes a float32 estimate for the sketch at each i64 address."""
+def score_sketches(query: i64, pairs: i64, count: i64, out: i64) -> None:
+    """Writes a float32 estimate for each pair of i64 addresses, of a sketch and of its row."""
     for i in range(count):
-        sketch = s64(sketches, i)
+        sketch, row = s64(pairs, 2 * i), s64(pairs, 2 * i + 1)
+        scale = bits_float(u16(sketch + offsets.SKETCH_SCALE, 0) << 16)
+        if not scale:
+            put_f32(out, i, score_row(query, row) * f64(query + offsets.TABLES_UNIT, 0))
+            continue
         total = sum(
-            s16(query + offsets.TABLES_CODE_WEIGHTS, u16(sketch, j))
-            * u8(sketch + offsets.SKETCH_LEVELS, j >> 2)
+            s16(query + offsets.TABLES_CODE_WEIGHTS, u16(row + offsets.ROW_TERMS, j))
+            * u8(sketch, (offsets.SKETCH_GROUPS % (2 << j // 2)).bit_count() - 1)
             for j in range(offsets.SKETCH_TERMS)
         )
-        scale = bits_float(u16(sketch + offsets.SKETCH_SCALE, 0) << 16)
         put_f32(out, i, int(total) * scale * f64(query + offsets.TABLES_FACTOR, 0))
 
 
@@ -303,32 +317,31 @@ def select_blocks(scores: i64, count: i64, floor: i64, out: i64) -> i64:
     return _list([i for i in range(count) if s16(scores, i) >= floor], out)
 
 
-def add_groups(groups: i64, count: i64, lowest: i64, factor: float, sums: i64) -> i64:
+def add_groups(groups: i64, count: i64, lowest: i64, factor: float, less: float, sums: i64) -> i64:
     """Adds up an impact list's groups until a level is under `lowest`. Returns how many.
 
-    Each row's sum grows by the level's weight times `factor`, up to 2**20, rounded up.
+    Each row's sum grows by the level's weight minus `less`, times `factor`, rounded up. `less` must
+    be at most the weight of the level `lowest`.
     """
     for i in range(count):
         group = groups + offsets.GROUP_BYTES * i
         level, *rows = [u16(group, j) for j in range(1 + offsets.GROUP_ROWS)]
         if level < lowest:
             return i
-        high, low = divmod(int(min(bits_float(level << 16) * factor, 2**20)) + 1, 256)
-        for row in rows:
-            _carry(sums, row, high)
+        high, low = divmod(int(min((bits_float(level << 16) - less) * factor, 65_535)) + 1, 256)
         for row in rows:
             total = u8(sums + offsets.SUMS_LOW, row) + low
-            _carry(sums, row, total >> 8)
+            _carry(sums, row, high + (total >> 8))
             put_u8(sums + offsets.SUMS_LOW, row, total)
     return count
 
 
 def _carry(sums: i64, row: i64, amount: i64) -> None:
-    high, count = u32(sums + offsets.SUMS_HIGH, row), s64(sums + offsets.SUMS_COUNT, 0)
+    high, count = u8(sums + offsets.SUMS_HIGH, row), s64(sums + offsets.SUMS_COUNT, 0)
     if amount and not high:
         put_u16(sums + offsets.SUMS_CARRIED, count, row)
         put_s64(sums + offsets.SUMS_COUNT, 0, count + 1)
-    put_u32(sums + offsets.SUMS_HIGH, row, high + amount)
+    put_u8(sums + offsets.SUMS_HIGH, row, min(255, high + amount))
 
 
 def select(scores: i64, count: i64, floor: float, out: i64) -> i64:

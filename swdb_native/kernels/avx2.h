@@ -56,7 +56,8 @@ AVX2 static double avx2_score_row(int64_t query, int64_t row) {
 
 /* The weights of 32 codes times their levels, as eight sums. A shuffle looks 32 codes up in one
    layer, which is three times as fast as loads or gathers from the whole table. */
-AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t codes, __m256i levels) {
+AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t row, int lane, __m256i levels) {
+    int64_t codes = row + 2 * lane, places = (intptr_t)(level_places + lane);
     __m256i a = load256(codes), b = load256(codes + 32), byte = _mm256_set1_epi16(255);
     __m256i low = _mm256_packus_epi16(a & byte, b & byte);
     __m256i high = _mm256_packus_epi16(_mm256_srli_epi16(a, 8), _mm256_srli_epi16(b, 8));
@@ -68,35 +69,30 @@ AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t codes, __m256
         weight_low |= found & PICK(2);
         weight_high |= found & PICK(3);
     }
-    /* Spreads each of four bytes over four 16-bit lanes. */
-    const int64_t zero = 0x8000800080008000, one = 0x0001000100010001;
-    __m256i spread = _mm256_setr_epi64x(zero, zero + one, zero + 2 * one, zero + 3 * one);
-    __m256i first = _mm256_shuffle_epi8(levels, spread);
-    __m256i second = _mm256_shuffle_epi8(_mm256_srli_epi64(levels, 32), spread);
+    __m256i first = _mm256_shuffle_epi8(levels, load256(places));
+    __m256i second = _mm256_shuffle_epi8(levels, load256(places + 32));
     return _mm256_add_epi32(
         _mm256_madd_epi16(_mm256_unpacklo_epi8(weight_low, weight_high), first),
         _mm256_madd_epi16(_mm256_unpackhi_epi8(weight_low, weight_high), second));
 }
 
-_Static_assert(SKETCH_TERMS == 56, "the SIMD kernels read a sketch as 56 codes and 8 other lanes");
-
-AVX2 ALWAYS_INLINE int32_t sum_by_shuffles(const Tables *tables, int64_t sketch) {
-    /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
-    __m256i head = _mm256_set1_epi64x(k_s64(sketch + SKETCH_LEVELS, 0));
-    __m256i tail = _mm256_set1_epi64x(k_s64(sketch + SKETCH_LEVELS, 1) & 0xffffffffffff);
+AVX2 ALWAYS_INLINE int32_t sum_by_shuffles(const Tables *tables, int64_t sketch, int64_t row) {
+    __m256i levels = load_twice(POINTER(void, sketch));
     __m256i sums =
-        _mm256_add_epi32(sum_of_32(tables, sketch, head), sum_of_32(tables, sketch + 64, tail));
+        _mm256_add_epi32(sum_of_32(tables, row, 0, levels), sum_of_32(tables, row, 32, levels));
+    if (k_u8(sketch, SKETCH_TAIL))
+        sums = _mm256_add_epi32(sums, sum_of_32(tables, row, 64, levels));
     __m128i half = _mm_add_epi32(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
     half = _mm_add_epi32(half, _mm_shuffle_epi32(half, 0x4e));
     return _mm_cvtsi128_si32(_mm_add_epi32(half, _mm_shuffle_epi32(half, 0xb1)));
 }
 
-AVX2 static void avx2_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
+AVX2 static void avx2_score_sketches(int64_t query, int64_t pairs, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
     if (*TABLE(int64_t, LAYERS)) {
-        SCORE_SKETCHES(sum_by_shuffles)
+        SCORE_SKETCHES(sum_by_shuffles, avx2_score_row)
     } else {
-        SCORE_SKETCHES(sum_by_table)
+        SCORE_SKETCHES(sum_by_table, avx2_score_row)
     }
 }
 

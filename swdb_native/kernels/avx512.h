@@ -48,28 +48,23 @@ AVX512 ALWAYS_INLINE __m512i look_up(const Tables *tables, __m512i codes) {
     return _mm512_mask_mov_epi16(weights, second, pick(weight + 64, other));
 }
 
-AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sketch) {
-    const int64_t four = 0x0001000100010001;
-    __m512i head = _mm512_setr_epi64(0, four, 2 * four, 3 * four, 4 * four, 5 * four, 6 * four,
-                                     7 * four);
-    __m512i tail = _mm512_add_epi16(head, _mm512_set1_epi16(8));
-    /* The last eight lanes hold the levels and the scale, not codes, so their level is zero. */
-    __m128i bytes = _mm_loadu_si128(POINTER(__m128i, sketch + SKETCH_LEVELS));
-    __m512i levels = _mm512_zextsi256_si512(_mm256_maskz_cvtepu8_epi16(0x3fff, bytes));
-    __m512i first = look_up(tables, load512(sketch));
-    __m512i second = look_up(tables, load512(sketch + 64));
-    return _mm512_reduce_add_epi32(
-        _mm512_add_epi32(_mm512_madd_epi16(first, _mm512_permutexvar_epi16(head, levels)),
-                         _mm512_madd_epi16(second, _mm512_permutexvar_epi16(tail, levels))));
+AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sketch, int64_t row) {
+    __m512i levels = _mm512_broadcast_i32x4(_mm_loadu_si128(POINTER(__m128i, sketch)));
+    __m512i sums = _mm512_setzero_si512();
+    for (int lane = 0; lane < (k_u8(sketch, SKETCH_TAIL) ? 96 : 64); lane += 32) {
+        __m512i spread = _mm512_shuffle_epi8(levels, load512((intptr_t)(level_places + lane)));
+        __m512i weights = look_up(tables, load512(row + 2 * lane));
+        sums = _mm512_add_epi32(sums, _mm512_madd_epi16(weights, spread));
+    }
+    return _mm512_reduce_add_epi32(sums);
 }
 
-AVX512 static void avx512_score_sketches(int64_t query, int64_t sketches, int64_t count,
-                                         int64_t out) {
+AVX512 static void avx512_score_sketches(int64_t query, int64_t pairs, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
     if (*TABLE(int64_t, MULTIPLIER)) {
-        SCORE_SKETCHES(sum_in_registers)
+        SCORE_SKETCHES(sum_in_registers, avx512_score_row)
     } else {
-        avx2_score_sketches(query, sketches, count, out);
+        avx2_score_sketches(query, pairs, count, out);
     }
 }
 

@@ -50,8 +50,8 @@ static inline double k_score_row(int64_t query, int64_t row) {
     return DISPATCH(score_row(query, row));
 }
 
-static inline char k_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
-    DISPATCH(score_sketches(query, sketches, count, out));
+static inline char k_score_sketches(int64_t query, int64_t pairs, int64_t count, int64_t out) {
+    DISPATCH(score_sketches(query, pairs, count, out));
     return 1;
 }
 
@@ -74,8 +74,8 @@ static inline int64_t k_select_blocks(int64_t scores, int64_t count, int64_t flo
 }
 
 static inline int64_t k_add_groups(int64_t groups, int64_t count, int64_t lowest, double factor,
-                                   int64_t sums) {
-    return DISPATCH(add_groups(groups, count, lowest, factor, sums));
+                                   double less, int64_t sums) {
+    return DISPATCH(add_groups(groups, count, lowest, factor, less, sums));
 }
 
 static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {

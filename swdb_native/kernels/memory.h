@@ -86,6 +86,10 @@ static inline double k_two_to(int64_t exponent) {
     return value;
 }
 
+static inline double k_fine_scale(int64_t bits) {
+    return (128 + (bits & 127)) * k_two_to(bits >> 7);
+}
+
 static inline int64_t k_exponent(double value) {
     uint64_t bits;
     memcpy(&bits, &value, sizeof bits);

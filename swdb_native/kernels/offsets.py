@@ -11,16 +11,20 @@ CHUNK_BYTES: Final = (4 << 20) - 256
 
 # `rows/rows.py` owns these. The first three are byte offsets in a row.
 ROW_SIZE_AND_FLAGS: Final = 8  # u32
-ROW_EXPONENT: Final = 14  # i16
+ROW_SCALE: Final = 14  # i16
 ROW_TERMS: Final = 16  # u16[]
 ROW_SIZE_MASK: Final = (1 << 24) - 1
 ROW_WIDE: Final = 1 << 24  # Some term needs more than 16 bits.
 ROW_HALF: Final = 2 << 24  # The weights are float16, not float32.
+ROW_SIGNED: Final = 4 << 24  # Some weight is negative.
+ROW_BYTE: Final = 64 << 24  # The weights are single bytes.
 
-# `wave/sketches.py` owns these. The last two are byte offsets in a sketch.
-SKETCH_TERMS: Final = 56
-SKETCH_LEVELS: Final = 112  # u8[14]
-SKETCH_SCALE: Final = 126  # u16
+# `wave/sketches.py` owns these.
+SKETCH_TERMS: Final = 88
+SKETCH_SCALE: Final = 9  # This is the byte offset of a u16.
+# Bit i is set if entry 2i of a row is the first of those that share a level.
+SKETCH_GROUPS: Final = 0x101041044B
+SKETCH_TAIL: Final = 7  # This level is the first for the entries in the third cache line.
 
 # `impacts/lists.py` owns these.
 GROUP_ROWS: Final = 7
@@ -28,11 +32,11 @@ GROUP_BYTES: Final = 2 + 2 * GROUP_ROWS
 
 # `impacts/accumulator.py` owns these byte offsets in the sums of one window of rows.
 SUMS_LOW: Final = 0  # u8[65536]: the low byte of each sum, which is all that most postings touch.
-SUMS_HIGH: Final = 65536  # u32[65536]: the rest of each sum.
-SUMS_CARRIED: Final = 5 * 65536  # u16[65536]: the rows whose sum has reached 256, in any order.
-SUMS_COUNT: Final = 7 * 65536  # i64: how many such rows there are.
+SUMS_HIGH: Final = 65536  # u8[65536]: the high byte of each sum, which stops at 255.
+SUMS_CARRIED: Final = 2 * 65536  # u16[65536]: the rows whose sum has reached 256, in any order.
+SUMS_COUNT: Final = 4 * 65536 + 64  # i64: how many such rows there are.
 SUMS_NOTES: Final = SUMS_COUNT + 8  # u32[]: room in which the kernel notes overflows.
-SUMS_BYTES: Final = 8 * 65536
+SUMS_BYTES: Final = 5 * 65536
 
 # `scoring/lookup.py` owns these byte offsets in a query's look-up tables.
 TABLES_KEYS: Final = 0  # u16[2][64]: a cuckoo table of codes that is small enough for registers.
@@ -43,8 +47,9 @@ TABLES_HIGH_BITS: Final = 784  # u8[16]: the set of their bits 7 to 13.
 TABLES_WEIGHTS: Final = 800  # i64: the address of an f64 weight for every term.
 TABLES_MULTIPLIER: Final = 808  # i64: the cuckoo table's second hash, or 0 if the codes do not fit.
 TABLES_FACTOR: Final = 816  # f64: turns a sketch's integer sum into an estimate.
-TABLES_LAYERS: Final = 824  # i64: how many layers of `TABLES_SHUFFLES` are in use.
-TABLES_LOADS: Final = 832  # u8[16]: how many codes have each value in their low four bits.
+TABLES_UNIT: Final = 824  # f64: turns a score into an estimate.
+TABLES_LAYERS: Final = 832  # i64: how many layers of `TABLES_SHUFFLES` are in use.
+TABLES_LOADS: Final = 840  # u8[16]: how many codes have each value in their low four bits.
 # u8[TABLES_MOST_LAYERS][4][16]: indexed by a code's low four bits, the two bytes of the code and
 # then the two bytes of its weight.
 TABLES_SHUFFLES: Final = 896

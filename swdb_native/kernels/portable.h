@@ -20,7 +20,10 @@ ALWAYS_INLINE double add_matches(const Tables *tables, int64_t row, int64_t firs
     for (int j = 0; j < count; j++) {
         int64_t i = first + matches[j], term = k_u16(low, i);
         if (header & ROW_WIDE) term |= k_u16(low, size + i) << 16;
-        double weight = header & ROW_HALF ? k_half(k_u16(weights, i)) : k_f32(weights, i);
+        double weight = header & ROW_HALF     ? k_half(k_u16(weights, i))
+                        : !(header & ROW_BYTE) ? k_f32(weights, i)
+                        : header & ROW_SIGNED  ? 2 * (int8_t)k_u8(weights, i) + 1
+                                               : k_u8(weights, i);
         sum += k_f64(*TABLE(int64_t, WEIGHTS), term) * weight;
     }
     return sum;
@@ -30,10 +33,10 @@ ALWAYS_INLINE int64_t row_size(int64_t row) {
     return k_u32(row + ROW_SIZE_AND_FLAGS, 0) & ROW_SIZE_MASK;
 }
 
-ALWAYS_INLINE double row_scale(int64_t row) { return k_two_to(k_s16(row + ROW_EXPONENT, 0)); }
-
-ALWAYS_INLINE double sketch_estimate(const Tables *tables, int64_t sketch, int32_t sum) {
-    return sum * k_bits_float(k_u16(sketch + SKETCH_SCALE, 0) << 16) * *TABLE(double, FACTOR);
+ALWAYS_INLINE double row_scale(int64_t row) {
+    int64_t scale = k_s16(row + ROW_SCALE, 0);
+    if (k_u32(row + ROW_SIZE_AND_FLAGS, 0) & ROW_BYTE) return k_fine_scale(scale);
+    return k_two_to(scale);
 }
 
 static double portable_score_row(int64_t query, int64_t row) {
@@ -52,39 +55,59 @@ static double portable_score_row(int64_t query, int64_t row) {
     return sum * row_scale(row);
 }
 
-ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch) {
+/* For each of a row's first 96 u16, this says which byte of its sketch has the level. The value is
+   a pair of indices for a byte shuffle, in which 0x80 gives zero. The row's header has no level. */
+#define LEVEL(i) (0x8000 | (__builtin_popcountll(SKETCH_GROUPS & ((2ull << (i) / 2) - 1)) - 1))
+#define FOUR_LEVELS(i) LEVEL(i), LEVEL(i + 1), LEVEL(i + 2), LEVEL(i + 3)
+#define EIGHT_LEVELS(i) FOUR_LEVELS(i), FOUR_LEVELS(i + 4)
+_Static_assert(ROW_TERMS == 16 && SKETCH_TERMS == 88, "a sketch covers 8 lanes of header, then 88");
+static const uint16_t level_places[96] __attribute__((aligned(64))) = {
+    0x8080, 0x8080, 0x8080, 0x8080, 0x8080, 0x8080, 0x8080, 0x8080,
+    EIGHT_LEVELS(0), EIGHT_LEVELS(8), EIGHT_LEVELS(16), EIGHT_LEVELS(24), EIGHT_LEVELS(32),
+    EIGHT_LEVELS(40), EIGHT_LEVELS(48), EIGHT_LEVELS(56), EIGHT_LEVELS(64), EIGHT_LEVELS(72),
+    EIGHT_LEVELS(80)};
+
+ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch, int64_t row) {
     const int16_t *weight = TABLE(int16_t, CODE_WEIGHTS);
-    int32_t sum = 0;
-#pragma GCC unroll 14
-    for (int group = 0; group < SKETCH_TERMS / 4; group++) {
-        int32_t four = 0;
-        for (int i = 0; i < 4; i++) four += weight[k_u16(sketch, 4 * group + i)];
-        sum += (int32_t)k_u8(sketch, SKETCH_LEVELS + group) * four;
+    int32_t sum = 0, group = 0;
+#pragma GCC unroll 88
+    for (int i = 0; i < SKETCH_TERMS; i++) {
+        if (i == 56 && !k_u8(sketch, SKETCH_TAIL)) break;
+        group += weight[k_u16(row + ROW_TERMS, i)];
+        if (i + 1 == SKETCH_TERMS || LEVEL(i + 1) != LEVEL(i)) {
+            sum += group * (int32_t)k_u8(sketch, LEVEL(i) & 15);
+            group = 0;
+        }
     }
     return sum;
 }
 
-/* Some processors drop most of a burst of prefetches, so sketches are asked for again, this far
-   ahead of their turn. */
+/* Some processors drop most of a burst of prefetches, so rows are asked for again, this far ahead
+   of their turn. */
 enum { SKETCHES_AHEAD = 12 };
 
-ALWAYS_INLINE void fetch_sketch(int64_t sketch) {
-    __builtin_prefetch(POINTER(char, sketch));
-    __builtin_prefetch(POINTER(char, sketch) + 64);
+ALWAYS_INLINE void fetch_start(int64_t pairs, int64_t i) {
+    const char *row = POINTER(char, k_s64(pairs, 2 * i + 1));
+    __builtin_prefetch(row);
+    __builtin_prefetch(row + 64);
+    __builtin_prefetch(row + 127);
+    __builtin_prefetch(row + (k_u8(k_s64(pairs, 2 * i), SKETCH_TAIL) ? 191 : 127));
 }
 
-/* The body of `score_sketches`, given a set's way to sum one sketch. */
-#define SCORE_SKETCHES(sum)                                                                       \
-    for (int64_t i = 0; i < count && i < SKETCHES_AHEAD; i++) fetch_sketch(k_s64(sketches, i));   \
+/* The body of `score_sketches`, given a set's ways to sum one sketch and to score one row. */
+#define SCORE_SKETCHES(sum, score_row)                                                            \
+    for (int64_t i = 0; i < count && i < SKETCHES_AHEAD; i++) fetch_start(pairs, i);              \
     for (int64_t i = 0; i < count; i++) {                                                         \
-        int64_t sketch = k_s64(sketches, i);                                                      \
-        if (i + SKETCHES_AHEAD < count) fetch_sketch(k_s64(sketches, i + SKETCHES_AHEAD));        \
-        POINTER(float, out)[i] = sketch_estimate(tables, sketch, sum(tables, sketch));            \
+        int64_t sketch = k_s64(pairs, 2 * i), row = k_s64(pairs, 2 * i + 1);                      \
+        if (i + SKETCHES_AHEAD < count) fetch_start(pairs, i + SKETCHES_AHEAD);                   \
+        double scale = k_bits_float(k_u16(sketch + SKETCH_SCALE, 0) << 16);                       \
+        POINTER(float, out)[i] = scale ? sum(tables, sketch, row) * scale * *TABLE(double, FACTOR) \
+                                       : score_row(query, row) * *TABLE(double, UNIT);            \
     }
 
-static void portable_score_sketches(int64_t query, int64_t sketches, int64_t count, int64_t out) {
+static void portable_score_sketches(int64_t query, int64_t pairs, int64_t count, int64_t out) {
     const Tables *restrict tables = POINTER(Tables, query);
-    SCORE_SKETCHES(sum_by_table)
+    SCORE_SKETCHES(sum_by_table, portable_score_row)
 }
 
 /* Loops that the compiler vectorises by itself, for whichever set they are inlined into. */
@@ -172,10 +195,11 @@ static inline char k_add_run(int64_t entries, int64_t count, int64_t step, int64
     return 1;
 }
 
-ALWAYS_INLINE void carry(Sums *sums, int64_t row, uint32_t amount) {
-    SUMS(uint16_t, CARRIED)[*SUMS(int64_t, COUNT)] = row;
-    *SUMS(int64_t, COUNT) += !SUMS(uint32_t, HIGH)[row];
-    SUMS(uint32_t, HIGH)[row] += amount;
+ALWAYS_INLINE void carry(Sums *sums, int64_t row, int64_t amount) {
+    int64_t high = SUMS(uint8_t, HIGH)[row], count = *SUMS(int64_t, COUNT);
+    SUMS(uint16_t, CARRIED)[count] = row;
+    *SUMS(int64_t, COUNT) = count + !high;
+    SUMS(uint8_t, HIGH)[row] = k_least(255, high + amount);
 }
 
 /* Adds to a byte, and shifts whether it overflowed into the mask. */
@@ -190,13 +214,16 @@ _Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven ro
 /* Overflows are rare and unpredictable, so they are noted without a branch, and carried later. */
 #define ADD_GROUPS(set, add_byte)                                                                 \
     __attribute__((noinline)) static int64_t set##_add_groups(                                    \
-        int64_t groups, int64_t count, int64_t lowest, double factor, int64_t address) {          \
+        int64_t groups, int64_t count, int64_t lowest, double factor, double less,                \
+        int64_t address) {                                                                        \
+        /* A list that is cut soon must not fetch what lies behind the cut. */                    \
+        int64_t ahead = lowest ? 0 : 256;                                                         \
         Sums *sums = POINTER(Sums, address);                                                      \
         const uint16_t *first = POINTER(uint16_t, groups), *group = first;                        \
         uint32_t *note = SUMS(uint32_t, NOTES);                                                   \
         for (; group < first + 8 * count && group[0] >= lowest; group += 8) {                     \
-            __builtin_prefetch(group + 256);                                                      \
-            double exact = k_bits_float((int64_t)group[0] << 16) * factor;                        \
+            __builtin_prefetch(group + ahead);                                                    \
+            double exact = (k_bits_float((int64_t)group[0] << 16) - less) * factor;               \
             uint32_t step = (int32_t)(exact < 255 ? exact : carry_all(sums, group, exact)) + 1;   \
             uint32_t mask = 0;                                                                    \
             _Pragma("GCC unroll 7") for (int j = 7; j > 0; j--) {                                 \
@@ -212,7 +239,7 @@ _Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven ro
 /* For a step of 256 or more, adds its high part. Returns `exact`, within its limit. */
 __attribute__((noinline, cold)) static double carry_all(Sums *sums, const uint16_t *group,
                                                         double exact) {
-    int32_t whole = exact < 1 << 20 ? (int32_t)exact : 1 << 20;
+    int32_t whole = exact < 65535 ? (int32_t)exact : 65535;
     for (int j = 1; j < 8; j++) carry(sums, group[j], (whole + 1) >> 8);
     return whole;
 }

@@ -14,12 +14,11 @@ from swdb_native.plans.shapes import SHAPES
 class Plan:
     """`packed` is the steps end to end, and `owners` keeps alive whatever they point to.
 
-    `largest` is the largest magnitude of a weight in the segments, and `signed` says whether any
-    weight is negative.
+    `largest` is the largest magnitude of a weight in the segments.
     """
 
     def __init__(
-        self, packed: bytes, k: i64, vocabulary: i64, largest: float, signed: bool, owners: object
+        self, packed: bytes, k: i64, vocabulary: i64, largest: float, owners: object
     ) -> None:
         self.owners = (packed, owners)
         self.steps = c.address(packed)
@@ -27,7 +26,6 @@ class Plan:
         self.k = k
         self.vocabulary = vocabulary
         self.largest = largest
-        self.signed = signed
         self.most_rows: i64 = 0
         for i in range(self.count):
             segment = steps.segment(step_at(self.steps, i, 0))

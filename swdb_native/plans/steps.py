@@ -17,8 +17,8 @@ ACCUMULATE: Final = 2  # Add up their heaviest postings, and score the rows that
 TRAVERSE: Final = 3  # Run SeismicWave.
 
 # A step is the segment, the bitmap and the method, followed by the knobs in their order.
-_STEP: Final = struct.Struct("7q9d")
-STEP_BYTES: Final = 128
+_STEP: Final = struct.Struct("7q8d")
+STEP_BYTES: Final = 120
 
 
 class Knobs(NamedTuple):
@@ -35,11 +35,10 @@ class Knobs(NamedTuple):
     heap_factor: float = 0.0
     list_factor: float = 0.0
     sketch_factor: float = 0.0
-    # This is like `sketch_factor`, for the sum of both sketches in a segment that has two per row.
-    second_factor: float = 0.0
-    # Accumulation skips the postings that add less than this share of the k-th score.
+    # Accumulation skips the lightest postings of each list. What they could add to a score has a
+    # Euclidean norm of this share of the k-th score.
     cut_factor: float = 0.0
-    # It scores the rows whose sum is at least this share of the k-th sum.
+    # Its candidates are the rows whose sum is at least this share of the k-th sum.
     estimate_factor: float = 0.0
     # It hands over to exact search if the norm of what pruning took from the query's lists is more
     # than this share of the k-th score.
@@ -98,21 +97,17 @@ def sketch_factor(step: i64) -> float:
     return c.f64(step, 10)
 
 
-def second_factor(step: i64) -> float:
+def cut_factor(step: i64) -> float:
     return c.f64(step, 11)
 
 
-def cut_factor(step: i64) -> float:
+def estimate_factor(step: i64) -> float:
     return c.f64(step, 12)
 
 
-def estimate_factor(step: i64) -> float:
+def pruned_factor(step: i64) -> float:
     return c.f64(step, 13)
 
 
-def pruned_factor(step: i64) -> float:
-    return c.f64(step, 14)
-
-
 def kth_ratio(step: i64) -> float:
-    return c.f64(step, 15)
+    return c.f64(step, 14)

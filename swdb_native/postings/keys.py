@@ -1,7 +1,7 @@
 """How inverted lists are named.
 
 A term t has two lists. The one with the *key* 2t holds its positive weights, and the one with the
-key 2t + 1 holds its negative weights. Sketches and summaries shorten a key to a 16-bit *code*.
+key 2t + 1 holds its negative weights. Summaries shorten a key to a 16-bit *code*.
 """
 
 from typing import Final

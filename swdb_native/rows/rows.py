@@ -5,12 +5,15 @@ A row is a record's vector together with its serial and its id:
     i64      the serial
     u32      the number of entries in the low 24 bits, and the flags above them
     u16      the size of the id
-    i16      an exponent: each weight is to be multiplied by 2 to this power
+    i16      the scale, by which each weight is to be multiplied
     u16[]    the low 16 bits of each term
     u16[]    the high 16 bits of each term, if the row is wide
-    f16[]    the weights, which are f32 in a row without the flag `ROW_HALF`
+    ...      the weights: f16 with the flag `ROW_HALF`, bytes with `ROW_BYTE`, and otherwise f32
     bytes    the id
     u32      a signature of all the above
+
+The scale of floats is 2 to that power. The scale of bytes is `kernels.fine_scale` of it. A byte is
+a level from 1 to 255, except in a row with a negative weight, where the i8 b stands for 2b + 1.
 
 The entries are sorted heaviest first. Most functions here take the address of a row.
 """
@@ -26,23 +29,24 @@ from swdb_native.base import segments
 from swdb_native.base.bits import LOW_32, has
 from swdb_native.base.chunked import SLACK, element, is_inside, piece_at, span_offset, span_size
 from swdb_native.base.sorting import sort_descending
+from swdb_native.kernels.offsets import ROW_BYTE as ROW_BYTE
+from swdb_native.kernels.offsets import ROW_HALF as ROW_HALF
 from swdb_native.kernels.offsets import (
-    ROW_EXPONENT,
+    ROW_SCALE,
+    ROW_SIGNED,
     ROW_SIZE_AND_FLAGS,
     ROW_SIZE_MASK,
     ROW_TERMS,
     ROW_WIDE,
 )
-from swdb_native.kernels.offsets import ROW_HALF as ROW_HALF
 
 # No vector may have more terms than this, so that every row fits one chunk.
 MAX_TERMS: Final = 1 << 18
 
-# `encode` takes these flags, and `ROW_HALF`, from its caller.
+# `encode` takes these flags, and `ROW_HALF` or `ROW_BYTE`, from its caller.
 ROW_ROUNDED: Final = 8 << 24  # The weights were given with more precision than a float32 has.
 ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed integer.
 ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
-_SIGNED: Final = 4 << 24  # Some weight is negative.
 
 _ID_SIZE: Final = 12  # This is the byte offset of the size of the id.
 _SIGNATURE_BYTES: Final = 4
@@ -64,7 +68,7 @@ def _flags_of(row: i64) -> i64:
 
 def is_signed(row: i64) -> bool:
     """Whether some weight is negative."""
-    return _flags_of(row) & _SIGNED != 0
+    return _flags_of(row) & ROW_SIGNED != 0
 
 
 def has_payload(row: i64) -> bool:
@@ -86,7 +90,12 @@ def term_of(row: i64, i: i64) -> i64:
 
 def weight_of(row: i64, i: i64) -> float:
     if _flags_of(row) & ROW_HALF:
-        return c.half(c.u16(_weights_of(row), i)) * c.two_to(c.s16(row + ROW_EXPONENT, 0))
+        return c.half(c.u16(_weights_of(row), i)) * c.two_to(c.s16(row + ROW_SCALE, 0))
+    if _flags_of(row) & ROW_BYTE:
+        level = c.u8(_weights_of(row), i)
+        if is_signed(row):
+            level = 2 * ((level ^ 128) - 128) + 1
+        return c.real(level) * c.fine_scale(c.s16(row + ROW_SCALE, 0))
     return c.f32(_weights_of(row), i)
 
 
@@ -95,7 +104,8 @@ def _weights_of(row: i64) -> i64:
 
 
 def id_address(row: i64) -> i64:
-    return _weights_of(row) + (size_of(row) << 2 - c.is_less(0, _flags_of(row) & ROW_HALF))
+    narrower = c.is_less(0, _flags_of(row) & ROW_HALF) | 2 * c.is_less(0, _flags_of(row) & ROW_BYTE)
+    return _weights_of(row) + (size_of(row) << 2 >> narrower)
 
 
 def end_of(row: i64) -> i64:
@@ -124,7 +134,7 @@ def sign(addresses: object, count: i64, signatures: object) -> None:
 
 def is_whole(row: i64, end: i64) -> bool:
     """Whether a whole row starts at `row` and ends by `end`. The bytes may be anything."""
-    if row + ROW_TERMS > end or serial_of(row) >> 48 or _flags_of(row) >> 30 or end_of(row) > end:
+    if row + ROW_TERMS > end or serial_of(row) >> 48 or _flags_of(row) >> 31 or end_of(row) > end:
         return False
     return signature_of(row) == _true_signature(row)
 
@@ -152,7 +162,7 @@ def id_of(row: i64) -> int | str:
 
 def entries_of(row: i64) -> tuple[list[int], list[float]]:
     """Returns a row's terms and weights, heaviest first."""
-    as_written = _flags_of(row) & (ROW_ROUNDED | ROW_HALF) == ROW_ROUNDED
+    as_written = _flags_of(row) & (ROW_ROUNDED | ROW_HALF | ROW_BYTE) == ROW_ROUNDED
     terms: list[int] = []
     weights: list[float] = []
     for i in range(size_of(row)):
@@ -236,26 +246,46 @@ def _sort_entries(terms: i64, weights: i64, size: i64, keys: i64) -> i64:
         c.put_s64(keys, i, key)
         every |= key
     sort_descending(keys, size, keys + 8 * size)
-    return c.is_less(0x1FFFF, every & LOW_32) * ROW_WIDE | (every & 1) * _SIGNED
+    return c.is_less(0x1FFFF, every & LOW_32) * ROW_WIDE | (every & 1) * ROW_SIGNED
 
 
 def _write_entries(row: i64, keys: i64) -> None:
     size, flags, weights = size_of(row), _flags_of(row), _weights_of(row)
-    exponent: i64 = 0
+    scale: i64 = 0
     if size and flags & ROW_HALF:
         # The largest weight goes just under the top of float16's range, whatever its scale.
         # Its exponent is taken after rounding, so that storing a row again changes nothing.
-        exponent = c.exponent(c.bits_float(c.s64(keys, 0) >> 32) * (1 + 1 / 2048)) - 14
-    c.put_s16(row + ROW_EXPONENT, 0, exponent)
+        scale = c.exponent(c.bits_float(c.s64(keys, 0) >> 32) * (1 + 1 / 2048)) - 14
+    elif size and flags & ROW_BYTE:
+        scale = _byte_scale(c.bits_float(c.s64(keys, 0) >> 32))
+    c.put_s16(row + ROW_SCALE, 0, scale)
     for i in range(size):
         key = c.s64(keys, i)
         c.put_u16(row + ROW_TERMS, i, key >> 1 & 0xFFFF)
         if flags & ROW_WIDE:
             c.put_u16(row + ROW_TERMS, size + i, key >> 17 & 0x7FFF)
         if flags & ROW_HALF:
-            c.put_u16(weights, i, (key & 1) << 15 | _to_half(c.bits_float(key >> 32), exponent))
+            c.put_u16(weights, i, (key & 1) << 15 | _to_half(c.bits_float(key >> 32), scale))
+        elif flags & ROW_BYTE:
+            level = c.ratio(c.bits_float(key >> 32), c.fine_scale(scale)) if i else 255.0
+            if flags & ROW_SIGNED:
+                c.put_u8(weights, i, c.least(127, c.whole(0.5 * level)) ^ -(key & 1))
+            else:
+                c.put_u8(weights, i, c.most(1, c.least(255, c.whole(level + 0.5))))
         else:
             c.put_u32(weights, i, (key & 1) << 31 | key >> 32)
+
+
+def _byte_scale(largest: float) -> i64:
+    """Returns the scale whose top level is nearest to a weight, without overflowing a float32.
+
+    The largest weight always gets the top level, so that storing a row again changes nothing.
+    """
+    exponent = c.exponent(c.ratio(largest, 255.0)) - 7
+    scale = 128 * exponent - 128 + c.whole(c.ratio(largest, 255.0) * c.two_to(-exponent) + 0.5)
+    if 255 * c.fine_scale(scale) > _FLOAT32_MAX:
+        return scale - 1
+    return scale
 
 
 def _to_half(magnitude: float, exponent: i64) -> i64:
@@ -281,7 +311,7 @@ def statistics(data: i64, spans: i64, count: i64) -> tuple[int, float, bool]:
         if size_of(row) and abs(weight_of(row, 0)) > largest:
             largest = abs(weight_of(row, 0))
     c.acquire_gil()
-    return entries, largest, flags & _SIGNED != 0
+    return entries, largest, flags & ROW_SIGNED != 0
 
 
 def are_sound(segment: i64, first: i64, end: i64, vocabulary: i64) -> bool:

@@ -1,7 +1,8 @@
 """The tables in which the kernels look up a query's terms and codes.
 
 Each set of kernels has its own fastest way to look something up, so the same query is entered in
-several forms. `kernels/offsets.py` lists them. An argument named `tables` is their address.
+several forms. Here, a *code* is the low 16 bits of a term.
+`kernels/offsets.py` lists the tables. An argument named `tables` is their address.
 """
 
 from typing import Final
@@ -12,10 +13,10 @@ from swdb_native import kernels as c
 from swdb_native.base import bits
 from swdb_native.kernels import offsets
 from swdb_native.kernels.offsets import TABLES_BYTES as TABLES_BYTES
-from swdb_native.postings.keys import NO_CODE, code_of
+from swdb_native.postings.keys import NO_CODE
 
 # With more codes than this, the cuckoo table of 128 slots would seldom hold them all.
-MOST_IN_REGISTERS: Final = 56
+_MOST_IN_REGISTERS: Final = 56
 # More attempts and moves fill the cuckoo table more often, but delay the queries that never fit.
 _CUCKOO_ATTEMPTS: Final = 6
 _CUCKOO_MOVES: Final = 32
@@ -26,14 +27,15 @@ _PORTABLE: Final = 0
 _AVX512: Final = 2
 
 
-def start(tables: i64, weights: i64, factor: float) -> None:
+def start(tables: i64, weights: i64, factor: float, unit: float) -> None:
     """Starts a query whose f64 weights, one for every term, are at the address `weights`.
 
-    A sketch's integer sum is multiplied by `factor` to give an estimate.
+    A sketch's integer sum times `factor` is an estimate, and so is a score times `unit`.
     """
     c.fill(tables + offsets.TABLES_BLOOM, 0, offsets.TABLES_WEIGHTS - offsets.TABLES_BLOOM)
     c.put_s64(tables + offsets.TABLES_WEIGHTS, 0, weights)
     c.put_f64(tables + offsets.TABLES_FACTOR, 0, factor)
+    c.put_f64(tables + offsets.TABLES_UNIT, 0, unit)
 
 
 def add_term(tables: i64, term: i64) -> None:
@@ -46,24 +48,23 @@ def add_term(tables: i64, term: i64) -> None:
 
 def add_code(tables: i64, code: i64, weight: i64) -> bool:
     """Gives a code its i16 weight, unless it already has one. Returns whether it was new."""
-    if c.s16(tables + offsets.TABLES_CODE_WEIGHTS, code):
+    if code == NO_CODE or c.s16(tables + offsets.TABLES_CODE_WEIGHTS, code):
         return False
     c.put_s16(tables + offsets.TABLES_CODE_WEIGHTS, code, weight)
     return True
 
 
 def remove_term(tables: i64, term: i64) -> None:
-    """Removes a term and its codes from the large tables, which are too slow to clear whole."""
+    """Removes a term and its code from the large tables, which are too slow to clear whole."""
     c.put_u8(tables + offsets.TABLES_PRESENT, term & 0xFFFF, 0)
-    c.put_s16(tables + offsets.TABLES_CODE_WEIGHTS, code_of(2 * term), 0)
-    c.put_s16(tables + offsets.TABLES_CODE_WEIGHTS, code_of(2 * term + 1), 0)
+    c.put_s16(tables + offsets.TABLES_CODE_WEIGHTS, term & 0xFFFF, 0)
 
 
 def finish(tables: i64, codes: i64, count: i64) -> None:
     """Enters the u16 codes that were added in the fastest table that the kernels in use have."""
     c.put_s64(tables + offsets.TABLES_MULTIPLIER, 0, 0)
     c.put_s64(tables + offsets.TABLES_LAYERS, 0, 0)
-    if c.current_set() == _AVX512 and count <= MOST_IN_REGISTERS:
+    if c.current_set() == _AVX512 and count <= _MOST_IN_REGISTERS:
         for attempt in range(i64(_CUCKOO_ATTEMPTS)):
             multiplier = _FIRST_MULTIPLIER + _MULTIPLIER_STEP * attempt & 0xFFFF
             if _fill_cuckoo(tables, codes, count, multiplier):

@@ -9,14 +9,15 @@ from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 from swdb_native.base.sorting import sort_descending
 from swdb_native.plans.shapes import shape_of
-from swdb_native.postings.keys import code_of, list_key
+from swdb_native.postings.keys import list_key
 from swdb_native.rows.rows import size_of, term_of
 from swdb_native.scoring import lookup
 
 # The heaviest term's code has this weight, which is the largest i16.
 _TOP_LEVEL: Final = 32767.0
-# A long query scores sketches without the terms that weigh less than this share of its heaviest.
-# That makes estimates rougher, but lets the codes fit in registers.
+# Past so many terms, a query scores sketches without those that weigh less than this share of its
+# heaviest. That makes estimates a little rougher, but the codes are then faster to look up.
+_FEWEST_CODES: Final = 24
 _NEGLIGIBLE_SHARE: Final = 0.08
 
 
@@ -37,14 +38,12 @@ class Query:
         self.keys: i64 = 0  # This has the i64 `float32 bits of the share << 32 | term` for each.
         self.size: i64 = 0
         self.largest = 0.0
-        self.signed = False
 
-    def reserve(self, size: i64, vocabulary: i64, largest: float, signed: bool) -> None:
-        """Makes room. `largest` and `signed` describe the weights of the rows to be searched."""
+    def reserve(self, size: i64, vocabulary: i64, largest: float) -> None:
+        """Makes room. `largest` is the largest weight of the rows to be searched."""
         self.weights = self.weights_memory.reserve(8 * vocabulary)
         self.keys = self.keys_memory.reserve(16 * size)
         self.largest = largest
-        self.signed = signed
 
     def add(self, term: i64, weight: float) -> None:
         """Adds a new term, whose weight must be finite and not zero."""
@@ -80,7 +79,8 @@ class Query:
         for i in range(size):
             if self.magnitude(i) > heaviest:
                 heaviest = self.magnitude(i)
-        lookup.start(tables, self.weights, c.ratio(1.0, _TOP_LEVEL * 255 * self.largest))
+        factor = c.ratio(1.0, _TOP_LEVEL * 255 * self.largest)
+        lookup.start(tables, self.weights, factor, c.ratio(1.0, heaviest * self.largest))
         for i in range(size):
             term = self.term(i)
             share = c.ratio(abs(c.f64(self.weights, term)), heaviest)
@@ -94,17 +94,13 @@ class Query:
         """Enters the codes with which sketches are scored, lists them as u16, and counts them."""
         count: i64 = 0
         for i in range(self.size):
-            if count >= lookup.MOST_IN_REGISTERS and self.share(i) < _NEGLIGIBLE_SHARE:
+            if count >= _FEWEST_CODES and self.share(i) < _NEGLIGIBLE_SHARE:
                 break
             level = c.most(1, c.whole(self.share(i) * _TOP_LEVEL + 0.5))
-            for flip in range(i64(2)):
-                key = self.key(i) ^ flip
-                # If no row has a negative weight, the codes for those are left to other terms.
-                if self.signed or key & 1 == 0:
-                    code = code_of(key)
-                    if lookup.add_code(self.tables, code, level * (1 - 2 * flip)):
-                        c.put_u16(codes, count, code)
-                        count += 1
+            code = self.term(i) & 0xFFFF
+            if lookup.add_code(self.tables, code, level * (1 - 2 * (self.key(i) & 1))):
+                c.put_u16(codes, count, code)
+                count += 1
         return count
 
     def shares_term(self, row: i64) -> bool:

@@ -15,7 +15,7 @@ HIT_BYTES: Final = 32
 _SERIAL: Final = 1
 _ROW: Final = 2
 _PLACE: Final = 3
-_LEVELS: Final = 2048
+_LEVELS: Final = 1024
 
 
 def score_of(hit: i64) -> float:
@@ -153,30 +153,33 @@ class TopEstimates:
 
 
 @final
-class KthLevel:
-    """Tracks the k-th largest of numbers from 0 to 8, to within a 256th, in constant time each."""
+class Histogram:
+    """Counts levels, which are whole numbers, and finds the largest ones in about constant time."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
         self.counts = self.memory.reserve(4 * _LEVELS)
-        self.k: i64 = 0
         self.level: i64 = 0
         self.above: i64 = 0  # This counts the numbers at `level` or above it.
 
-    def clear(self, k: i64) -> None:
+    def clear(self) -> None:
         c.fill(self.counts, 0, 4 * _LEVELS)
-        self.k = k
         self.level = 0
         self.above = 0
 
-    def add(self, number: float) -> None:
-        level = c.least(c.whole(256 * number), _LEVELS - 1)
+    def add(self, number: i64) -> None:
+        level = c.least(number, _LEVELS - 1)
         c.put_u32(self.counts, level, c.u32(self.counts, level) + 1)
         self.above += 1 - c.is_less(level, self.level)
 
-    def value(self) -> float:
-        """Returns the k-th largest, or zero until there are k."""
-        while self.above - c.u32(self.counts, self.level) >= self.k:
-            self.above -= c.u32(self.counts, self.level)
-            self.level += 1
-        return c.real(self.level) * (1.0 / 256)
+    def ranked(self, rank: i64) -> i64:
+        """Returns the level that has this rank from the top, or 0 if there are too few."""
+        counts, level, above = self.counts, self.level, self.above
+        while above < rank and level:
+            level -= 1
+            above += c.u32(counts, level)
+        while above - c.u32(counts, level) >= rank:
+            above -= c.u32(counts, level)
+            level += 1
+        self.level, self.above = level, above
+        return level

@@ -34,7 +34,7 @@ class Searcher:
         self.top = Top()
         self.scorer = Scorer(self.query, self.top)
         self.wave = WaveSearch(self.query, self.scorer)
-        self.impacts = ImpactSearch(self.query, self.scorer)
+        self.impacts = ImpactSearch(self.query, self.scorer, self.wave.candidates)
         self.memory = Scratch()
         self.terms: i64 = 0
         self.weights: i64 = 0
@@ -116,7 +116,7 @@ class Searcher:
         c.acquire_gil()
 
     def reserve(self, plan: Plan, terms: i64) -> None:
-        self.query.reserve(terms, plan.vocabulary, plan.largest, plan.signed)
+        self.query.reserve(terms, plan.vocabulary, plan.largest)
         self.top.reserve(plan.k)
         self.scorer.taken.reserve(plan.most_rows)
         self.wave.reserve(plan.most_rows, plan.k, terms)
@@ -132,6 +132,7 @@ class Searcher:
         """Searches `count` segments in turn, and leaves the sorted hits in `top`."""
         self.top.clear()
         self.wave.candidates.clear()
+        self.impacts.clear()
         if self.query.size and count:
             self.query.prepare()
             shape = self.query.shape()
@@ -143,12 +144,14 @@ class Searcher:
     def run_step(self, step: i64, number: i64) -> None:
         segment, method = steps.segment(step), steps.method(step)
         self.scorer.start(segment, steps.allowed(step), number)
+        self.wave.candidates.start(segment, steps.allowed(step))
         if method == steps.SCAN:
             self.scorer.scan()
         elif method == steps.BOUND:
             self.impacts.search_exactly(step)
         elif method == steps.ACCUMULATE:
             self.impacts.search(step, steps.query_cut(step), False)
+            self.wave.expansion.run(step)
         elif not self.wave.search(step):
             self.impacts.search(step, self.query.size, True)
 

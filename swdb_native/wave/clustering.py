@@ -8,9 +8,9 @@ from swdb_native import kernels as c
 from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 from swdb_native.base.sorting import sort_descending
-from swdb_native.postings.keys import NO_CODE
+from swdb_native.rows.rows import row_at, size_of, weight_of
+from swdb_native.wave.entries import code_at, visit
 from swdb_native.wave.parts import PART_POSTINGS
-from swdb_native.wave.sketches import code_at, level_at, sketch_at
 
 # Rows are compared on their heaviest terms, and with the centroids of postings of a similar weight.
 # More of either gives slightly tighter blocks, at a cost that grows with their product.
@@ -61,33 +61,32 @@ class Clustering:
         """Takes every `block_size`-th posting as a centroid, and gives each row to its nearest."""
         centroids = c.quotient(size + self.block_size - 1, self.block_size)
         for centroid in range(centroids):
-            self.link(self.sketch(postings, first + centroid * self.block_size), centroid)
-        c.put_u16(self.heads, NO_CODE, 0)
+            self.link(self.row(postings, first + centroid * self.block_size), centroid)
         c.put_u16(self.heads, own_code, 0)
         for i in range(size):
-            default = c.quotient(i, self.block_size)
-            nearest = self.nearest(self.sketch(postings, first + i), centroids, default)
+            row = visit(self.segment, postings, first + i, first + size)
+            nearest = self.nearest(row, centroids, c.quotient(i, self.block_size))
             c.put_s64(self.keys, first + i, (first + nearest) << 32 | first + i)
         for centroid in range(centroids):
-            sketch = self.sketch(postings, first + centroid * self.block_size)
-            for j in range(i64(_TERMS)):
-                c.put_u16(self.heads, code_at(sketch, j), 0)
+            row = self.row(postings, first + centroid * self.block_size)
+            for j in range(c.least(size_of(row), _TERMS)):
+                c.put_u16(self.heads, code_at(row, j), 0)
 
-    def sketch(self, postings: i64, i: i64) -> i64:
-        return sketch_at(self.segment, c.s64(postings, i) & LOW_32)
+    def row(self, postings: i64, i: i64) -> i64:
+        return row_at(self.segment, c.s64(postings, i) & LOW_32)
 
-    def link(self, sketch: i64, centroid: i64) -> None:
-        for j in range(i64(_TERMS)):
-            link, code = centroid * _TERMS + j + 1, code_at(sketch, j)
-            packed = level_at(sketch, j) << 32 | centroid << 16 | c.u16(self.heads, code)
+    def link(self, row: i64, centroid: i64) -> None:
+        for j in range(c.least(size_of(row), _TERMS)):
+            link, code = centroid * _TERMS + j + 1, code_at(row, j)
+            packed = _level(row, j) << 32 | centroid << 16 | c.u16(self.heads, code)
             c.put_s64(self.links, link, packed)
             c.put_u16(self.heads, code, link)
 
-    def nearest(self, sketch: i64, centroids: i64, default: i64) -> i64:
+    def nearest(self, row: i64, centroids: i64, default: i64) -> i64:
         scores, links = self.scores, self.links
         c.fill(scores, 0, 8 * centroids)
-        for j in range(i64(_TERMS)):
-            link, level = c.u16(self.heads, code_at(sketch, j)), level_at(sketch, j)
+        for j in range(c.least(size_of(row), _TERMS)):
+            link, level = c.u16(self.heads, code_at(row, j)), _level(row, j)
             while link:
                 packed = c.s64(links, link)
                 centroid = packed >> 16 & 0xFFFF
@@ -98,3 +97,8 @@ class Clustering:
             if c.s64(scores, centroid) > c.s64(scores, best):
                 best = centroid
         return best
+
+
+def _level(row: i64, i: i64) -> i64:
+    """Returns the weight of entry i, in 255ths of the row's heaviest."""
+    return c.whole(255 * abs(c.ratio(weight_of(row, i), weight_of(row, 0))))

@@ -34,7 +34,7 @@ class Expansion:
             for i in range(first, expanded.size):
                 for j in range(n_knn):
                     self.candidates.add(graph.neighbour(segment, expanded.row(i), j))
-            self.candidates.score_best(step)
+            self.candidates.score_best(steps.sketch_factor(step))
 
     def take_new_hits(self, segment: i64, n_knn: i64) -> None:
         """Adds this segment's hits to `expanded`, and starts to fetch the new ones' neighbours."""

@@ -8,8 +8,9 @@ from swdb_native.base.bits import packed_at
 from swdb_native.base.chunked import SLACK, is_inside
 from swdb_native.postings import directory
 from swdb_native.postings.checklist import Checklist
+from swdb_native.rows.rows import row_at, size_of
 from swdb_native.wave import parts
-from swdb_native.wave.sketches import SKETCH_TERMS, code_at, sketch_at
+from swdb_native.wave.entries import code_at
 
 
 def flaw(segment: i64, key: i64, expected: Checklist) -> str:
@@ -70,11 +71,11 @@ def _run_is_sound(segment: i64, part: i64, run: i64) -> bool:
 
 
 def _has(segment: i64, part: i64, block: i64, code: i64) -> bool:
-    """Whether the sketch of some row in the block has this code."""
+    """Whether some row in the block has this code."""
     for i in range(_block_start(segment, part, block), _block_start(segment, part, block + 1)):
-        sketch = sketch_at(segment, _row(segment, part, i))
-        for j in range(i64(SKETCH_TERMS)):
-            if code_at(sketch, j) == code:
+        row = row_at(segment, _row(segment, part, i))
+        for j in range(size_of(row)):
+            if code_at(row, j) == code:
                 return True
     return False
 

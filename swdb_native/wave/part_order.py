@@ -29,8 +29,8 @@ class PartOrder:
     def reserve(self, rows: i64, terms: i64) -> None:
         self.keys = self.memory.reserve(16 * terms * (rows // parts.PART_POSTINGS + 1))
 
-    def choose(self, segment: i64, query_cut: i64, lightest: float, most_parts: i64) -> None:
-        """Orders the parts of the lists of the `query_cut` heaviest terms, and keeps the best.
+    def choose(self, segment: i64, query_cut: i64, lightest: float) -> None:
+        """Orders the parts of the lists of the `query_cut` heaviest terms.
 
         Terms that weigh less than the share `lightest` of the heaviest are left out.
         """
@@ -52,7 +52,7 @@ class PartOrder:
                 if parts.is_last(part):
                     break
         sort_descending(self.keys, size, self.keys + 8 * size)
-        self.size = c.least(size, most_parts)
+        self.size = size
 
     def prefetch(self, terms: i64) -> None:
         """Fetches the terms' slots in the directory, and then their first descriptors."""

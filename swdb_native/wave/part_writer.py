@@ -8,10 +8,11 @@ from swdb_native import kernels as c
 from swdb_native.base import segments
 from swdb_native.base.bits import LOW_32, put_packed
 from swdb_native.base.memory import Scratch
-from swdb_native.postings.keys import NO_CODE, code_of
-from swdb_native.wave import parts, sketches
+from swdb_native.postings.keys import code_of
+from swdb_native.rows.rows import size_of, weight_of
+from swdb_native.wave import parts
 from swdb_native.wave.clustering import Clustering
-from swdb_native.wave.sketches import SKETCH_TERMS
+from swdb_native.wave.entries import code_at, visit
 
 # Pruning gives each entry a priority: its weight times this power of its term's mass in the part. A
 # higher power favours the terms that are common in the list, which its queries are likely to have.
@@ -27,7 +28,6 @@ _CLASS_SHIFT: Final = 17
 _CLASSES: Final = 1 << 31 - _CLASS_SHIFT
 # The threshold of priority is estimated from about 2 to this power of the entries.
 _SAMPLE_SHIFT: Final = 12
-_SKETCHES_AHEAD: Final = 8
 
 
 @final
@@ -40,7 +40,7 @@ class PartWriter:
         self.largest = segments.largest_weight(segment)
         self.clustering = Clustering(segment, block_size)
         self.memory = Scratch()
-        most_entries: i64 = parts.PART_POSTINGS * SKETCH_TERMS
+        most_entries: i64 = parts.PART_POSTINGS * parts.SUMMARY_TERMS
         self.entries = self.memory.reserve(16 * most_entries + 4 * _CLASSES + 21 * 65536)
         self.kept = self.entries + 8 * most_entries + 8
         self.class_mass = self.kept + 8 * most_entries + 8
@@ -105,23 +105,15 @@ class PartWriter:
             first, end = c.u16(starts, block), c.u16(starts, block + 1)
             opening = count
             for i in range(first, end):
-                sketches.prefetch(self.sketch(postings, c.least(i + _SKETCHES_AHEAD, size - 1)))
-                sketch = self.sketch(postings, i)
-                per_level = c.ratio(sketches.weight_per_level(sketch), self.largest)
-                for group in range(i64(SKETCH_TERMS >> 2)):
-                    weight = c.float_bits(per_level * c.real(sketches.level_at(sketch, 4 * group)))
-                    for j in range(i64(4)):
-                        code = sketches.code_at(sketch, 4 * group + j)
-                        c.put_s64(entries, count, weight << 32 | block << 16 | code)
-                        count += c.is_less(
-                            0, c.least(code ^ own_code, c.least(code ^ NO_CODE, weight))
-                        )
+                row = visit(self.segment, postings, i, size)
+                for j in range(c.least(size_of(row), parts.SUMMARY_TERMS)):
+                    weight = c.float_bits(c.ratio(abs(weight_of(row, j)), self.largest))
+                    code = code_at(row, j)
+                    c.put_s64(entries, count, weight << 32 | block << 16 | code)
+                    count += c.is_less(0, c.least(code ^ own_code, weight))
             if end - first > 1:
                 count = _keep_largest(entries, opening, count, places)
         return count
-
-    def sketch(self, postings: i64, i: i64) -> i64:
-        return sketches.sketch_at(self.segment, c.s64(postings, i) & LOW_32)
 
     def prune(self, count: i64, energy: float) -> i64:
         """Keeps the entries of highest priority that hold the share `energy` of the mass."""
@@ -150,7 +142,7 @@ class PartWriter:
     def lowest_class(self, count: i64, energy: float) -> i64:
         if energy >= 1 or count == 0:
             return 0
-        # A sample is enough. The stride is odd, so that it meets every place in a sketch.
+        # A sample is enough. The stride is odd, so that it meets every place in a row.
         stride = count >> _SAMPLE_SHIFT | 1
         total = 0.0
         low: i64 = _CLASSES

@@ -24,9 +24,10 @@ from mypy_extensions import i64
 from swdb_native import kernels as c
 from swdb_native.base import segments
 from swdb_native.base.chunked import span_offset
-from swdb_native.wave.sketches import SKETCH_TERMS
 
 PART_POSTINGS: Final = 4096
+# Summaries are made from this many of the heaviest entries of each row.
+SUMMARY_TERMS: Final = 56
 DESCRIPTOR_BYTES: Final = 32
 BUCKET_SLOTS: Final = 4
 BUCKET_BYTES: Final = 8 * BUCKET_SLOTS
@@ -160,7 +161,7 @@ def starts_of(part: i64, data: i64) -> i64:
 
 def most_bytes(parts: int, postings: int) -> int:
     """Returns an upper bound on the size of the data of some parts."""
-    return 2 * BUCKET_BYTES * parts + postings * (8 + SKETCH_TERMS * 14)
+    return 2 * BUCKET_BYTES * parts + postings * (8 + SUMMARY_TERMS * 14)
 
 
 # An argument named `run` is the i64 in a run's slot.

@@ -1,13 +1,14 @@
 """Sketches: their layout, and how they are read, written and audited.
 
-A sketch holds a row's 56 heaviest entries in one aligned pair of cache lines, so that the row's
-score can be estimated cheaply:
+A row's terms are stored heaviest first, so its first 192 bytes have the 88 that matter most. Its
+sketch finds those bytes, and gives the rough weights with which they estimate the row's score:
 
-    u16[56]  the code of each entry, or `NO_CODE`
-    u8[14]   a level for each four entries: their mean weight, in 255ths of the scale
-    u16      the scale, as the high half of a float32
+    u8[9]  a level for each group of entries: their mean weight, in 255ths of the scale
+    u16    the scale, as the high half of a float32
+    u40    the offset of the row
 
-In a segment of long rows, a second sketch of the next heaviest entries follows the first.
+The groups have 2, 4, 6, 8, 12, 12, 12, 16 and 16 entries. A scale of zero says that the row must be
+scored exactly instead, because it has negative weights or lies too near the end of its chunk.
 """
 
 from typing import Final
@@ -16,77 +17,68 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base import segments
-from swdb_native.kernels.offsets import SKETCH_LEVELS, SKETCH_SCALE
+from swdb_native.base.chunked import element, is_inside, span_offset
+from swdb_native.kernels.offsets import SKETCH_GROUPS, SKETCH_SCALE, SKETCH_TAIL
 from swdb_native.kernels.offsets import SKETCH_TERMS as SKETCH_TERMS
-from swdb_native.postings.keys import NO_CODE, code_of, list_key
-from swdb_native.rows.rows import row_at, size_of, term_of, weight_of
+from swdb_native.rows.rows import is_signed, row_at, size_of, weight_of
 
-SKETCH_BYTES: Final = 128
-
-
-def sketch_at(segment: i64, row: i64) -> i64:
-    """Returns the address of a row's first sketch."""
-    return c.at(segments.sketches(segment), bytes_per_row(segment) * row)
+SKETCH_BYTES: Final = 16
+_OFFSET_SHIFT: Final = 24  # The offset starts at this bit of the sketch's second i64.
+_ROW_BYTES: Final = 192
 
 
-def bytes_per_row(segment: i64) -> i64:
-    return SKETCH_BYTES * segments.sketches_per_row(segment)
+def sketch_at(table: i64, row: i64) -> i64:
+    """Returns the address of a row's sketch. `table` is that of the segment's sketches."""
+    return c.at(table, SKETCH_BYTES * row)
 
 
-def prefetch(sketch: i64) -> None:
-    c.prefetch(sketch)
-    c.prefetch(sketch + 64)
-
-
-def code_at(sketch: i64, i: i64) -> i64:
-    return c.u16(sketch, i)
-
-
-def level_at(sketch: i64, i: i64) -> i64:
-    return c.u8(sketch + SKETCH_LEVELS, i >> 2)
-
-
-def weight_per_level(sketch: i64) -> float:
-    return c.bits_float(c.u16(sketch + SKETCH_SCALE, 0) << 16) * (1.0 / 255)
+def fetch_row(row_data: i64, sketch: i64) -> i64:
+    """Returns the address of a sketch's row, and starts to fetch what an estimate reads of it."""
+    row = c.at(row_data, c.right(c.s64(sketch, 1), _OFFSET_SHIFT))
+    c.prefetch(row)
+    c.prefetch(row + 64)
+    c.prefetch(row + 127)
+    c.prefetch(row + 127 + 64 * c.is_less(0, c.u8(sketch, SKETCH_TAIL)))
+    return row
 
 
 def write_sketches(segment: i64, first: i64, end: i64) -> None:
     """Fills in the sketches of a range of rows."""
     c.release_gil()
     for row in range(first, end):
-        for i in range(segments.sketches_per_row(segment)):
-            sketch = sketch_at(segment, row) + SKETCH_BYTES * i
-            _write(row_at(segment, row), SKETCH_TERMS * i, sketch)
+        _write(segment, row, sketch_at(segments.sketches(segment), row))
     c.acquire_gil()
 
 
-def _write(row: i64, skip: i64, sketch: i64) -> None:
-    size = c.most(0, c.least(size_of(row) - skip, SKETCH_TERMS))
-    c.fill(sketch, 0xFF, SKETCH_LEVELS)
-    c.fill(sketch + SKETCH_LEVELS, 0, SKETCH_BYTES - SKETCH_LEVELS)
-    for group in range((size + 3) >> 2):
-        first, end = 4 * group, c.least(4 * group + 4, size)
+def _write(segment: i64, number: i64, sketch: i64) -> None:
+    row, offset = row_at(segment, number), span_offset(element(segments.row_spans(segment), number))
+    c.put_s64(sketch, 0, 0)
+    c.put_s64(sketch, 1, c.left(offset, _OFFSET_SHIFT))
+    if is_signed(row) or not is_inside(offset, _ROW_BYTES, segments.row_data_bytes(segment)):
+        return
+    size = c.least(size_of(row), SKETCH_TERMS)
+    first: i64 = 0
+    group: i64 = 0
+    while first < size:
+        later = c.right(c.left(1, SKETCH_TERMS >> 1) | SKETCH_GROUPS, (first >> 1) + 1)
+        end = c.least(first + 2 + 2 * c.lowest_bit(later), size)
         total = 0.0
         for i in range(first, end):
-            weight = weight_of(row, skip + i)
-            c.put_u16(sketch, i, code_of(list_key(term_of(row, skip + i), weight)))
-            total += abs(weight)
+            total += weight_of(row, i)
         mean = c.ratio(total, c.real(end - first))
         if group == 0:
             c.put_u16(sketch + SKETCH_SCALE, 0, c.most(1, c.float_bits(mean) >> 16))
-        level = c.whole(c.ratio(mean, weight_per_level(sketch)) + 0.5)
-        c.put_u8(sketch + SKETCH_LEVELS, group, c.most(1, c.least(level, 255)))
+        scale = c.bits_float(c.u16(sketch + SKETCH_SCALE, 0) << 16)
+        c.put_u8(sketch, group, c.most(1, c.least(c.whole(c.ratio(255 * mean, scale) + 0.5), 255)))
+        first = end
+        group += 1
 
 
 def are_sound(segment: i64, first: i64, end: i64) -> bool:
-    """Whether the sketches of a range of rows have the codes of those rows' heaviest entries."""
-    for i in range(first, end):
-        row = row_at(segment, i)
-        for j in range(segments.sketches_per_row(segment) * SKETCH_TERMS):
-            code: i64 = NO_CODE
-            if j < size_of(row):
-                code = code_of(list_key(term_of(row, j), weight_of(row, j)))
-            sketch = sketch_at(segment, i) + SKETCH_BYTES * (j // SKETCH_TERMS)
-            if code_at(sketch, j % SKETCH_TERMS) != code:
-                return False
+    """Whether the sketches of a range of rows are those that the rows give."""
+    memory = bytearray(SKETCH_BYTES)
+    for row in range(first, end):
+        _write(segment, row, c.address(memory))
+        if c.compare(c.address(memory), sketch_at(segments.sketches(segment), row), SKETCH_BYTES):
+            return False
     return True

@@ -15,7 +15,6 @@ from swdb_native.wave.candidates import Candidates
 from swdb_native.wave.part_order import PartOrder
 from swdb_native.wave.summaries import SummaryScorer
 
-ALL_PARTS: Final = 1 << 40
 # A term's list is not even looked up if its share of the heaviest term's weight is less than this
 # times `list_factor`, because traversal would almost always stop before it.
 _LIGHTEST_TERM: Final = 0.5
@@ -31,9 +30,9 @@ _BAND_SIXTEENTHS: Final = 12
 class Traversal:
     """Visiting a block hands its rows to `candidates`, whose k-th best estimate then rises."""
 
-    def __init__(self, query: Query, candidates: Candidates, most_parts: i64) -> None:
+    def __init__(self, query: Query, candidates: Candidates) -> None:
         self.candidates = candidates
-        self.heap = candidates.first_top
+        self.heap = candidates.best
         self.order = PartOrder(query)
         self.summaries = SummaryScorer(query, self.order)
         self.queue = BlockQueue()
@@ -41,7 +40,6 @@ class Traversal:
         # These hold the u32 numbers of the blocks that were selected, and the i64 blocks to visit.
         self.selected = self.memory.reserve(8 * parts.PART_POSTINGS + 8 * CAPACITY)
         self.listed = self.selected + 8 * parts.PART_POSTINGS
-        self.most_parts = most_parts
         self.segment: i64 = 0
         self.row_bits: i64 = 0
 
@@ -64,9 +62,8 @@ class Traversal:
     def start(self, step: i64) -> None:
         self.segment = steps.segment(step)
         self.row_bits = segments.row_bits(self.segment)
-        self.candidates.start(self.segment, steps.allowed(step))
         lightest = _LIGHTEST_TERM * steps.list_factor(step)
-        self.order.choose(self.segment, steps.query_cut(step), lightest, self.most_parts)
+        self.order.choose(self.segment, steps.query_cut(step), lightest)
         self.summaries.start()
 
     def visit_as_stored(self, part: i64, heap_factor: float) -> None:

@@ -6,13 +6,13 @@ from model import filled, kinds_of, settings_for
 import swdb
 
 
-@pytest.mark.parametrize(("precision", "entry_bytes"), [("float16", 4), ("float32", 6)])
-@pytest.mark.parametrize("budget", [1.5, 2.5, None])
+@pytest.mark.parametrize(("precision", "entry_bytes"), [("float16", 4), ("int8", 3)])
+@pytest.mark.parametrize("budget", [1.6, 2, 5])
 def test_a_wave_segment_keeps_within_its_budget(db, corpus, budget, precision, entry_bytes):
     documents = corpus[0]
     docs = filled(db, "wave", range(20_000), documents, budget=budget, precision=precision)
     taken = docs.stats()["segments"][0]["bytes"] / (entry_bytes * documents.nnz)
-    assert 0.7 * (budget or 3) < taken <= (budget or 3)
+    assert 0.7 * budget < taken <= budget
     assert docs.measure_recall(corpus[1]).recall >= 0.93
 
 
@@ -37,11 +37,19 @@ def test_deleted_rows_go_even_if_the_budget_cannot_be_met(db, corpus):
     assert [(x["kind"], x["rows"]) for x in docs.stats()["segments"]] == [("flat", 300)]
 
 
-def test_a_tight_budget_has_blocks_and_a_graph_only_if_asked(db, corpus):
+def test_a_tight_budget_has_a_graph_but_blocks_only_if_asked(db, corpus):
     settings = {"budget": 2, "precision": "float16"}
-    for build, has_them in (({}, False), ({"knn": 4}, True)):
+    for build, has_blocks in (({}, False), ({"block_size": 4}, True)):
         docs = filled(db, "wave", range(20_000), corpus[0], build=build, **settings)
         sizes = docs.stats()["bytes"]
-        assert (sizes["lists"] > 0, sizes["graph"] > 0) == (has_them, has_them)
+        assert (sizes["lists"] > 0, sizes["graph"] > 0) == (has_blocks, True)
         assert sum(sizes.values()) <= 8 * corpus[0].nnz
         assert docs.measure_recall(corpus[1]).recall >= 0.93
+
+
+def test_a_wider_precision_costs_its_own_bytes_and_no_more_index(db, corpus):
+    documents, sizes = corpus[0][:3000], []
+    for precision in ("int8", "float16", "float32"):
+        docs = filled(db, "wave", range(3000), documents, precision=precision)
+        sizes.append(sum(docs.stats()["bytes"].values()))
+    assert (sizes[1] - sizes[0], sizes[2] - sizes[1]) == (documents.nnz, 2 * documents.nnz)

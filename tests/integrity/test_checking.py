@@ -21,7 +21,7 @@ QUERY = {0: 1.0, 1: 1.0}
 def sound(tmp_path_factory):
     path = tmp_path_factory.mktemp("sound")
     with swdb.open(path, durability="off", maintenance="manual") as db:
-        docs = db.collection("docs", build=swdb.BuildParams(wave_rows=1, knn=64))
+        docs = db.collection("docs", build=swdb.BuildParams(wave_rows=1, knn=64, block_size=1))
         metadata = [{"n": i} for i in range(ROWS)]
         docs.add(
             [f"r{i}" for i in range(ROWS)], random_vectors(1, ROWS, terms=40), metadata=metadata
@@ -101,7 +101,6 @@ def repaired(path):
         (b"arow_data", "a segment's rows"),
         (b"aimpacts", "a segment's impact lists"),
         (b"alists", "a segment's blocks and summaries"),
-        (b"asketches", "a segment's sketches"),
         (b"agraph", "a segment's graph"),
         (b"t", "the dictionary of terms, at 0"),
         (b"i", "the table of ids, at 'r1'"),

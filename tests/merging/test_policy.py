@@ -8,12 +8,14 @@ SETTINGS = Settings()
 
 
 def entries(*sizes, kind="flat"):
-    return [Entry(i + 1, kind, rows, 100 * rows) for i, rows in enumerate(sizes)]
+    return [Entry(i + 1, kind, rows, 100 * rows, size=rows) for i, rows in enumerate(sizes)]
 
 
 def applied(segments, merge):
     rows = sum(entry.live for entry in segments if entry.number in merge.sources)
-    new = Entry(max(x.number for x in segments) + 1, merge.kind, rows, 100 * rows, merge.hurried)
+    new = Entry(
+        max(x.number for x in segments) + 1, merge.kind, rows, 100 * rows, merge.hurried, size=rows
+    )
     return [entry for entry in segments if entry.number not in merge.sources] + [new], rows
 
 

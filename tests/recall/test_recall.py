@@ -25,13 +25,23 @@ def shared_db():
 
 
 @pytest.fixture(scope="module")
-def docs(shared_db, corpus):
+def metadata(corpus):
     documents, queries = corpus
     # The rows that score best for the queries, and that a filter can exclude.
     near = np.unique(np.argsort(-(queries @ documents.T).toarray())[:, :100])
     is_near = np.isin(np.arange(documents.shape[0]), near).tolist()
-    metadata = [{"lot": i % 100, "near": x} for i, x in enumerate(is_near)]
-    return filled(shared_db, "wave", range(len(metadata)), documents, metadata=metadata)
+    return [{"lot": i % 100, "near": x} for i, x in enumerate(is_near)]
+
+
+@pytest.fixture(scope="module")
+def docs(shared_db, corpus, metadata):
+    return filled(shared_db, "wave", range(20_000), corpus[0], metadata=metadata)
+
+
+@pytest.fixture(scope="module")
+def with_blocks(shared_db, corpus, metadata):
+    build = {"block_size": 1}
+    return filled(shared_db, "wave", range(20_000), corpus[0], metadata=metadata, build=build)
 
 
 @pytest.mark.parametrize("k", [1, 10, 100, 1000])
@@ -125,22 +135,22 @@ def test_expansion_raises_recall_and_never_lowers_a_score(docs, corpus):
     assert (expanded > plain).any(axis=1).mean() > 0.3
 
 
-def test_ordered_traversal_looks_at_fewer_rows(docs, corpus):
+def test_ordered_traversal_looks_at_fewer_rows(with_blocks, corpus):
     plain, ordered = (
-        lines_read("sketches", docs.search_batch, corpus[1], params=SearchParams(ordered=x))
+        lines_read("sketches", with_blocks.search_batch, corpus[1], params=SearchParams(ordered=x))
         for x in (False, True)
     )
     assert ordered < 0.9 * plain
 
 
-def test_traversal_gives_way_to_accumulation_where_the_best_rows_are_refused(docs, corpus):
+def test_traversal_gives_way_to_accumulation_where_the_best_rows_are_refused(with_blocks, corpus):
     def share_that_gives_way(best):
         gave_way, params = [], SearchParams()
         for row in range(50):
             query = corpus[1][[row]]
-            with suppress(ZeroDivisionError), docs.database.transaction():
-                docs.delete([hit.id for hit in docs.search(query, best, recall=1.0)])
-                gave_way.append(lines_read("impacts", docs.search, query, params=params) > 0)
+            with suppress(ZeroDivisionError), with_blocks.database.transaction():
+                with_blocks.delete([hit.id for hit in with_blocks.search(query, best, recall=1.0)])
+                gave_way.append(lines_read("impacts", with_blocks.search, query, params=params) > 0)
                 raise ZeroDivisionError
         return np.mean(gave_way)
 
@@ -207,9 +217,11 @@ def test_negative_weights_are_found_as_well_as_positive_ones(shared_db, docs, co
         assert flipped.measure_recall(queries, **options).recall >= usual - 0.03
 
 
-def test_only_a_filter_that_takes_the_best_matches_makes_search_dig_deeper(docs, corpus):
+def test_only_a_filter_that_takes_the_best_matches_makes_search_dig_deeper(with_blocks, corpus):
     def lines(where):
         params = SearchParams(heap_factor=0.9, accumulate=False)
-        return lines_read("impacts", docs.search_batch, corpus[1], where=where, params=params)
+        return lines_read(
+            "impacts", with_blocks.search_batch, corpus[1], where=where, params=params
+        )
 
     assert lines({"lot": {"$lt": 50}}) < 0.25 * lines({"near": False})

@@ -43,3 +43,26 @@ def test_format_1_is_searched_by_every_method(stored, kernels):
         assert_sound(docs.search(query), scores(expected, query), 10)
     for params in (THOROUGH, swdb.SearchParams(), swdb.SearchParams(accumulate=True)):
         assert docs.measure_recall(queries, params=params).recall > 0.8
+
+
+def test_format_1_is_upgraded_by_the_first_write_and_then_indexed_anew(stored, wait_for):
+    def sketch_bytes():
+        return db["numbers"].stats()["bytes"]["sketches"]
+
+    data = Path(stored.path, "data.mdb")
+    before = data.read_bytes()
+    with swdb.open(stored.path, durability="off") as db:
+        assert db["numbers"].search(record("numbers", 1).vector)
+        assert not db["numbers"].stats()["maintenance"]["pending"]
+        assert (sketch_bytes(), data.read_bytes()) == (0, before)
+        db.collection("other")
+        wait_for(sketch_bytes)
+        assert list(db["numbers"].scan()) == records("numbers")
+
+
+def test_a_wave_segment_of_format_1_is_calibrated_when_it_is_first_searched(stored):
+    docs = stored["numbers"]
+    queries = [record("numbers", i).vector for i in range(3000, 3050)]
+    assert docs.measure_recall(queries, recall=0.9).recall >= 0.88
+    (wave,) = (x for x in docs.stats()["segments"] if x["kind"] == "wave")
+    assert wave["methods"]["0.9"] == "accumulation"

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import swdb
@@ -75,7 +75,10 @@ def step(seed: int, number: int, ids: int = 2500) -> Step:
 
 def _create(name: str) -> Step:
     def run(db: swdb.Database) -> None:
-        db.collection(name, build=BUILD, precision="float16" if name == "words" else "float32")
+        if name == "words":
+            db.collection(name, build=BUILD, precision="float16")
+        else:
+            db.collection(name, build=replace(BUILD, block_size=1))
 
     return Step(run, lambda state: state.update({name: {}}))
 

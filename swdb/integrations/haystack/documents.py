@@ -152,9 +152,9 @@ def _to_sparse(vector: dict[Any, float], exact_copy: list[bytes] | None) -> Spar
     if exact_copy is not None:
         indices = np.frombuffer(exact_copy[0], "<i8").tolist()
         values = np.frombuffer(exact_copy[1], "<f8").tolist()
-        # The copy is stale if `Collection.update` has changed the vector. Rounding to float16 is
-        # not a change.
-        tolerance = 1e-3 * max(map(abs, values), default=0)
+        # The copy is stale if `Collection.update` has changed the vector. Rounding to a lower
+        # precision is not a change.
+        tolerance = 5e-3 * max(map(abs, values), default=0)
         pairs = zip(indices, values, strict=True)
         if vector.keys() <= set(indices) and all(
             abs(vector.get(index, 0) - value) <= tolerance for index, value in pairs

@@ -7,6 +7,7 @@ from segment_building import segment_of
 
 import swdb_native
 from swdb.indexing.wave import _add_sketches
+from swdb.params import WEIGHT_ERRORS
 from swdb.system.work import Work
 from swdb_native import kernel_sets
 from swdb_native import kernels as reference
@@ -19,7 +20,7 @@ from swdb_native.wave import sketches
 
 def prepared(vector, segment, vocabulary):
     query = Query()
-    query.reserve(len(vector), vocabulary, segment.head.largest, segment.head.signed)
+    query.reserve(len(vector), vocabulary, segment.head.largest)
     for term, weight in vector.items():
         query.add(term, weight)
     query.prepare()
@@ -30,19 +31,22 @@ def test_the_package_under_test_is_compiled():
     assert swdb_native.is_compiled()
 
 
-@pytest.mark.parametrize("half", [False, True])
+@pytest.mark.parametrize("precision", ["float32", "float16", "int8"])
+@pytest.mark.parametrize("signed", [False, True])
 @pytest.mark.parametrize(("vocabulary", "terms"), [(50, 5), (3000, 300), (200_000, 300)])
-def test_row_scores_are_the_same_to_the_last_bit(kernels, half, vocabulary, terms):
-    vectors = random_vectors(1, 20, vocabulary, terms, signed=True)
-    segment = segment_of(vectors, half)
+def test_row_scores_are_the_same_to_the_last_bit(kernels, precision, signed, vocabulary, terms):
+    vectors = random_vectors(1, 10, vocabulary, terms, signed)
+    segment = segment_of(vectors, precision)
     for vector in [*random_vectors(2, 3, vocabulary, terms, signed=True), vectors[0]]:
         query = prepared(vector, segment, vocabulary)
         for row, stored in enumerate(vectors):
             address = rows.row_at(segment.address, row)
             score = kernel_sets.score_row(query.tables, address)
             assert score == reference.score_row(query.tables, address)
-            products = [weight * vector.get(term, 0) for term, weight in stored.items()]
-            assert score == pytest.approx(sum(products), abs=1e-3 * sum(map(abs, products)))
+            error = (WEIGHT_ERRORS[precision] + 1e-6) * max(map(abs, stored.values()))
+            shared = vector.keys() & stored.keys()
+            wanted = sum(vector[term] * stored[term] for term in shared)
+            assert abs(score - wanted) <= error * sum(abs(vector[term]) for term in shared)
 
 
 @pytest.mark.parametrize("signed", [False, True])
@@ -50,8 +54,11 @@ def test_row_scores_are_the_same_to_the_last_bit(kernels, half, vocabulary, term
 @pytest.mark.parametrize("vocabulary", [300, 100_000])
 def test_sketch_scores_match_the_reference(kernels, signed, query_terms, vocabulary):
     vectors = random_vectors(3, 30, vocabulary, 50, signed)
-    segment = _add_sketches(segment_of(vectors, half=False), 2, Work())
-    order = np.array([sketches.sketch_at(segment.address, row) for row in range(len(vectors))])
+    segment = _add_sketches(segment_of(vectors), Work())
+    table = segment.arrays["sketches"].table
+    order = np.array(
+        [(sketches.sketch_at(table, i), rows.row_at(segment.address, i)) for i in range(30)]
+    )
     asked = random_vectors(4, 4, vocabulary, query_terms, signed)
     for vector in asked:
         query = prepared(vector | dict(list(vectors[0].items())[:3]), segment, vocabulary)
@@ -61,6 +68,18 @@ def test_sketch_scores_match_the_reference(kernels, signed, query_terms, vocabul
         reference.score_sketches(*arguments, address_of(wanted))
         assert wanted.any()
         assert got.tolist() == wanted.tolist()
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_sketch_estimates_the_score_of_a_short_row(kernels, signed):
+    vectors = random_vectors(3, 50, 100, 28, signed)
+    segment, asked = _add_sketches(segment_of(vectors), Work()), dict.fromkeys(range(100), 2.0)
+    found = [sketches.sketch_at(segment.arrays["sketches"].table, i) for i in range(50)]
+    pairs = np.array([(x, sketches.fetch_row(segment.arrays["row_data"].table, x)) for x in found])
+    query, got = prepared(asked, segment, 100), np.zeros(50, np.float32)
+    kernel_sets.score_sketches(query.tables, address_of(pairs), 50, address_of(got))
+    wanted = [sum(vector.values()) / segment.head.largest for vector in vectors]
+    assert got.tolist() == pytest.approx(wanted, rel=0.05, abs=1e-6)
 
 
 @pytest.mark.parametrize("count", [0, 1, 15, 16, 17, 63, 64, 65, 500])
@@ -110,7 +129,8 @@ def test_groups_are_added_as_by_the_reference(kernels, lowest, added, factor):
     results = []
     for module in (kernel_sets, reference):
         sums = np.zeros(offsets.SUMS_BYTES, np.uint8)
-        assert module.add_groups(address_of(groups), 100, lowest, factor, address_of(sums)) == added
+        arguments = address_of(groups), 100, lowest, factor, 0.2 * bool(lowest), address_of(sums)
+        assert module.add_groups(*arguments) == added
         count = sums[offsets.SUMS_COUNT :].view(np.int64)[0]
         carried = sorted(sums[offsets.SUMS_CARRIED :].view(np.uint16)[:count])
         results.append((sums[: offsets.SUMS_CARRIED].tobytes(), carried))

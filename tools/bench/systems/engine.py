@@ -66,7 +66,7 @@ class SwdbIndex(LocalIndex):
         return Build(self.variant.settings, size, self._entry.build_seconds)
 
     def grid(self, k: int) -> list[Series]:
-        return [*grids.release_grid(self.collection, k), grids.recalls()]
+        return [*grids.current_grid(self.collection, k), grids.recalls()]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
         vector = _with_string_terms(query) if self.variant.strings else query.as_dict()

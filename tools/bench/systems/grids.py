@@ -1,7 +1,7 @@
 """The search settings over which swdb is swept.
 
-The released commit is swept with `release_grid`, whose values were fitted to its index. If today's
-index needs other values, give it a grid of its own, so that the comparison stays fair.
+The released commit is swept with `release_grid`, whose values were fitted to its index, and
+today's index has a grid of its own, so that the comparison is fair to both.
 """
 
 import swdb
@@ -14,6 +14,18 @@ def release_grid(collection: swdb.Collection, k: int) -> list[Series]:
     """Returns the `SearchParams` of each search method that the collection's index supports."""
     grid = accumulation(k)
     if collection.stats()["bytes"]["sketches"]:
+        grid += [*traversal(k, ordered=True, graph=False), *traversal(k, ordered=True, graph=True)]
+    return grid
+
+
+def current_grid(collection: swdb.Collection, k: int) -> list[Series]:
+    """Does the same for today's index, which has blocks only if it has much room."""
+    cuts = [round(0.45 * 0.9**step, 3) for step in range(22)]
+    grid: list[Series] = [
+        [{"accumulate": True, "heap_factor": factor, "list_factor": cut} for cut in cuts]
+        for factor in ((0.74, 0.7, 0.78, 0.66) if k <= 10 else (0.78, 0.84, 0.72))
+    ]
+    if collection.stats()["bytes"]["lists"]:
         grid += [*traversal(k, ordered=True, graph=False), *traversal(k, ordered=True, graph=True)]
     return grid
 
