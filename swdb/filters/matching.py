@@ -55,6 +55,7 @@ def allowed_rows(reader: Reader, view: View, where: Selection | None) -> list[Al
         live, matches = segment_view.live, segment_view.segment.matches
         match: _Match | None = matches.get(where.digest)
         if match is None or not match.covers(segment_view):
+            segment_view.segment.verify(("fields",))
             matcher = _Matcher(reader, view.table, segment_view)
             match = _Match(matcher.passing(where.filter), matcher.undecided)
             if len(matches) >= _MOST_CACHED:
@@ -118,7 +119,7 @@ class _Matcher:
         bitmap[:] = bitmaps.without(bitmap | doubtful, np.array(failing, np.int64))
 
     def _passes(self, where: Spans | Contains, row: int) -> bool:
-        address = rows.row_at(self._segment_view.segment.address, row)
+        address = self._segment_view.segment.row_at(row)
         metadata, _ = lookup.payload_at(self._reader, self._table, address)
         keys = field_keys.record_keys(rows.id_of(address), metadata)
         return True in [long_keys.passes(where, key) for key in keys]

@@ -13,6 +13,7 @@ from swdb.integrity.records import flaws_of_records
 from swdb.segments.views import OpenCollection
 from swdb.storage import damage, keys, manifest, pages
 from swdb.storage.failures import translate
+from swdb.storage.locating import reading_everything
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
 from swdb.writing.texts import stored_fingerprint
@@ -34,7 +35,8 @@ def check(reader: Reader) -> Findings:
     except OSError as error:
         raise translate(error, reader.lease.path) from None
     found = Findings([], set(), [])
-    stored = _check_values(reader, found)
+    with reading_everything(reader):
+        stored = _check_values(reader, found)
     for described in manifest.every_sound(reader):
         stored.discard(described.number)
         if described.number not in found.damaged and (flaws := _flaws(reader, described)):

@@ -82,6 +82,7 @@ def _live_rows(reader: Reader, prefix: bytes, described: Manifest | None) -> Ite
         own = key[: keys.SEGMENT_BYTES]
         with suppress(CorruptionError):
             segment, stored = open_segment(reader, own, copy=False), reader.get(own + keys.LIVE)
+            segment.verify(("rows",))
             count = segment.head.rows
             live = bitmaps.full(count) if stored is None else np.frombuffer(stored, np.uint64)
             listed = bitmaps.to_rows(live)

@@ -118,6 +118,7 @@ class Merging:
             for key, value in batch:
                 writer.put(key, value)
 
+        segment.stored_head()  # Its checksums are then ready, and not made under the write lock.
         chunks = segment.stored_chunks(keys.segment(self._collection.number, self._number))
         total, done = sum(segment.sizes().values()), 0
         while batch := list(islice(chunks, _CHUNKS_A_COMMIT)):

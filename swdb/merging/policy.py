@@ -20,7 +20,7 @@ _TAIL_ROWS: Final = 16
 _WAVE_ROWS: Final = 30_000
 # These bound the memory that building one segment takes.
 MOST_ROWS: Final = 1 << 22
-_MOST_BYTES: Final = 1_750_000_000
+_MOST_BYTES: Final = 1_250_000_000
 # A build takes up to three times these bytes, and so at most half of the memory.
 _MEMORY_RATIO: Final = 6
 

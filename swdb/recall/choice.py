@@ -20,7 +20,7 @@ METHOD_NAMES: Final = {
 }
 # Queries made from rows only resemble real ones, so an untuned segment aims at this share of the
 # loss that was asked for. A smaller share misses the target less often, and is slower.
-_UNTUNED_MARGINS: Final = {TRAVERSE: 0.75, ACCUMULATE: 0.55}
+_UNTUNED_MARGIN: Final = 0.75
 # A filter may depend on content in ways that calibration has not seen, so it has a margin too.
 _FILTERED_MARGIN: Final = 0.8
 # What the pruned lists lose is unknown past the largest k that was measured, so traversal is used
@@ -53,7 +53,7 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
         return exact(head, task)
     options = []
     for method in (TRAVERSE, ACCUMULATE):
-        loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGINS[method])
+        loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGIN)
         loss *= _FILTERED_MARGIN if task.filtered else 1
         # The hits' depth decides how hard they are to find, and their number how hard to rank.
         found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]

@@ -31,11 +31,13 @@ def _frequencies(view: View, terms: Ints) -> Ints:
         segment, entry = segment_view.segment, segment_view.entry
         address, live = segment.address, bitmap_address(segment_view.live)
         if entry.kind == "buffer":
+            segment.verify(("rows",))
             count_by_scan(address, entry.rows, live, terms, len(terms), found)
             continue
-        segment.verify()
+        segment.verify_unguarded(("impacts",))
         directory.add_frequencies(address, terms, len(terms), found)
         if live:
+            segment.verify(("rows",))
             segment.deleted_terms = segment.deleted_terms or DeletedTerms(entry.rows)
             segment.deleted_terms.subtract(address, live, entry.stamp, terms, len(terms), found)
     return found

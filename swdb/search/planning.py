@@ -10,6 +10,7 @@ from swdb.errors import InputError, brief
 from swdb.filters.matching import Selection, allowed_rows, selection_of
 from swdb.params import SearchParams, count, number
 from swdb.recall import choice
+from swdb.search import verifying
 from swdb.search.recalibrating import calibrate_if_needed
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import pack_step
@@ -17,7 +18,7 @@ from swdb.segments.views import View
 from swdb.storage.transactions import Reader
 from swdb_native.plans.plan import Plan
 from swdb_native.plans.shapes import EXPANDED, SHAPES
-from swdb_native.plans.steps import SCAN, Knobs
+from swdb_native.plans.steps import SCAN, TRAVERSE, Knobs
 
 DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
@@ -75,7 +76,7 @@ def plan_for(
 
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     """Plans the largest segment first, since its k-th score saves most of the others' work."""
-    steps, owners = [], []
+    steps, owners, unverified = [], [], []
     matches = allowed_rows(reader, view, request.where)
     matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
     searched = [(x.segment, rows, total) for x, rows, total in matches if x.entry.entries]
@@ -87,10 +88,14 @@ def make_plan(reader: Reader, view: View, request: Request) -> Plan:
             choices = choose(segment, passing, total, request)
             steps += [pack_step(segment, allowed, method, knobs) for method, knobs in choices]
             owners.append((segment, allowed))
+            if verifying.prepare(segment, traverses=TRAVERSE in [x[0] for x in choices]):
+                unverified.append(segment)
     heads = [segment.head for segment, _ in owners]
     largest = max((head.largest for head in heads), default=1.0)
     k = max(1, min(request.k, total))
-    return Plan(b"".join(steps), k, view.manifest.vocabulary, largest, owners)
+    plan = Plan(b"".join(steps), k, view.manifest.vocabulary, largest, owners)
+    plan.unverified = unverified
+    return plan
 
 
 def choose(segment: Segment, passing: int, total: int, request: Request) -> list[choice.Choice]:

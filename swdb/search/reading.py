@@ -79,5 +79,10 @@ def _page(
     """Returns the serials and addresses of the next rows, in reverse order."""
     found: list[tuple[int, int]] = []
     for segment_view, allowed, _ in allowed_rows(reader, view, where):
-        found += rows.rows_from(segment_view.segment.address, bitmap_address(allowed), serial, size)
+        segment = segment_view.segment
+        if where is None and serial >= _PAGE:  # Such a scan is likely to read every row.
+            segment.verify(("rows",))
+        if (more := rows.rows_from(segment.address, bitmap_address(allowed), serial, size)) is None:
+            raise segment.damage_to_rows()
+        found += more
     return sorted(found)[:size][::-1]

@@ -10,6 +10,7 @@ import numpy as np
 from swdb.errors import InputError
 from swdb.params import flag
 from swdb.results import Hit
+from swdb.search import verifying
 from swdb.search.idf import frequencies_of, idf
 from swdb.segments.views import OpenCollection, View
 from swdb.storage.transactions import Reader
@@ -38,6 +39,8 @@ def search(
     if collection.settings.idf:
         vector = one_vector(query, "the query")
         return search_batch(reader, collection, view, vector, plan, payload, 1)[0]
+    if unverified := plan.unverified:
+        verifying.before_searches(view, plan, 1)
     read = None
     if payload is True or (payload is not False and flag("payload", payload)):
         read = partial(collection.table.payloads, reader)
@@ -54,6 +57,8 @@ def search(
     ):
         hits = searcher.search(plan, Hit, read)
     _idle.append(searcher)
+    if unverified:
+        verifying.after_searches(unverified)
     return hits  # type: ignore[no-any-return]
 
 
@@ -95,6 +100,8 @@ def search_batch(
     if collection.settings.idf:
         weights *= terms.spread(idf(view, known))
 
+    if unverified := plan.unverified:
+        verifying.before_searches(view, plan, len(queries))
     results: list[Any] = [None] * len(queries)
     read_payload = partial(collection.table.payloads, reader) if flag("payload", payload) else None
     found: list[tuple[int, Any, Any]] = []
@@ -120,5 +127,6 @@ def search_batch(
 
     size = max(1, min(_PIECE, len(queries) // threads))
     Work(threads, collect).share_out(ranges(len(queries), size), lambda: find)
+    verifying.after_searches(unverified)
     collect()
     return results

@@ -67,6 +67,7 @@ class Material(NamedTuple):
 
 def material_of(segment: Segment, live: Bitmap | None) -> Material:
     """Returns a segment's live rows and their field keys."""
+    segment.verify(("rows", "fields"))
     parts = segment.arrays
     serials, spans = parts["serials"].read(np.int64), parts["row_spans"].read(np.int64)
     key_spans = parts["key_spans"].read(np.int64)

@@ -45,4 +45,4 @@ def payload_at(
 
 def _row(view: View, serial: int) -> int:
     segment_view, row = view.locate(serial)
-    return rows.row_at(segment_view.segment.address, row)
+    return segment_view.segment.row_at(row)

@@ -9,19 +9,22 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Final
 
 import msgpack
 import numpy as np
 
+from swdb.errors import CorruptionError
 from swdb.segments.curves import Curves
-from swdb.storage import arrays, keys
+from swdb.storage import arrays, damage, keys
 from swdb.storage.arrays import Array, Chunk
 from swdb.storage.manifest import Entry, Kind
 from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.system.work import Work
 from swdb_native.base import memory, segments
+from swdb_native.rows import rows
 from swdb_native.rows.frequencies import DeletedTerms
 
 # Arrays up to this size are kept in the head.
@@ -46,9 +49,13 @@ _ARRAYS: Final = {
     "graph": "graph",
 }
 STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
-# Any use of a segment may read these structures. Only searches read the others.
+# A merge copies these structures, and builds the others from them.
 _ESSENTIAL: Final = ("rows", "fields")
 _CHUNKS_A_THREAD: Final = 4
+# A segment up to this size is verified whole, since a search would read much of it anyway.
+_MOST_VERIFIED_AT_ONCE: Final = 8 << 20
+# Native code can check the pages of these arrays as it reads them.
+_READ_BY_PAGE: Final = ("row_data", "row_spans", "serials", "impacts", "sketches", "graph")
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +85,8 @@ class Segment:
         self.has_chunks = max([array.size for array in parts.values()]) > SMALL_ARRAY_BYTES
         # True if it was opened from values that its transaction has yet to commit.
         self.is_provisional = False
-        self._is_verified = False
+        self._rows_problem = ""
+        self.searches = 0  # This counts the searches that have checked pages as they read them.
         # Searches cache their work here: the rows that match each filter, the rows that have each
         # field, the chosen knobs, and the counts of terms in deleted rows.
         self.matches: dict[bytes, Any] = {}
@@ -93,16 +101,40 @@ class Segment:
         return Entry(number, head.kind, head.rows, head.entries, hurried, 0, 0, 0, size)
 
     def verify(self, structures: tuple[str, ...] = STRUCTURES) -> None:
-        """Verifies the remaining checksums, on all cores. A search must call this first."""
-        if self._is_verified:
-            return
-        chosen = [x for name, x in self.arrays.items() if _ARRAYS[name] in structures]
+        """Verifies the whole of these structures, after which any code may read them."""
+        self._verify([x for name, x in self.arrays.items() if _ARRAYS[name] in structures])
+
+    def verify_unguarded(self, structures: tuple[str, ...]) -> None:
+        """Verifies those arrays of these structures whose pages are not checked when read."""
+        is_small = sum([x.size for x in self.arrays.values()]) <= _MOST_VERIFIED_AT_ONCE
+        self._verify(
+            [
+                array
+                for name, array in self.arrays.items()
+                if _ARRAYS[name] in structures
+                and (is_small or array.guard is None or name not in _READ_BY_PAGE)
+            ]
+        )
+
+    def _verify(self, chosen: list[Array]) -> None:
         if chunks := [chunk for array in chosen for chunk in array.unverified]:
             threads = min(cores(), 1 + len(chunks) // _CHUNKS_A_THREAD)
-            Work(threads).share_out(chunks, lambda: Chunk.verify)
-        for array in chosen:
-            array.unverified.clear()
-        self._is_verified = len(chosen) == len(self.arrays)
+            Work(threads).share_out(chunks, lambda: partial(Chunk.verify, to_stay=True))
+            for array in chosen:
+                array.mark_verified()
+
+    def guarded(self) -> list[Array]:
+        """Returns the arrays whose pages are still checked as they are read."""
+        return [x for name, x in self.arrays.items() if x.unverified and name in _READ_BY_PAGE]
+
+    def row_at(self, row: int) -> int:
+        """Returns the address of a verified row."""
+        if not (address := rows.verified_row(self.address, row)):
+            raise self.damage_to_rows()
+        return address
+
+    def damage_to_rows(self) -> CorruptionError:
+        return damage.error(self._rows_problem)
 
     def sizes(self) -> dict[str, int]:
         """Returns the size of each structure, in bytes."""
@@ -116,7 +148,9 @@ class Segment:
     def stored_head(self) -> bytes:
         fields = {name: getattr(self.head, name) for name in Head.__slots__}
         contents = {
-            name: array.size if array.size > SMALL_ARRAY_BYTES else array.read(np.uint8).data
+            name: (array.size, array.checksums())
+            if array.size > SMALL_ARRAY_BYTES
+            else array.read(np.uint8).data
             for name, array in self.arrays.items()
         }
         value: bytes = msgpack.packb([fields, contents])
@@ -145,17 +179,20 @@ def open_segment(reader: Reader, prefix: bytes, *, copy: bool) -> Segment:
             if name in unused:
                 continue
             if not isinstance(content, bytes):
+                size, checksums = content if isinstance(content, tuple) else (content, None)
                 chunks = _chunk_prefix(prefix, name)
-                parts[name] = arrays.open_array(reader, chunks, content, copy=copy)
+                parts[name] = arrays.open_array(reader, chunks, size, checksums, copy=copy)
             elif start is None:
                 parts[name] = Array.of(memoryview(stored)[end - len(content) : end])
             else:
-                parts[name] = Array.in_place(start + end - len(content), len(content))
+                parts[name] = Array.at([start + end - len(content)], len(content))
         segment = Segment(Head(**fields), parts)
     except (ValueError, TypeError, KeyError, struct.error, msgpack.UnpackException):
         raise reader.damage(key) from None
     segment.is_provisional = is_held
-    segment.verify(_ESSENTIAL)
+    if segment.has_chunks:
+        segment._rows_problem = damage.describe(reader.raw, _chunk_prefix(prefix, "row"))
+        segment.verify_unguarded(("rows",))
     return segment
 
 

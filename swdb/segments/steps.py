@@ -8,5 +8,4 @@ from swdb_native.plans import steps
 
 def pack_step(segment: Segment, allowed: Bitmap | None, method: int, knobs: steps.Knobs) -> bytes:
     """Returns a step that points to the segment and the bitmap. The caller keeps both alive."""
-    segment.verify()
     return steps.pack(segment.address, bitmap_address(allowed), method, knobs)

@@ -58,6 +58,8 @@ class View:
         for segment_view, segment, live in self._places:
             if (row := rows.locate(segment, live, serial)) >= 0:
                 return segment_view, row
+            if row == rows.DAMAGED:
+                raise segment_view.segment.damage_to_rows()
         raise damage.error(f"collection {brief(self.manifest.name)}: an id leads to no row")
 
 

@@ -6,7 +6,7 @@ any other. A value that is not rewritten keeps its address, so the addresses are
 
 from __future__ import annotations
 
-import struct
+import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Final, NamedTuple, TypeVar
@@ -14,9 +14,9 @@ from typing import Any, Final, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from swdb.storage import damage
+from swdb.storage import advice, damage, locating
 from swdb.storage.transactions import Reader
-from swdb_native.base import chunked, memory, values
+from swdb_native.base import chunked, memory, pages, values
 from swdb_native.base.chunked import CHUNK_BYTES
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -34,7 +34,8 @@ class Chunk(NamedTuple):
     value: memoryview
     problem: str  # The message to raise if the chunk is damaged.
 
-    def verify(self) -> None:
+    def verify(self, *, to_stay: bool = False) -> None:
+        advice.load(memory.address_of(self.value), len(self.value), to_stay=to_stay)
         if not values.is_sound(self.key, self.value):
             raise damage.error(self.problem)
 
@@ -46,28 +47,45 @@ class Array:
     table: int  # The address of a table of each chunk's address minus its offset in the array.
     data: Any  # The bytes, if they are in this process's memory.
     _owner: object
-    # Nothing may read the array until these are verified.
+    # Until these are verified, native code may read only the pages that it has checked by `guard`.
+    # An array of format 1 has no guard, so nothing may read it.
     unverified: list[Chunk] = field(default_factory=list, repr=False)
+    guard: bytearray | None = None
+    _checksums: bytes | None = None
 
     @staticmethod
     def of(data: NDArray[Any] | bytes | memoryview) -> Array:
         size = len(data) if isinstance(data, bytes) else data.nbytes
-        table = struct.pack("q", memory.address_of(data)) * (size // CHUNK_BYTES + 1)
-        return Array(size, memory.address_of(table), data, table)
+        return Array.at([memory.address_of(data)] * (size // CHUNK_BYTES + 1), size, data)
 
     @staticmethod
-    def in_place(address: int, size: int) -> Array:
-        """Returns an array that lies in one verified value in the map."""
-        table = struct.pack("q", address)
-        return Array(size, memory.address_of(table), None, table)
+    def at(addresses: list[int], size: int, data: Any = None) -> Array:
+        """The word before the table is for the address of a guard."""
+        table = array.array("q", [0, *addresses])
+        return Array(size, table.buffer_info()[0] + 8, data, table)
 
     def read(self, dtype: type[_Scalar]) -> NDArray[_Scalar]:
         """Returns the contents, which stay valid after the transaction. Never write to them."""
         if self.data is not None:
             return np.frombuffer(self.data, dtype)
+        for chunk in self.unverified:
+            chunk.verify()
+        self.mark_verified()
         copy = np.empty(self.size, np.uint8)
         chunked.read(self.table, self.size, copy)
         return copy.view(dtype)
+
+    def mark_verified(self) -> None:
+        pages.set_guard(self.table, 0)
+        self.unverified = []
+
+    def checksums(self) -> bytes:
+        """Returns a u32 for each page. Unless they were stored, the array must be verified."""
+        if self._checksums is None:
+            made = bytearray(4 * pages.count(self.size))
+            pages.write_checksums(self.table, self.size, made)
+            self._checksums = bytes(made)
+        return self._checksums
 
 
 def aligned_bytes(size: int) -> NDArray[np.uint8]:
@@ -77,30 +95,40 @@ def aligned_bytes(size: int) -> NDArray[np.uint8]:
     return room[start : start + size]
 
 
-def chunks(prefix: bytes, array: Array) -> Iterator[tuple[bytes, bytes]]:
+def chunks(prefix: bytes, stored: Array) -> Iterator[tuple[bytes, bytes]]:
     """Yields the keys and values under which an array is stored."""
-    data = array.read(np.uint8).data
-    for i, start in enumerate(range(0, array.size, CHUNK_BYTES)):
+    data = stored.read(np.uint8).data
+    for i, start in enumerate(range(0, stored.size, CHUNK_BYTES)):
         chunk = data[start : start + CHUNK_BYTES]
         padding = bytes(max(0, _SMALLEST_CHUNK - len(chunk)))
         yield _key(prefix, i), b"".join((_PADDING, chunk, padding))
 
 
-def open_array(reader: Reader, prefix: bytes, size: int, *, copy: bool) -> Array:
+def open_array(
+    reader: Reader, prefix: bytes, size: int, checksums: bytes | None = None, *, copy: bool
+) -> Array:
     """Opens a stored array, which is then valid in every transaction that contains it.
 
     Pass `copy` if this transaction wrote the array, because its chunks may still move.
     """
     addresses, found, problem = [], [], damage.describe(reader.raw, prefix)
     for i, start in enumerate(range(0, size, CHUNK_BYTES)):
-        value, length = reader.raw.get(_key(prefix, i)), min(CHUNK_BYTES, size - start)
+        key, length = _key(prefix, i), min(CHUNK_BYTES, size - start)
+        value = reader.raw.get(key) if copy else locating.large_value(reader, key)
         if value is None or len(value) != _DATA_START + max(length, _SMALLEST_CHUNK):
             raise damage.error(problem)
         addresses.append(memory.address_of(value) + _DATA_START - start)
-        found.append(Chunk(_key(prefix, i), value, problem))
-    table = struct.pack(f"{len(addresses) + 1}q", *addresses, 0)
-    array = Array(size, memory.address_of(table), None, table, found)
-    return Array.of(array.read(np.uint8)) if copy else array
+        found.append(Chunk(key, value, problem))
+    opened = Array.at([*addresses, 0], size)
+    if copy:
+        return Array.of(opened.read(np.uint8))
+    opened.unverified = found
+    if checksums is not None:
+        if len(checksums) != 4 * pages.count(size):
+            raise damage.error(problem)
+        opened._checksums, opened.guard = checksums, pages.new_guard(size, checksums)
+        pages.set_guard(opened.table, memory.address_of(opened.guard))
+    return opened
 
 
 def _key(prefix: bytes, i: int) -> bytes:

@@ -96,6 +96,7 @@ class Connection:
             lock=self.can_register,
             sync=durability != "off",
             metasync=durability == "full",
+            readahead=False,
             max_readers=READERS,
             mode=0o666,
             lib_version=0,

@@ -19,7 +19,7 @@ import lmdb
 
 from swdb.errors import BusyError
 from swdb.folders import DATA_FILE
-from swdb.storage import huge_pages, map_sizes
+from swdb.storage import map_sizes
 from swdb.storage.connection import Connection, ReplacedError
 
 _Result = TypeVar("_Result")
@@ -31,9 +31,6 @@ _RETRY_SECONDS: Final = 10.0
 _READER_CHECK_SECONDS: Final = 0.25
 # A process may open this many maps, however low its limits are and however many it has inherited.
 _FEWEST_MAPS: Final = 8
-# Asking for huge pages takes longer with each map. Past this many, only large files are worth it.
-_FEW_MAPS: Final = 16
-_LARGE_FILE_BYTES: Final = 16 << 20
 
 _epochs: Final = itertools.count(1 << 48, 1 << 48)
 _all: Final[weakref.WeakSet[Mapper]] = weakref.WeakSet()
@@ -59,13 +56,14 @@ process: Final = _Process()
 class Map:
     """Every transaction refers to this, so it lives for as long as any of them is open."""
 
-    __slots__ = ("__weakref__", "durability", "epoch", "files")
+    __slots__ = ("__weakref__", "durability", "epoch", "files", "start")
 
     def __init__(self, files: lmdb.Environment, epoch: int, durability: str) -> None:
         self.files = files
         self.durability = durability
         # Addresses are valid for as long as this stays the same. It exceeds any transaction's id.
         self.epoch = epoch
+        self.start: int | None = None  # This is its address, once something has needed that.
 
 
 def _no_map() -> Map | None:
@@ -155,8 +153,6 @@ class Mapper:
                     raise
         process.mapped_bytes += size - self._bytes
         self._bytes, self._wanted_bytes = size, 0
-        if len(process.mappers) <= _FEW_MAPS or least >= _LARGE_FILE_BYTES:
-            huge_pages.request(data)
         return files
 
     def clear_dead_readers(self, current: Map) -> None:

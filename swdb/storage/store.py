@@ -16,6 +16,7 @@ from swdb.storage import environment, upgrading
 from swdb.storage import scopes as thread_scopes
 from swdb.storage.environment import Lease
 from swdb.storage.failures import MapFullError, TransactionFullError, translate
+from swdb.storage.locating import reading_everything
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import is_stronger
 from swdb.storage.ownership import Owner
@@ -317,7 +318,7 @@ class Store:
 
     def copy_to(self, directory: str) -> None:
         """Writes the latest state, without its free pages, to an empty directory."""
-        with self.read_committed() as reader:
+        with self.read_committed() as reader, reading_everything(reader):
             try:
                 reader.map.files.copy(os.fsencode(directory), compact=True)  # type: ignore[arg-type]
             except lmdb.Error as error:

@@ -136,7 +136,7 @@ def _delete_rows(
     freed = 0
     for segment_view, row in places:
         by_segment.setdefault(segment_view.entry.number, []).append(row)
-        address = rows.row_at(segment_view.segment.address, row)
+        address = segment_view.segment.row_at(row)
         if rows.has_payload(address):
             freed += table.delete_payload(writer, rows.serial_of(address))
         if forget_ids:

@@ -5,7 +5,7 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import segments
+from swdb_native.base import pages, segments
 from swdb_native.base.chunked import span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.impacts import lists
@@ -33,7 +33,7 @@ _FIRST: Final = 0  # i64: the address of the first piece.
 _NEXT: Final = 1  # i64: the address of the next piece to add, or 0.
 _LOWEST: Final = 2  # i64: the lowest level to add.
 _FACTOR: Final = 3  # f64: what a posting of the segment's largest weight adds to a score.
-_LENGTH: Final = 4  # f64: the number of its postings.
+_SPAN: Final = 4  # i64: its span in the directory, whose size is the number of its postings.
 _LESS: Final = 5  # f64: the share of the segment's largest weight that is taken off each posting.
 _CURSOR_BYTES: Final = 48
 
@@ -74,13 +74,14 @@ class Accumulator:
             directory.prefetch(segment, query.key(i) ^ flip)
         for i in range(terms):
             span = directory.impacts_of(segment, query.key(i) ^ flip)
-            if span:
+            piece = lists.first_piece(segment, span) if span else span
+            if piece:
                 cursor = self.cursors + _CURSOR_BYTES * self.count
                 self.count += 1
-                c.put_s64(cursor, _FIRST, lists.first_piece(segment, span))
-                c.prefetch(c.s64(cursor, _FIRST))
+                c.put_s64(cursor, _FIRST, piece)
+                c.prefetch(piece)
                 c.put_f64(cursor, _FACTOR, query.magnitude(i) * segments.largest_weight(segment))
-                c.put_f64(cursor, _LENGTH, c.real(span_size(span)))
+                c.put_s64(cursor, _SPAN, span)
                 self.postings += c.real(span_size(span))
         self.find_norms()
 
@@ -101,16 +102,19 @@ class Accumulator:
         The most that is left out of each list has the Euclidean norm `cut`. A list's share of the
         square is its share of the postings, since a long list saves the most by a given cut.
         """
+        impacts = segments.impacts(self.segment)
         for i in range(self.count):
             cursor = self.cursors + _CURSOR_BYTES * i
-            share = c.root(c.ratio(c.f64(cursor, _LENGTH), self.postings))
-            piece = c.s64(cursor, _FIRST)
+            piece, span = c.s64(cursor, _FIRST), c.s64(cursor, _SPAN)
+            share = c.root(c.ratio(c.real(span_size(span)), self.postings))
             lowest = lists.level_below(c.ratio(cut * share, c.f64(cursor, _FACTOR)))
             c.put_f64(cursor, _LESS, _UNSEEN_SHARE * level_weight(lowest))
-            if lowest < lists.top_level(piece):
-                prefetch_range(piece, _FIRST_BYTES_AHEAD)
             c.put_s64(cursor, _LOWEST, lowest)
-            c.put_s64(cursor, _NEXT, piece * c.is_less(lowest, lists.top_level(piece)))
+            is_read = lowest < lists.top_level(piece)
+            if is_read and pages.is_guarded(impacts):
+                is_read = lists.verify(impacts, span, lowest)
+            c.put_s64(cursor, _NEXT, piece * i64(is_read))
+            prefetch_range(piece, _FIRST_BYTES_AHEAD * i64(is_read))
 
     def add_window(self, window: i64, threshold: float) -> i64:
         """Lists in `found` the rows whose sum is at least the threshold, and returns how many.

@@ -20,7 +20,7 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import segments
+from swdb_native.base import pages, segments
 from swdb_native.base.bits import LOW_32
 from swdb_native.base.chunked import fit, is_inside, piece_at, span_offset
 from swdb_native.kernels.offsets import GROUP_BYTES as GROUP_BYTES
@@ -51,8 +51,26 @@ def level_below(weight: float) -> i64:
 
 
 def first_piece(segment: i64, span: i64) -> i64:
-    """Returns the address of a list's first piece, from its span in the directory."""
+    """Returns the address of a list's first piece, from its span, or 0 if that is damaged."""
+    if not pages.verify(segments.impacts(segment), span_offset(span), GROUP_BYTES):
+        return 0
     return piece_at(segments.impacts(segment), span)
+
+
+def verify(impacts: i64, span: i64, lowest: i64) -> bool:
+    """Whether a list is sound as far as a search reads it, which is down to the level `lowest`."""
+    offset = span_offset(span)
+    while pages.verify(impacts, offset, GROUP_BYTES):
+        piece = c.at(impacts, offset)
+        end, size = pages.end_of_page(offset) - offset, GROUP_BYTES * (1 + group_count(piece))
+        while end < size and (end == GROUP_BYTES or c.u16(piece + end - GROUP_BYTES, 0) >= lowest):
+            if not pages.verify(impacts, offset + end, GROUP_BYTES):
+                return False
+            end += pages.PAGE_BYTES
+        offset = c.s64(piece, _NEXT)
+        if not offset:
+            return True
+    return False
 
 
 def next_piece(impacts: i64, piece: i64) -> i64:

@@ -1,6 +1,6 @@
 """A plan holds the steps of a search: for each segment, one step for each shape of query."""
 
-from typing import final
+from typing import Any, final
 
 from mypy_extensions import i64
 
@@ -27,6 +27,7 @@ class Plan:
         self.vocabulary = vocabulary
         self.largest = largest
         self.most_rows: i64 = 0
+        self.unverified: list[Any] = []  # These segments verify their pages as they are read.
         for i in range(self.count):
             segment = steps.segment(step_at(self.steps, i, 0))
             self.most_rows = c.most(self.most_rows, segments.row_count(segment))

@@ -25,7 +25,7 @@ from mypy_extensions import i64
 from xxhash import xxh3_64_intdigest
 
 from swdb_native import kernels as c
-from swdb_native.base import segments
+from swdb_native.base import pages, segments
 from swdb_native.base.bits import LOW_32, has
 from swdb_native.base.chunked import SLACK, element, is_inside, piece_at, span_offset, span_size
 from swdb_native.base.sorting import sort_descending
@@ -48,6 +48,8 @@ ROW_ROUNDED: Final = 8 << 24  # The weights were given with more precision than 
 ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed integer.
 ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
 
+DAMAGED: Final = -2
+
 _ID_SIZE: Final = 12  # This is the byte offset of the size of the id.
 _SIGNATURE_BYTES: Final = 4
 _FLOAT32_MAX: Final = 3.4028234663852886e38
@@ -56,6 +58,22 @@ _FLOAT32_MAX: Final = 3.4028234663852886e38
 def row_at(segment: i64, row: i64) -> i64:
     """Returns the address of the row with this number."""
     return piece_at(segments.row_data(segment), element(segments.row_spans(segment), row))
+
+
+def verified_row(segment: i64, row: i64) -> i64:
+    """Like `row_at`, for a segment that may not have been verified. Returns 0 for damage."""
+    if not pages.verify(segments.row_spans(segment), 8 * row, 8):
+        return 0
+    span = element(segments.row_spans(segment), row)
+    if not pages.verify(segments.row_data(segment), span_offset(span), span_size(span)):
+        return 0
+    return piece_at(segments.row_data(segment), span)
+
+
+def is_guarded(segment: i64) -> bool:
+    """Whether rows must be reached through `verified_row`."""
+    spans = segments.row_spans(segment)
+    return pages.is_guarded(segments.row_data(segment)) or pages.is_guarded(spans)
 
 
 def serial_of(row: i64) -> i64:
@@ -337,12 +355,14 @@ def are_sound(segment: i64, first: i64, end: i64, vocabulary: i64) -> bool:
     return True
 
 
-def find_serial(segment: i64, serial: i64) -> i64:
-    """Returns the first row whose serial is at least this one. Rows are in order of serial."""
+def _find_serial(segment: i64, serial: i64) -> i64:
+    """Returns the first row whose serial is at least this one, or `DAMAGED`."""
     serials, high = segments.serials(segment), segments.row_count(segment)
     low: i64 = 0
     while low < high:
         middle = (low + high) >> 1
+        if not pages.verify(serials, 8 * middle, 8):
+            return DAMAGED
         if element(serials, middle) < serial:
             low = middle + 1
         else:
@@ -351,20 +371,33 @@ def find_serial(segment: i64, serial: i64) -> i64:
 
 
 def locate(segment: i64, live: i64, serial: i64) -> i64:
-    """Returns the row that has this serial and is in the bitmap `live` (0 for all), or -1."""
-    row = find_serial(segment, serial)
+    """Returns the row with this serial if it is in the bitmap `live` (0 for all).
+
+    Otherwise it returns -1, or `DAMAGED`.
+    """
+    row = _find_serial(segment, serial)
+    if row == DAMAGED:
+        return row
     if row == segments.row_count(segment) or (live and not has(live, row)):
         return -1
     return row if element(segments.serials(segment), row) == serial else -1
 
 
-def rows_from(segment: i64, allowed: i64, serial: i64, limit: i64) -> list[tuple[int, int]]:
-    """Returns the serials and addresses of up to `limit` allowed rows, from this serial on."""
+def rows_from(segment: i64, allowed: i64, serial: i64, limit: i64) -> list[tuple[int, int]] | None:
+    """Returns the serials and addresses of up to `limit` allowed rows, from this serial on.
+
+    It returns None if it meets damage.
+    """
     found: list[tuple[int, int]] = []
-    serials = segments.serials(segment)
-    for row in range(find_serial(segment, serial), segments.row_count(segment)):
+    first = _find_serial(segment, serial)
+    if first == DAMAGED:
+        return None
+    for row in range(first, segments.row_count(segment)):
         if not allowed or has(allowed, row):
-            found.append((element(serials, row), row_at(segment, row)))
+            address = verified_row(segment, row)
+            if not address:
+                return None
+            found.append((serial_of(address), address))
             if len(found) == limit:
                 break
     return found

@@ -9,7 +9,7 @@ from swdb_native.base import bits, segments
 from swdb_native.base.chunked import element, piece_at, span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.plans import steps
-from swdb_native.rows.rows import serial_of
+from swdb_native.rows.rows import is_guarded, serial_of, verified_row
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.top import Top
 
@@ -62,6 +62,10 @@ class Scorer:
 
     def score_batch(self, rows: i64, count: i64) -> None:
         """Scores u32 rows. Each loop that touches new pages is tight, so that the waits overlap."""
+        if is_guarded(self.segment):
+            for i in range(count):
+                if not verified_row(self.segment, c.u32(rows, i)):
+                    return
         data = segments.row_data(self.segment)
         spans, batch = segments.row_spans(self.segment), self.batch
         for i in range(count):

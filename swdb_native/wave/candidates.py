@@ -5,7 +5,7 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import bits, segments
+from swdb_native.base import bits, pages, segments
 from swdb_native.base.memory import Scratch
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.scorer import Scorer
@@ -129,6 +129,12 @@ class Candidates:
         rows, table, best, row_data = self.seen.rows, self.table, self.best, self.row_data
         first, ready = self.estimated, self.fetched
         count = c.least(_BATCH, self.seen.size - ready)
+        if pages.is_guarded(table) or pages.is_guarded(row_data):
+            for i in range(ready, ready + count):
+                if not sketches.verify(table, row_data, c.u32(rows, i)):
+                    # The search only has to end safely, because its caller will raise.
+                    self.estimated = self.fetched = self.seen.size
+                    return
         waiting, arrived, estimates = self.arrived, self.waiting, self.estimates
         for i in range(count):
             sketch = sketches.sketch_at(table, c.u32(rows, ready + i))

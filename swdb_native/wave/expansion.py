@@ -32,6 +32,8 @@ class Expansion:
             if first == expanded.size:
                 return
             for i in range(first, expanded.size):
+                if not graph.verify(segment, expanded.row(i)):
+                    return
                 for j in range(n_knn):
                     self.candidates.add(graph.neighbour(segment, expanded.row(i), j))
             self.candidates.score_best(steps.sketch_factor(step))

@@ -7,7 +7,7 @@ nearest first. A row that has too few is padded with itself, which a search has 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import segments
+from swdb_native.base import pages, segments
 from swdb_native.base.bits import chunked_packed, put_packed
 from swdb_native.base.memory import prefetch_range
 
@@ -22,6 +22,12 @@ def prefetch(segment: i64, row: i64, count: i64) -> None:
     row_bits = segments.row_bits(segment)
     first = c.at(segments.graph(segment), row * segments.degree(segment) * row_bits >> 3)
     prefetch_range(first, (count * row_bits >> 3) + 1)
+
+
+def verify(segment: i64, row: i64) -> bool:
+    """Whether a row's neighbours are sound."""
+    width = segments.degree(segment) * segments.row_bits(segment)
+    return pages.verify(segments.graph(segment), row * width >> 3, (width >> 3) + 2)
 
 
 def size_in_bytes(edges: int, row_bits: int) -> int:

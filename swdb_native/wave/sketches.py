@@ -16,11 +16,11 @@ from typing import Final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import segments
+from swdb_native.base import pages, segments
 from swdb_native.base.chunked import element, is_inside, span_offset
 from swdb_native.kernels.offsets import SKETCH_GROUPS, SKETCH_SCALE, SKETCH_TAIL
 from swdb_native.kernels.offsets import SKETCH_TERMS as SKETCH_TERMS
-from swdb_native.rows.rows import is_signed, row_at, size_of, weight_of
+from swdb_native.rows.rows import end_of, is_signed, row_at, size_of, weight_of
 
 SKETCH_BYTES: Final = 16
 _OFFSET_SHIFT: Final = 24  # The offset starts at this bit of the sketch's second i64.
@@ -40,6 +40,19 @@ def fetch_row(row_data: i64, sketch: i64) -> i64:
     c.prefetch(row + 127)
     c.prefetch(row + 127 + 64 * c.is_less(0, c.u8(sketch, SKETCH_TAIL)))
     return row
+
+
+def verify(table: i64, row_data: i64, row: i64) -> bool:
+    """Whether all that an estimate of a row reads is sound."""
+    if not pages.verify(table, SKETCH_BYTES * row, SKETCH_BYTES):
+        return False
+    sketch = sketch_at(table, row)
+    offset = c.right(c.s64(sketch, 1), _OFFSET_SHIFT)
+    if not pages.verify(row_data, offset, _ROW_BYTES):
+        return False
+    address = c.at(row_data, offset)
+    is_scored = c.u16(sketch + SKETCH_SCALE, 0) == 0
+    return not is_scored or pages.verify(row_data, offset, end_of(address) - address)
 
 
 def write_sketches(segment: i64, first: i64, end: i64) -> None:

@@ -12,7 +12,7 @@ from model import filled, random_vectors
 from processes import python
 
 import swdb
-from swdb.storage import huge_pages, keys, map_sizes, pages
+from swdb.storage import keys, map_sizes, pages
 from swdb_native.base import values
 
 
@@ -55,17 +55,6 @@ def test_a_path_need_not_be_utf_8(tmp_path):
         db.backup(copy)
     with swdb.open(copy) as db:
         assert (list(db["default"]), db.check()) == (["a"], [])
-
-
-@pytest.mark.parametrize(("memory", "is_asked"), [(1 << 30, True), (4096, False)])
-def test_huge_pages_are_asked_for_if_the_file_fits_memory(tmp_path, monkeypatch, memory, is_asked):
-    if not os.path.exists("/sys/kernel/mm/transparent_hugepage"):
-        pytest.skip("the system has no huge pages")
-    monkeypatch.setattr(huge_pages, "memory_bytes", lambda: memory)
-    monkeypatch.setattr(huge_pages, "_OLDEST_KERNEL", (0, 0))
-    with swdb.open(tmp_path / "a b") as db, open("/proc/self/smaps", errors="replace") as maps:
-        flags = maps.read().partition(f"{db.path}/data.mdb")[2].partition("VmFlags:")[2]
-    assert ("hg" in flags.splitlines()[0].split()) == is_asked
 
 
 def test_a_missing_data_file_is_damage(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from processes import python
 
 import swdb
-from swdb.storage import huge_pages, map_sizes, maps
+from swdb.storage import map_sizes, maps
 
 OPENING = {f"swdb.storage.{name}" for name in ("environment", "maps", "connection", "lock_file")}
 OPENING.add("lmdb._envid")
@@ -147,10 +147,7 @@ def test_a_read_inside_a_read_does_not_wait_for_ever_for_a_thread_that_waits_for
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize("action", ["renew", "open and close"])
 @pytest.mark.parametrize("intruder", ["read", "open", "interrupt"])
-def test_code_may_interrupt_any_step_of_opening_and_closing(
-    tmp_path, request, action, intruder, monkeypatch
-):
-    monkeypatch.setattr(huge_pages, "request", lambda path: None)  # It would take most of the time.
+def test_code_may_interrupt_any_step_of_opening_and_closing(tmp_path, request, action, intruder):
     gc.disable()
     request.addfinalizer(gc.enable)
     path, outcomes = tmp_path / "db", set()

@@ -1,0 +1,66 @@
+"""Finds a large value in the map without reading it, as `lmdb` would to return it.
+
+A cursor gives the address of a key in LMDB's tree. The node there has the number of the value's
+first page, and each page starts with its own number. Whatever does not look so is left to `lmdb`.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Final
+
+from swdb.storage import advice
+from swdb.storage.maps import Map
+from swdb.storage.transactions import Reader
+from swdb_native.base import memory
+
+# A node starts with the size of its value, its flags and the size of its key. The key follows.
+_NODE: Final = struct.Struct("<IHH")
+_ON_OWN_PAGES: Final = 1
+_PAGE_HEADER_BYTES: Final = 16
+
+
+def large_value(reader: Reader, key: bytes) -> memoryview | None:
+    """Returns a committed value. It is valid for as long as the value exists in this map."""
+    cursor, start = reader.raw.cursor(), _start_of(reader.map)
+    if not cursor.set_key(key):
+        return None
+    place = memory.address_of(cursor.key())
+    size, flags, _ = _NODE.unpack(ctypes.string_at(place - _NODE.size, _NODE.size))
+    if start and flags == _ON_OWN_PAGES:
+        page = _number_at(place + len(key))
+        last = page + (_PAGE_HEADER_BYTES + size - 1) // mmap.PAGESIZE
+        address = start + page * mmap.PAGESIZE
+        if last <= reader.map.files.info()["last_pgno"] and _number_at(address) == page:
+            whole = (ctypes.c_char * (1 << 32)).from_address(address + _PAGE_HEADER_BYTES)
+            return memoryview(whole).cast("B")[:size]
+    return reader.raw.get(key)
+
+
+@contextmanager
+def reading_everything(reader: Reader) -> Iterator[None]:
+    start = _start_of(reader.map)
+    with advice.reading_ahead(start, reader.map.files.info()["map_size"] if start else 0):
+        yield
+
+
+def _start_of(current: Map) -> int:
+    """Returns the address of the map, or 0 if the file's pages are not the size of the system's."""
+    if current.start is None:
+        start = 0
+        # A write transaction's pages may lie outside the map, so this needs a read of its own.
+        with current.files.begin(buffers=True) as txn:
+            cursor = txn.cursor()
+            if current.files.stat()["psize"] == mmap.PAGESIZE and cursor.first():
+                page = memory.address_of(cursor.key()) & -mmap.PAGESIZE
+                start = page - _number_at(page) * mmap.PAGESIZE
+        current.start = start
+    return current.start
+
+
+def _number_at(address: int) -> int:
+    return int.from_bytes(ctypes.string_at(address, 8), "little")
