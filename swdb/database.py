@@ -141,7 +141,8 @@ class Database:
             index: "wave", the default, searches a large collection approximately. "flat" makes
                 every search exact.
             budget: The largest size of a "wave" index, as a multiple of the size of its
-                uncompressed vectors. The default is 3, or more if the vectors are short.
+                uncompressed vectors. By default there is no limit, and float16 vectors of about
+                130 terms take 1.8 times their size, index included.
             build: Settings for building the index. By default, swdb chooses them from the data.
             idf: Whether each weight of a query is multiplied by its term's inverse document
                 frequency, as in BM25.

@@ -19,11 +19,13 @@ class BuildParams:
 
     A collection is stored in pieces called segments, and each has its own index. A small segment is
     a buffer, which has no index. A larger one is flat, and is searched exactly. The largest are
-    wave segments, which list the records that have each term, in blocks of similar records. The
-    Greek letters are those of the SeismicWave paper.
+    wave segments, which list the records that have each term, and link each record to its nearest
+    neighbours. If you set `list_size`, `block_size` or `summary_energy`, or give a large budget,
+    they also group the heaviest records of each list into blocks of similar records. The Greek
+    letters are those of the SeismicWave paper.
 
     Attributes:
-        list_size: The largest number of records that one term's list keeps (λ).
+        list_size: The largest number of records that one term's blocks hold in all (λ).
         block_size: The mean number of records in a block (λ/β).
         summary_energy: The share of their total weight that the summaries of a list's blocks keep
             (α).
@@ -55,8 +57,12 @@ class SearchParams:
     Each of the three factors is multiplied by the k-th best score so far, to give a threshold. A
     lower factor skips less work, and 0 skips nothing.
 
+    A segment has no blocks by default, and is then always searched by accumulation, which adds up
+    the heaviest weights in the query's lists. There, `ordered` has no effect, and `heap_factor`
+    sets how thorough the search is.
+
     Attributes:
-        query_cut: Only the lists of this many of the query's heaviest terms are traversed.
+        query_cut: Only the lists of this many of the query's heaviest terms are read.
         heap_factor: A block is skipped if the score of its summary is below this threshold.
         n_knn: How many stored neighbours of each hit are also tried. With 0, none is tried.
         ordered: If True, the most promising blocks are visited first. If False, blocks are visited
@@ -66,9 +72,8 @@ class SearchParams:
             skips nothing in this way.
         sketch_factor: A record is not scored if a quick estimate of its score is below this
             threshold. The default follows `heap_factor`.
-        accumulate: If True, the search adds up the heaviest weights in the query's lists instead of
-            traversing blocks. It then scores each record whose sum comes within `heap_factor` of
-            the k-th best. A segment that has no room for blocks is always searched in this way.
+        accumulate: If True, the search uses accumulation even if the segment has blocks. It then
+            considers each record whose sum reaches `heap_factor` times the k-th best sum.
     """
 
     query_cut: int | None = None
