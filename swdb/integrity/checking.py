@@ -12,8 +12,9 @@ from swdb.integrity.indexes import flaws_of_segment
 from swdb.integrity.records import flaws_of_records
 from swdb.segments.views import OpenCollection
 from swdb.storage import damage, keys, manifest, pages
+from swdb.storage.advice import reading_ahead
 from swdb.storage.failures import translate
-from swdb.storage.locating import reading_everything
+from swdb.storage.locating import extent_of
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
 from swdb.writing.texts import stored_fingerprint
@@ -35,7 +36,7 @@ def check(reader: Reader) -> Findings:
     except OSError as error:
         raise translate(error, reader.lease.path) from None
     found = Findings([], set(), [])
-    with reading_everything(reader):
+    with reading_ahead(extent_of(reader)):
         stored = _check_values(reader, found)
     for described in manifest.every_sound(reader):
         stored.discard(described.number)

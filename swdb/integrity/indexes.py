@@ -38,6 +38,8 @@ def flaws_of_segment(segment_view: SegmentView, vocabulary: int) -> Iterator[str
     else:
         for structure in _wrong_structures(segment, vocabulary):
             yield f"a segment's rows disagree with its {structure}"
+    if not all(array.has_true_checksums() for array in segment.arrays.values()):
+        yield "a segment's head does not have the checksums of its pages"
 
 
 def _sizes_agree(segment: Segment) -> bool:

@@ -83,7 +83,6 @@ class Maintenance:
         self.store = store
         self._collections = collections
         self._failures: dict[int, _Failure] = {}
-        self._awaits_upgrade = False  # Only a write of the app may upgrade a database of format 1.
         self._reset()
         _all.add(self)
 
@@ -121,8 +120,6 @@ class Maintenance:
 
         def noticed(change: Change) -> _Result:
             change.on_pending = self._wake if self.background else None
-            if self._awaits_upgrade:
-                change.writer.after_commit.add(self._take_up_after_upgrade)
             return edit(change)
 
         return apply(self.store, collection, noticed)
@@ -130,14 +127,9 @@ class Maintenance:
     def resume(self) -> None:
         """Starts the merges that earlier handles have left undone."""
         if self.background:
-            with self.store.read_committed() as reader:
-                self._awaits_upgrade = not pending.are_stored(reader)
+            self.store.after_upgrade = self._wake  # Until then, format 1 has no marks.
             if self._is_any_pending():
                 self._wake()
-
-    def _take_up_after_upgrade(self) -> None:
-        self._awaits_upgrade = False
-        self._wake()
 
     def status(self, described: Manifest) -> dict[str, Any]:
         with self.store.read() as reader:

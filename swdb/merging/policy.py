@@ -159,7 +159,9 @@ def full_merges(segments: Sequence[Entry], settings: Settings) -> list[Merge]:
 def _is_stale(entry: Entry, settings: Settings) -> bool:
     """Tells whether a segment is worth rebuilding by itself."""
     has_outgrown = entry.kind == "flat" and _kind([entry], settings) == "wave"
+    # The index of a wave segment of format 1 is renewed, if there is memory for that.
     is_first_format = entry.kind == "wave" and not entry.size
+    is_first_format = is_first_format and _MEMORY_RATIO * _bytes(entry) <= memory_bytes()
     return has_outgrown or is_first_format or entry.hurried or _has_decayed(entry)
 
 

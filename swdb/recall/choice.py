@@ -23,6 +23,10 @@ METHOD_NAMES: Final = {
 _UNTUNED_MARGIN: Final = 0.75
 # A filter may depend on content in ways that calibration has not seen, so it has a margin too.
 _FILTERED_MARGIN: Final = 0.8
+# A segment that holds only a share of the hits contributes its best rows, which it misses less
+# often than the rest of its own top k. Its loss may therefore be higher, by this power of that share.
+_SHARE_POWER: Final = 0.35
+_MOST_LOSS: Final = 0.5
 # What the pruned lists lose is unknown past the largest k that was measured, so traversal is used
 # only up to this multiple of it.
 _MOST_EXTRAPOLATION: Final = 1.5
@@ -55,8 +59,9 @@ def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
     for method in (TRAVERSE, ACCUMULATE):
         loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGIN)
         loss *= _FILTERED_MARGIN if task.filtered else 1
+        loss = min(_MOST_LOSS, loss * max(1.0, task.k / task.depth) ** _SHARE_POWER)
         # The hits' depth decides how hard they are to find, and their number how hard to rank.
-        found = [_effort(table, method, k, loss) for k in (task.depth, task.k)]
+        found = [_effort(table, method, k, loss) for k in (max(task.depth, task.k), task.k)]
         is_measured = method != TRAVERSE or task.depth < _MOST_EXTRAPOLATION * table[-1].k
         if found[0] and found[1] and is_measured:
             options.append(

@@ -9,7 +9,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Final
 
 import msgpack
@@ -119,7 +118,7 @@ class Segment:
     def _verify(self, chosen: list[Array]) -> None:
         if chunks := [chunk for array in chosen for chunk in array.unverified]:
             threads = min(cores(), 1 + len(chunks) // _CHUNKS_A_THREAD)
-            Work(threads).share_out(chunks, lambda: partial(Chunk.verify, to_stay=True))
+            Work(threads).share_out(chunks, lambda: Chunk.verify)
             for array in chosen:
                 array.mark_verified()
 

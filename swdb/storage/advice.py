@@ -28,20 +28,22 @@ def _has_huge_pages() -> bool:
     return sys.platform == "linux" and kernel >= _OLDEST_KERNEL
 
 
-def load(address: int, size: int, *, to_stay: bool) -> None:
-    """Reads a range of the map into the cache in large pieces, unless it is all there already.
+def load(address: int, size: int, extent: range) -> None:
+    """Reads a range of the map into the cache in large pieces.
 
-    A range that is to stay gets huge pages, on which a search spends less time translating
+    A large range gets huge pages, on which a search spends less time translating
     addresses. They are asked for through a second view, so that the map keeps its random reads.
+    `extent` has the addresses of the whole map, outside which no page may be dropped.
     """
     start = address - address % mmap.PAGESIZE
     size += address - start
-    if _is_cached(start, size):
-        return
-    if to_stay and size >= _HUGE_PAGE_BYTES and _has_huge_pages():
+    if size >= _HUGE_PAGE_BYTES and _has_huge_pages():
         for block in range(start & -_HUGE_PAGE_BYTES, start + size, _HUGE_PAGE_BYTES):
-            if not _is_cached(block, _HUGE_PAGE_BYTES):
-                _call("madvise", block, _HUGE_PAGE_BYTES, _DROP)  # Small pages would be in the way.
+            is_inside = block in extent and block + _HUGE_PAGE_BYTES - 1 in extent
+            if is_inside and not _is_cached(block, _HUGE_PAGE_BYTES):
+                # Small pages would be in the way of a huge one, and so would their page table.
+                _call("madvise", block, _HUGE_PAGE_BYTES, _DROP)
+                _call("madvise", block, _HUGE_PAGE_BYTES, mmap.MADV_DONTNEED)
         view = _call("mremap", start, 0, ctypes.c_size_t(size), _MAY_MOVE)
         if view != -1:
             try:
@@ -61,8 +63,9 @@ def _is_cached(start: int, size: int) -> bool:
 
 
 @contextmanager
-def reading_ahead(start: int, size: int) -> Iterator[None]:
+def reading_ahead(extent: range) -> Iterator[None]:
     """Lets the kernel read ahead in the map, for work that goes through all of it."""
+    start, size = extent.start, len(extent)
     try:
         _call("madvise", start, size, mmap.MADV_NORMAL)
         yield

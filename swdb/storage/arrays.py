@@ -33,9 +33,10 @@ class Chunk(NamedTuple):
     key: bytes
     value: memoryview
     problem: str  # The message to raise if the chunk is damaged.
+    extent: range  # The addresses of the map that it lies in.
 
-    def verify(self, *, to_stay: bool = False) -> None:
-        advice.load(memory.address_of(self.value), len(self.value), to_stay=to_stay)
+    def verify(self) -> None:
+        advice.load(memory.address_of(self.value), len(self.value), self.extent)
         if not values.is_sound(self.key, self.value):
             raise damage.error(self.problem)
 
@@ -79,13 +80,20 @@ class Array:
         pages.set_guard(self.table, 0)
         self.unverified = []
 
+    def has_true_checksums(self) -> bool:
+        """Tells whether the checksums of a verified array's pages are those of its bytes."""
+        return self._checksums is None or self._checksums == self._make_checksums()
+
     def checksums(self) -> bytes:
         """Returns a u32 for each page. Unless they were stored, the array must be verified."""
         if self._checksums is None:
-            made = bytearray(4 * pages.count(self.size))
-            pages.write_checksums(self.table, self.size, made)
-            self._checksums = bytes(made)
+            self._checksums = self._make_checksums()
         return self._checksums
+
+    def _make_checksums(self) -> bytes:
+        made = bytearray(4 * pages.count(self.size))
+        pages.write_checksums(self.table, self.size, made)
+        return bytes(made)
 
 
 def aligned_bytes(size: int) -> NDArray[np.uint8]:
@@ -112,13 +120,14 @@ def open_array(
     Pass `copy` if this transaction wrote the array, because its chunks may still move.
     """
     addresses, found, problem = [], [], damage.describe(reader.raw, prefix)
+    extent = locating.extent_of(reader)
     for i, start in enumerate(range(0, size, CHUNK_BYTES)):
         key, length = _key(prefix, i), min(CHUNK_BYTES, size - start)
         value = reader.raw.get(key) if copy else locating.large_value(reader, key)
         if value is None or len(value) != _DATA_START + max(length, _SMALLEST_CHUNK):
             raise damage.error(problem)
         addresses.append(memory.address_of(value) + _DATA_START - start)
-        found.append(Chunk(key, value, problem))
+        found.append(Chunk(key, value, problem, extent))
     opened = Array.at([*addresses, 0], size)
     if copy:
         return Array.of(opened.read(np.uint8))

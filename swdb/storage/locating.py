@@ -9,11 +9,8 @@ from __future__ import annotations
 import ctypes
 import mmap
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Final
 
-from swdb.storage import advice
 from swdb.storage.maps import Map
 from swdb.storage.transactions import Reader
 from swdb_native.base import memory
@@ -41,11 +38,10 @@ def large_value(reader: Reader, key: bytes) -> memoryview | None:
     return reader.raw.get(key)
 
 
-@contextmanager
-def reading_everything(reader: Reader) -> Iterator[None]:
+def extent_of(reader: Reader) -> range:
+    """Returns the addresses of the map, or none if they are unknown."""
     start = _start_of(reader.map)
-    with advice.reading_ahead(start, reader.map.files.info()["map_size"] if start else 0):
-        yield
+    return range(start, start and start + reader.map.files.info()["map_size"])
 
 
 def _start_of(current: Map) -> int:

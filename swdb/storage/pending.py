@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 
 from swdb.errors import CorruptionError
-from swdb.storage import keys, manifest, versions
+from swdb.storage import keys, manifest
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader, Writer
 
@@ -38,8 +38,3 @@ def manifests(reader: Reader) -> list[Manifest]:
 
 def is_marked(reader: Reader, name: str) -> bool:
     return reader.raw.get(keys.named(keys.PENDING, name)) is not None
-
-
-def are_stored(reader: Reader) -> bool:
-    """Tells whether the database has marks. Format 1 has none until a write upgrades it."""
-    return versions.read(reader.raw, reader.lease.path) != versions.FIRST

@@ -14,9 +14,10 @@ import lmdb
 from swdb.errors import BusyError, ClosedError, InputError, ReadOnlyError, StorageError
 from swdb.storage import environment, upgrading
 from swdb.storage import scopes as thread_scopes
+from swdb.storage.advice import reading_ahead
 from swdb.storage.environment import Lease
 from swdb.storage.failures import MapFullError, TransactionFullError, translate
-from swdb.storage.locating import reading_everything
+from swdb.storage.locating import extent_of
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import is_stronger
 from swdb.storage.ownership import Owner
@@ -36,6 +37,7 @@ class Store:
         self.path = path
         self.readonly = readonly
         self.timeout = timeout
+        self.after_upgrade: Callable[[], None] | None = None
         self._lease: Lease | None = environment.acquire(
             path, readonly=readonly, durability=durability, timeout=timeout
         )
@@ -278,7 +280,8 @@ class Store:
             raise translate(error, self.path) from None
         if parent is None:
             writer.lease.mapper.connection.check_contents(writer.map.files, writer.raw.id() - 1)
-            upgrading.bring_up_to_date(writer)
+            if upgrading.bring_up_to_date(writer) and self.after_upgrade:
+                writer.after_commit.add(self.after_upgrade)
         writer.lease.mapper.clear_dead_readers(writer.map)
 
     def _commit(self, writer: Writer, scopes: Scopes) -> None:
@@ -318,7 +321,7 @@ class Store:
 
     def copy_to(self, directory: str) -> None:
         """Writes the latest state, without its free pages, to an empty directory."""
-        with self.read_committed() as reader, reading_everything(reader):
+        with self.read_committed() as reader, reading_ahead(extent_of(reader)):
             try:
                 reader.map.files.copy(os.fsencode(directory), compact=True)  # type: ignore[arg-type]
             except lmdb.Error as error:

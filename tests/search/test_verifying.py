@@ -115,3 +115,12 @@ def test_a_large_value_is_found_where_lmdb_has_it(sound):
                 len(wanted),
             )
         assert locating.large_value(reader, b"absent") is None
+
+
+def test_check_finds_a_head_with_the_wrong_checksums_of_pages(tmp_path, corpus, monkeypatch):
+    with swdb.open(tmp_path, maintenance="manual") as db:
+        with monkeypatch.context() as patch:
+            patch.setattr(arrays.Array, "checksums", lambda x: bytes(4 * pages.count(x.size)))
+            db.collection().add(range(1000), corpus[0][:1000])
+        assert "the checksums of its pages" in db.check()[0]
+        assert db.repair() == {"default": []}

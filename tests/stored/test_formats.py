@@ -46,17 +46,14 @@ def test_format_1_is_searched_by_every_method(stored, kernels):
 
 
 def test_format_1_is_upgraded_by_the_first_write_and_then_indexed_anew(stored, wait_for):
-    def sketch_bytes():
-        return db["numbers"].stats()["bytes"]["sketches"]
-
     data = Path(stored.path, "data.mdb")
     before = data.read_bytes()
     with swdb.open(stored.path, durability="off") as db:
         assert db["numbers"].search(record("numbers", 1).vector)
         assert not db["numbers"].stats()["maintenance"]["pending"]
-        assert (sketch_bytes(), data.read_bytes()) == (0, before)
+        assert (db["numbers"].stats()["bytes"]["sketches"], data.read_bytes()) == (0, before)
         db.collection("other")
-        wait_for(sketch_bytes)
+        wait_for(lambda: stored["numbers"].stats()["bytes"]["sketches"])
         assert list(db["numbers"].scan()) == records("numbers")
 
 

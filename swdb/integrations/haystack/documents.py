@@ -148,13 +148,19 @@ def _exact_copy(sparse: SparseEmbedding) -> list[bytes] | None:
     return [indices, values]
 
 
+def _has_byte_weights(vector: dict[Any, float]) -> bool:
+    """Tells whether every weight is a whole number of 255ths of the largest, as in int8."""
+    step = max(map(abs, vector.values()), default=0) / 255
+    return all((weight / step).is_integer() for weight in vector.values())
+
+
 def _to_sparse(vector: dict[Any, float], exact_copy: list[bytes] | None) -> SparseEmbedding | None:
     if exact_copy is not None:
         indices = np.frombuffer(exact_copy[0], "<i8").tolist()
         values = np.frombuffer(exact_copy[1], "<f8").tolist()
         # The copy is stale if `Collection.update` has changed the vector. Rounding to a lower
         # precision is not a change.
-        tolerance = 5e-3 * max(map(abs, values), default=0)
+        tolerance = (5e-3 if _has_byte_weights(vector) else 1e-3) * max(map(abs, values), default=0)
         pairs = zip(indices, values, strict=True)
         if vector.keys() <= set(indices) and all(
             abs(vector.get(index, 0) - value) <= tolerance for index, value in pairs
