@@ -56,7 +56,7 @@ def test_a_setting_that_contradicts_the_stored_one_is_an_error(db):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"precision": "int8"},
+        {"precision": "int4"},
         {"index": 1},
         {"idf": "yes"},
         {"build": {}},

@@ -24,7 +24,8 @@ _UNTUNED_MARGIN: Final = 0.75
 # A filter may depend on content in ways that calibration has not seen, so it has a margin too.
 _FILTERED_MARGIN: Final = 0.8
 # A segment that holds only a share of the hits contributes its best rows, which it misses less
-# often than the rest of its own top k. Its loss may therefore be higher, by this power of that share.
+# often than the rest of its own top k. Its loss may therefore be higher, by this power of that
+# share.
 _SHARE_POWER: Final = 0.35
 _MOST_LOSS: Final = 0.5
 # What the pruned lists lose is unknown past the largest k that was measured, so traversal is used

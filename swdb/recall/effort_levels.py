@@ -70,6 +70,9 @@ _ALL_TERMS: Final = 1 << 30
 ESTIMATE_FACTOR: Final = Linear(0.78, 0.024)
 # Without sketches each candidate costs more, so the factor is higher by this much.
 _RISE_WITHOUT_SKETCHES: Final = 0.07
+# Accumulation does without them if rows are longer than this on average, since most of a score may
+# then lie past what a sketch covers.
+_LONGEST_SKETCHED: Final = 2.5 * SKETCH_TERMS
 _HIGHEST_ESTIMATE_FACTOR: Final = 0.97
 _CUT_FACTOR: Final = Geometric(1.15, 0.85)
 # For many hits, reading more of the lists is cheaper than scoring more rows. So for each tenfold
@@ -117,12 +120,13 @@ def _accumulation(effort: float, head: Head, k: int, kth_ratio: float) -> Knobs:
     decades = math.log10(min(max(k, _FEW_HITS), _MANY_HITS) / _FEW_HITS)
     cut = _CUT_FACTOR.at(effort) * _CUT_RATIO_PER_DECADE**decades
     estimate_factor = ESTIMATE_FACTOR.at(effort) + _ESTIMATE_RISE_PER_DECADE * decades
-    estimate_factor += 0 if head.has_sketches else _RISE_WITHOUT_SKETCHES
+    uses_sketches = head.has_sketches and head.entries <= _LONGEST_SKETCHED * head.rows
+    estimate_factor += 0 if uses_sketches else _RISE_WITHOUT_SKETCHES
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, head.rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
         hops=_HOPS,
-        sketch_factor=_sketch_factor(effort, head),
+        sketch_factor=_sketch_factor(effort, head) if uses_sketches else 0.0,
         cut_factor=cut,
         estimate_factor=min(_HIGHEST_ESTIMATE_FACTOR, estimate_factor),
         pruned_factor=_LEAST_PRUNED_FACTOR + _PRUNED_FACTOR_PER_CUT * cut,

@@ -34,8 +34,8 @@ _MOST_GUESSES: Final = 3
 _MISLEADING_SHARE: Final = 0.7
 # Hits that lie behind many refused rows owe their scores to lighter terms. For them, the cut and
 # the other factors are multiplied by these, which gains recall and costs time.
-_DEEP_CUT: Final = 0.45
-_DEEP_FACTOR: Final = 0.9
+_DEEP_CUT: Final = 0.4
+_DEEP_FACTOR: Final = 0.87
 # Exact search scores this many rows before it looks at the k-th score again. A larger batch
 # prefetches better, but scores more rows that could have been ruled out.
 _BATCH: Final = 16
@@ -136,6 +136,7 @@ class ImpactSearch:
                     break
             elif not deep and self.scorer.refuses_too_many(step, self.refused, top.k):
                 deep = True
+                self.candidates.reconsider()
             elif top.floor >= guess or (
                 top.floor >= _GUESS_MARGIN * guess and estimate >= _likely_sum(guess, cut)
             ):

@@ -276,10 +276,11 @@ def score_sketches(query: i64, pairs: i64, count: i64, out: i64) -> None:
         if not scale:
             put_f32(out, i, score_row(query, row) * f64(query + offsets.TABLES_UNIT, 0))
             continue
+        size = u32(row + offsets.ROW_SIZE_AND_FLAGS, 0) & offsets.ROW_SIZE_MASK
         total = sum(
             s16(query + offsets.TABLES_CODE_WEIGHTS, u16(row + offsets.ROW_TERMS, j))
             * u8(sketch, (offsets.SKETCH_GROUPS % (2 << j // 2)).bit_count() - 1)
-            for j in range(offsets.SKETCH_TERMS)
+            for j in range(min(size, offsets.SKETCH_TERMS))
         )
         put_f32(out, i, int(total) * scale * f64(query + offsets.TABLES_FACTOR, 0))
 

@@ -69,8 +69,9 @@ AVX2 ALWAYS_INLINE __m256i sum_of_32(const Tables *tables, int64_t row, int lane
         weight_low |= found & PICK(2);
         weight_high |= found & PICK(3);
     }
-    __m256i first = _mm256_shuffle_epi8(levels, load256(places));
-    __m256i second = _mm256_shuffle_epi8(levels, load256(places + 32));
+    int64_t past = lanes_past_end(row) + 2 * lane;
+    __m256i first = _mm256_shuffle_epi8(levels, load256(places) | load256(past));
+    __m256i second = _mm256_shuffle_epi8(levels, load256(places + 32) | load256(past + 32));
     return _mm256_add_epi32(
         _mm256_madd_epi16(_mm256_unpacklo_epi8(weight_low, weight_high), first),
         _mm256_madd_epi16(_mm256_unpackhi_epi8(weight_low, weight_high), second));

@@ -52,7 +52,9 @@ AVX512 ALWAYS_INLINE int32_t sum_in_registers(const Tables *tables, int64_t sket
     __m512i levels = _mm512_broadcast_i32x4(_mm_loadu_si128(POINTER(__m128i, sketch)));
     __m512i sums = _mm512_setzero_si512();
     for (int lane = 0; lane < (k_u8(sketch, SKETCH_TAIL) ? 96 : 64); lane += 32) {
-        __m512i spread = _mm512_shuffle_epi8(levels, load512((intptr_t)(level_places + lane)));
+        __m512i places = _mm512_or_si512(load512((intptr_t)(level_places + lane)),
+                                         load512(lanes_past_end(row) + 2 * lane));
+        __m512i spread = _mm512_shuffle_epi8(levels, places);
         __m512i weights = look_up(tables, load512(row + 2 * lane));
         sums = _mm512_add_epi32(sums, _mm512_madd_epi16(weights, spread));
     }

@@ -67,12 +67,23 @@ static const uint16_t level_places[96] __attribute__((aligned(64))) = {
     EIGHT_LEVELS(40), EIGHT_LEVELS(48), EIGHT_LEVELS(56), EIGHT_LEVELS(64), EIGHT_LEVELS(72),
     EIGHT_LEVELS(80)};
 
+/* The lanes past a short row's last term hold its weights. For each lane, this returns indices that
+   give those no level, when they are combined with `level_places` by an or. */
+ALWAYS_INLINE int64_t lanes_past_end(int64_t row) {
+    static const uint16_t window[192] = {[96 ... 191] = 0x8080};
+    return (intptr_t)(window + SKETCH_TERMS - k_least(row_size(row), SKETCH_TERMS));
+}
+
 ALWAYS_INLINE int32_t sum_by_table(const Tables *tables, int64_t sketch, int64_t row) {
     const int16_t *weight = TABLE(int16_t, CODE_WEIGHTS);
     int32_t sum = 0, group = 0;
+    if (row_size(row) < SKETCH_TERMS) {
+        for (int i = 0; i < row_size(row); i++)
+            sum += weight[k_u16(row + ROW_TERMS, i)] * k_u8(sketch, level_places[8 + i] & 15);
+        return sum;
+    }
 #pragma GCC unroll 88
     for (int i = 0; i < SKETCH_TERMS; i++) {
-        if (i == 56 && !k_u8(sketch, SKETCH_TAIL)) break;
         group += weight[k_u16(row + ROW_TERMS, i)];
         if (i + 1 == SKETCH_TERMS || LEVEL(i + 1) != LEVEL(i)) {
             sum += group * (int32_t)k_u8(sketch, LEVEL(i) & 15);

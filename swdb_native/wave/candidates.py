@@ -150,6 +150,10 @@ class Candidates:
             if c.f32(estimates, i) > best.floor:
                 best.admit(c.f32(estimates, i), c.u32(rows, i))
 
+    def reconsider(self) -> None:
+        """Lets `score_best` look again at the rows that it has passed over."""
+        self.decided = 0
+
     def score_best(self, factor: float) -> None:
         """Gives an exact score to each new row whose estimate is within a factor of the k-th."""
         first, floor = self.decided, 0.0

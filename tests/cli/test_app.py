@@ -26,7 +26,7 @@ def test_the_version_says_how_swdb_was_built(cli):
 
 
 @pytest.mark.parametrize(
-    "args", [["serch"], ["--nope"], ["stats"], ["import", "a", "b", "--precision", "int8"]], ids=str
+    "args", [["serch"], ["--nope"], ["stats"], ["import", "a", "b", "--precision", "int4"]], ids=str
 )
 def test_a_misused_command_points_to_its_help(cli, args):
     assert cli.refused(*args).endswith("--help')")

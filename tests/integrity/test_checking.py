@@ -112,7 +112,7 @@ def test_an_error_names_the_collection_and_the_structure(path, part, structure):
     problem = f"collection 'docs': damage to {structure}"
     with swdb.open(path) as db:
         with pytest.raises(swdb.CorruptionError, match=problem):
-            db["docs"].search(QUERY) and db["docs"]["r1"]
+            db["docs"].search(QUERY, params=swdb.SearchParams()) and db["docs"]["r1"]
         (found,) = db.check()
         assert found.startswith(problem)
 

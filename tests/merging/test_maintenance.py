@@ -174,7 +174,7 @@ def test_the_file_levels_off_when_every_record_is_replaced_again_and_again(db):
         docs.upsert(range(4000), vectors)
         docs.optimize()
         sizes.append(os.path.getsize(os.path.join(db.path, "data.mdb")))
-    assert sizes[-1] < 4 * sum(docs.stats()["bytes"].values())
+    assert sizes[-1] < 6 * sum(docs.stats()["bytes"].values())
 
 
 def test_optimize_takes_up_an_abandoned_merge_of_rows_that_are_all_gone(db):

@@ -92,5 +92,5 @@ def _cold_cost(path: Path, step: Callable[[], object]) -> Cost:
 
 def _cells(costs: Sequence[Cost]) -> list[str]:
     sizes, times = zip(*costs, strict=True)
-    read = [f"{size / 1e6:,.2f}" for size in (statistics.mean(sizes), max(sizes))]
+    read = [f"{size / 1e6:,.3f}" for size in (statistics.mean(sizes), max(sizes))]
     return [*read, report.millis(statistics.mean(times))]

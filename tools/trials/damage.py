@@ -52,7 +52,7 @@ def make_specimen(folder: Path) -> Specimen:
     path, records = folder / "sound", Records(random.Random(0), terms=24)
     with swdb.open(path, durability="off", maintenance="manual") as db:
         for name, rows, knn in zip(NAMES, (2100, 60), (90, 4), strict=True):
-            build = swdb.BuildParams(buffer_rows=16, wave_rows=50, knn=knn)
+            build = swdb.BuildParams(buffer_rows=16, wave_rows=50, knn=knn, block_size=1)
             collection = db.collection(name, build=build)
             upsert(collection, records.many(name, range(rows)))
             collection.tune([records.vector(name) for _ in range(50)])

@@ -72,7 +72,8 @@ def test_sketch_scores_match_the_reference(kernels, signed, query_terms, vocabul
 
 @pytest.mark.parametrize("signed", [False, True])
 def test_a_sketch_estimates_the_score_of_a_short_row(kernels, signed):
-    vectors = random_vectors(3, 50, 100, 28, signed)
+    # The bytes of a round weight look like the term 0, which must not count.
+    vectors = [{5: 0.5}, {7: 1.0, 8: 1.0, 9: 1.0}, *random_vectors(3, 48, 100, 28, signed)]
     segment, asked = _add_sketches(segment_of(vectors), Work()), dict.fromkeys(range(100), 2.0)
     found = [sketches.sketch_at(segment.arrays["sketches"].table, i) for i in range(50)]
     pairs = np.array([(x, sketches.fetch_row(segment.arrays["row_data"].table, x)) for x in found])
