@@ -45,16 +45,19 @@ def extent_of(reader: Reader) -> range:
 
 
 def _start_of(current: Map) -> int:
-    """Returns the address of the map, or 0 if the file's pages are not the size of the system's."""
-    if current.start is None:
-        start = 0
+    """Returns the address of the map, or 0 if that cannot be told for sure.
+
+    A page's own number may be damaged, so the first and the last page of the tree must agree.
+    """
+    if not current.start and current.files.stat()["psize"] == mmap.PAGESIZE:
         # A write transaction's pages may lie outside the map, so this needs a read of its own.
         with current.files.begin(buffers=True) as txn:
             cursor = txn.cursor()
-            if current.files.stat()["psize"] == mmap.PAGESIZE and cursor.first():
-                page = memory.address_of(cursor.key()) & -mmap.PAGESIZE
-                start = page - _number_at(page) * mmap.PAGESIZE
-        current.start = start
+            ends = [memory.address_of(cursor.key()) for go in (cursor.first, cursor.last) if go()]
+            pages = {address & -mmap.PAGESIZE for address in ends}
+            starts = {page - _number_at(page) * mmap.PAGESIZE for page in pages}
+        if (len(pages), len(starts)) == (2, 1):
+            current.start = starts.pop()
     return current.start
 
 

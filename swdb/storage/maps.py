@@ -63,7 +63,7 @@ class Map:
         self.durability = durability
         # Addresses are valid for as long as this stays the same. It exceeds any transaction's id.
         self.epoch = epoch
-        self.start: int | None = None  # This is its address, once something has needed that.
+        self.start = 0  # This is its address, once something has needed that.
 
 
 def _no_map() -> Map | None:

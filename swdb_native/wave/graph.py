@@ -1,4 +1,4 @@
-"""The k-NN graph: its layout, and how it is read, built and audited.
+"""The k-NN graph: its layout, and how it is read, written and audited.
 
 The graph is one array of packed row numbers. Each row has `degree` of them: its nearest neighbours,
 nearest first. A row that has too few is padded with itself, which a search has always seen already.
