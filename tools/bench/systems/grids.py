@@ -23,7 +23,7 @@ def current_grid(collection: swdb.Collection, k: int) -> list[Series]:
     cuts = [round(0.45 * 0.9**step, 3) for step in range(22)]
     grid: list[Series] = [
         [{"accumulate": True, "heap_factor": factor, "list_factor": cut} for cut in cuts]
-        for factor in ((0.74, 0.7, 0.78, 0.66) if k <= 10 else (0.78, 0.84, 0.72))
+        for factor in ((0.74, 0.7, 0.78, 0.66) if k <= 10 else (0.84, 0.78, 0.9))
     ]
     if collection.stats()["bytes"]["lists"]:
         grid += [*traversal(k, ordered=True, graph=False), *traversal(k, ordered=True, graph=True)]
