@@ -277,12 +277,12 @@ def score_sketches(query: i64, pairs: i64, count: i64, out: i64) -> None:
             put_f32(out, i, score_row(query, row) * f64(query + offsets.TABLES_UNIT, 0))
             continue
         size = u32(row + offsets.ROW_SIZE_AND_FLAGS, 0) & offsets.ROW_SIZE_MASK
-        total = sum(
-            s16(query + offsets.TABLES_CODE_WEIGHTS, u16(row + offsets.ROW_TERMS, j))
-            * u8(sketch, (offsets.SKETCH_GROUPS % (2 << j // 2)).bit_count() - 1)
-            for j in range(min(size, offsets.SKETCH_TERMS))
-        )
-        put_f32(out, i, int(total) * scale * f64(query + offsets.TABLES_FACTOR, 0))
+        total = 0
+        for j in range(min(int(size), offsets.SKETCH_TERMS)):
+            weight = s16(query + offsets.TABLES_CODE_WEIGHTS, u16(row + offsets.ROW_TERMS, j))
+            group = int(offsets.SKETCH_GROUPS % (2 << j // 2)).bit_count() - 1
+            total += int(weight) * int(u8(sketch, group))
+        put_f32(out, i, total * scale * f64(query + offsets.TABLES_FACTOR, 0))
 
 
 # A block's score is an s16. These kernels may read or write up to 64 scores past `count`.
