@@ -72,7 +72,7 @@ def _new_model(name: str) -> Model:
 
 
 class Model(Encoder):
-    # This lets a model run in half precision. `docs/files.md` has the measurements behind it.
+    # This lets a model run in half precision. `docs/text.md` has the measurements behind it.
     tolerance = 0.02
 
     def __init__(self, name: str) -> None:
