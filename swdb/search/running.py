@@ -22,7 +22,8 @@ from swdb.writing.writes import term_kind_clash
 from swdb_native.base import memory
 from swdb_native.plans.plan import Plan
 from swdb_native.scoring.top import HIT_BYTES
-from swdb_native.search.searcher import Searcher, make_hits
+from swdb_native.search.hits import make_hits
+from swdb_native.search.searcher import Searcher
 
 _KINDS: Final = {"int": int, "str": str, None: None}
 # A thread takes this many queries at a time. Smaller pieces share the work more evenly, and larger

@@ -1,6 +1,5 @@
-"""Runs a plan over a collection's segments, and makes the hits."""
+"""Runs a plan over a collection's segments."""
 
-from collections.abc import Callable
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -11,18 +10,15 @@ from swdb_native.impacts.lists import GROUP_BYTES
 from swdb_native.impacts.search import ImpactSearch
 from swdb_native.plans import steps
 from swdb_native.plans.plan import Plan, step_at
-from swdb_native.rows.rows import MAX_TERMS, has_payload, id_address, id_of
+from swdb_native.rows.rows import MAX_TERMS
 from swdb_native.rows.term_cache import TermCache
-from swdb_native.scoring import top
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.scorer import Scorer
 from swdb_native.scoring.top import HIT_BYTES, Top
+from swdb_native.search.hits import Payload, make_hits
 from swdb_native.wave.search import WaveSearch
 
 _FLOAT32_MAX: Final = 3.4028234663852886e38
-
-# Such a function takes serials, and returns one list with each record's metadata and then its text.
-Payload = Callable[[list[int]], list[object]]
 
 
 @final
@@ -164,38 +160,3 @@ class Searcher:
             "sums": self.impacts.sums.cleared >> 6,
             "rows": self.scorer.lines,
         }
-
-
-def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
-    """Returns a named tuple of id, score, metadata and text for each hit."""
-    payloads = [] if payload is None else _read_payloads(hits, count, payload)
-    made: list[object] = []
-    taken = 0
-    for i in range(count):
-        hit = hits + HIT_BYTES * i
-        row = top.row_address(hit)
-        if i & 31 == 0 and count > 32:
-            _fetch_ids(hit, c.least(count - i, 32))
-        metadata: object = None
-        text: object = None
-        if payloads and has_payload(row):
-            metadata, text = payloads[taken], payloads[taken + 1]
-            taken += 2
-        made.append(c.named_tuple(kind, id_of(row), top.score_of(hit), metadata, text))
-    return made
-
-
-def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[object]:
-    serials: list[int] = []
-    for i in range(count):
-        if has_payload(top.row_address(hits + HIT_BYTES * i)):
-            serials.append(top.serial_of(hits + HIT_BYTES * i))
-    return payload(serials) if serials else []
-
-
-def _fetch_ids(hits: i64, count: i64) -> None:
-    """Prefetches the ids, because with many hits their rows have left the cache again."""
-    for i in range(count):
-        c.prefetch(top.row_address(hits + HIT_BYTES * i))
-    for i in range(count):
-        c.prefetch(id_address(top.row_address(hits + HIT_BYTES * i)))
