@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Final
 
 from swdb.errors import InputError
 from swdb.folders import is_database
+from swdb.formats.walking import Globs, walk
 
 STANDARD_INPUT: Final = "-"
 
@@ -20,10 +20,11 @@ class File:
     label: str
     size: int | None  # A pipe has no size.
     is_named: bool
+    is_included: bool = False  # A glob asked for it, so it is read whatever its suffix is.
 
 
-def files_of(path: str) -> list[File]:
-    """Lists the file at a path, or a folder's files by name without hidden ones or databases."""
+def files_of(path: str, globs: Globs | None = None) -> list[File]:
+    """Lists the file at a path, or those files of a folder that the globs choose."""
     if path == STANDARD_INPUT:
         return [File(path, "stdin", None, is_named=True)]
     if is_database(path):
@@ -32,22 +33,19 @@ def files_of(path: str) -> list[File]:
         status = os.stat(path)
         base = os.path.basename(os.path.abspath(path))
         if stat.S_ISDIR(status.st_mode):
-            return list(_walk(path, base))
+            globs = globs or Globs()
+            return [file_in(path, base, *found, globs) for found in walk(path, globs)]
     except (OSError, ValueError) as error:
         raise InputError(f"{getattr(error, 'filename', path)}: {cause_of(error)}") from None
     return [File(path, base, status.st_size if stat.S_ISREG(status.st_mode) else None, True)]
 
 
-def _walk(folder: str, label: str) -> Iterator[File]:
-    if is_database(folder):
-        return
-    with os.scandir(folder) as listing:
-        entries = sorted((x for x in listing if x.name[0] != "."), key=lambda entry: entry.name)
-    for entry in entries:
-        if entry.is_dir(follow_symlinks=False):
-            yield from _walk(entry.path, f"{label}/{entry.name}")
-        elif entry.is_file():
-            yield File(entry.path, f"{label}/{entry.name}", entry.stat().st_size, is_named=False)
+def file_in(
+    folder: str, label: str, name: str, status: os.stat_result | None, globs: Globs
+) -> File:
+    """Describes a file that `walk` found. If it has no status, opening it will give the cause."""
+    size = status.st_size if status else 0
+    return File(os.path.join(folder, name), f"{label}/{name}", size, False, bool(globs.include))
 
 
 def cause_of(error: Exception) -> str:
