@@ -63,6 +63,12 @@ class Collection:
         """The `Database` that this collection came from. Use it for transactions and snapshots."""
         return self._database
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The collection's settings, as a dict that `db.collection(name, **settings)` accepts."""
+        with self._store.read() as reader:
+            return self._collection.view(reader).manifest.settings.as_arguments()
+
     def __repr__(self) -> str:
         return f"<swdb.Collection {self.name!r} in {self._store.path!r}>"
 
@@ -115,6 +121,7 @@ class Collection:
         removed. Passing None for a whole part clears that part.
 
         If the collection has an encoder and you pass a text without a vector, the text is encoded.
+        The record is also encoded again if the value of a `searchable` field changes.
         Clearing the text keeps the vector, so pass `vector=None` too if searches should no longer
         find the record.
         """

@@ -7,18 +7,18 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Literal, Self
 
-from swdb import encoders
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
-from swdb.params import WEIGHT_ERRORS, BuildParams, choice, flag, number
+from swdb.params import BuildParams, choice, flag, number
 from swdb.segments.views import OpenCollection, OpenCollections
+from swdb.settings import check_settings, new_settings
 from swdb.storage import keys, manifest, pending
 from swdb.storage.backups import write_backup
 from swdb.storage.manifest import Manifest, Settings
@@ -29,7 +29,6 @@ from swdb.warnings import Warnings
 from swdb.writing import texts
 
 _LONGEST_NAME: Final = 1024
-_BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
 
 
 def open(
@@ -127,6 +126,7 @@ class Database:
         build: BuildParams | None = None,
         idf: bool | None = None,
         encoder: str | os.PathLike[str] | None = None,
+        searchable: Sequence[str] | None = None,
         **unknown: None,
     ) -> Collection:
         """Opens the collection with this name, and creates it if it does not exist.
@@ -149,17 +149,23 @@ class Database:
             encoder: "bm25", or the name or folder of a sparse model for sentence-transformers. It
                 encodes each record that has a text but no vector, and each query that is a str.
                 With "bm25", `index` defaults to "flat" and `idf` to True.
+            searchable: The names of metadata fields, such as ["title"], whose text is encoded
+                together with each record's own text. The stored text is unchanged.
         """
-        if unknown:
-            raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
-        given = _check_settings(
-            precision=precision, index=index, budget=budget, build=build, idf=idf, encoder=encoder
+        given = check_settings(
+            precision=precision,
+            index=index,
+            budget=budget,
+            build=build,
+            idf=idf,
+            encoder=encoder,
+            searchable=searchable,
+            **unknown,
         )
         if (found := self._find(name)) is None:
             if self._store.readonly:
                 raise self._missing(name)
-            implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
-            create = partial(_create, str.__str__(name), Settings(**implied | given))
+            create = partial(_create, str.__str__(name), new_settings(given))
             found = self._collections.of(self._store.write(create))
         if given:
             self._check_stored_settings(found, given)
@@ -173,6 +179,8 @@ class Database:
             if value != (stored := getattr(settings, setting)):
                 if setting == "encoder" and texts.relocate(self._store, collection, value):
                     continue
+                if setting == "searchable":
+                    stored, value = list(stored), list(value)
                 raise InputError(
                     f"collection {collection.name!r} was made with {setting}={stored!r}, "
                     f"not {value!r}"
@@ -288,25 +296,6 @@ def _check_name(name: object) -> None:
             f"a collection's name must be a str of 1 to {_LONGEST_NAME:,} characters, "
             f"not {brief(name)}"
         )
-
-
-def _check_settings(**settings: Any) -> dict[str, Any]:
-    given = {name: value for name, value in settings.items() if value is not None}
-    if "precision" in given:
-        given["precision"] = choice("precision", given["precision"], tuple(WEIGHT_ERRORS))
-    if "index" in given:
-        given["index"] = choice("index", given["index"], ("wave", "flat"))
-    if "budget" in given:
-        given["budget"] = number("budget", given["budget"], 1000)
-        if given["budget"] == 0:
-            raise InputError("budget must be above 0: it is a multiple of the vectors' size")
-    if "idf" in given:
-        given["idf"] = flag("idf", given["idf"])
-    if "encoder" in given:
-        given["encoder"] = encoders.check_name(given["encoder"])
-    if not isinstance(given.get("build", BuildParams()), BuildParams):
-        raise InputError(f"build must be an swdb.BuildParams, not {brief(given['build'])}")
-    return given
 
 
 def _reopen(path: str, options: dict[str, Any]) -> Database:

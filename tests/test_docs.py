@@ -15,6 +15,7 @@ EXAMPLES = {
     "docs/guide.md": "swdb",
     "docs/recall.md": "swdb",
     "docs/files.md": "swdb",
+    "docs/text.md": "swdb",
     "docs/filters.md": "swdb",
     "docs/haystack.md": "haystack",
     "docs/langchain.md": "langchain_core",

@@ -17,6 +17,7 @@ LAYERS = [
     "swdb",
     "swdb.database",
     "swdb.collection",
+    "swdb.settings",
     "swdb.warnings",
     "swdb.integrity",
     "swdb.search",

@@ -44,7 +44,7 @@ def _print_overview(figures: Mapping[str, Any]) -> None:
     for setting, value in figures["settings"].items():
         if isinstance(value, dict):
             value = {key: item for key, item in value.items() if item is not None} or None
-        if value is not None:
+        if value not in (None, []):
             lines[setting] = value if isinstance(value, str) else json.dumps(value)
     for label, value in lines.items():
         print(printable(f"{label:<10} {value}"))

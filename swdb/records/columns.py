@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, KeysView, Mapping, Set
 from itertools import islice
-from typing import Any, Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, Protocol
 
 from swdb.errors import InputError, brief
 from swdb.records import payloads
 from swdb.records.ids import MAX_NAME_BYTES, check_ids, is_iterable, is_one_id, is_too_long
+from swdb.records.searchable import text_to_encode
 from swdb.vectors import Batch, as_listed, one_vector, pandas_types, to_batch
-
-Encode: TypeAlias = Callable[[list[str]], list[dict[Any, float]]]
 
 # For each argument, what to pass in place of a whole data frame.
 _FROM_A_FRAME: Final = {
@@ -20,6 +19,14 @@ _FROM_A_FRAME: Final = {
     "metadata": 'pass frame.to_dict("records")',
     "texts": 'pass one column, as in frame["text"]',
 }
+
+
+class Encode(Protocol):
+    """Makes the vectors of records from their texts and their `searchable` fields."""
+
+    searchable: tuple[str, ...]
+
+    def __call__(self, texts: list[str]) -> list[dict[Any, float]]: ...
 
 
 class Columns(NamedTuple):
@@ -57,9 +64,9 @@ def _check_columns(
         fields = _column("metadata", [metadata] if is_one else metadata, len(listed))
         packed = _check_payloads(listed, fields, text_list)
         if encode and is_one and vectors is None:
-            (vectors,) = _with_encoded([None], text_list, encode)
+            (vectors,) = _with_encoded([None], fields, text_list, encode)
         elif encode and not is_one:
-            vectors = _with_encoded(vectors, text_list, encode)
+            vectors = _with_encoded(vectors, fields, text_list, encode)
 
     def describe(row: int) -> str:
         return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
@@ -106,10 +113,12 @@ def _check_payloads(ids: list[int | str], metadata: list[Any], texts: list[Any])
     return packed
 
 
-def _with_encoded(vectors: object, texts: list[Any], encode: Encode) -> Any:
+def _with_encoded(vectors: object, metadata: list[Any], texts: list[Any], encode: Encode) -> Any:
     listed = [None] * len(texts) if vectors is None else as_listed(vectors)
     if listed is None:
         return vectors
+    if names := encode.searchable:
+        texts = [text_to_encode(names, *record) for record in zip(metadata, texts, strict=True)]
     pairs = enumerate(zip(listed, texts, strict=False))
     if rows := [row for row, (vector, text) in pairs if vector is None and text is not None]:
         for row, vector in zip(rows, encode([texts[row] for row in rows]), strict=True):

@@ -25,10 +25,17 @@ class Settings:
     idf: bool = False
     encoder: str | None = None
     build: BuildParams = field(default_factory=BuildParams)
+    searchable: tuple[str, ...] = ()
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Returns the settings as `Database.collection` accepts them."""
+        given = {name: getattr(self, name) for name in self.__slots__}
+        return given | {"searchable": list(self.searchable)}
 
     def as_dict(self) -> dict[str, Any]:
+        """Returns the settings in a form that can be written as JSON or msgpack."""
         build = {name: getattr(self.build, name) for name in BuildParams.__slots__}
-        return {name: getattr(self, name) for name in self.__slots__} | {"build": build}
+        return self.as_arguments() | {"build": build}
 
 
 class Entry(NamedTuple):
@@ -145,5 +152,5 @@ def recover(reader: Reader, number: int) -> tuple[str | None, Settings]:
     settings = reader.get_if_sound(keys.collection(number) + keys.SETTINGS)
     return (
         None if name is None else str(keys.from_bytes(name)),
-        Settings() if settings is None else _settings(msgpack.unpackb(settings)),
+        Settings() if settings is None else _settings(msgpack.unpackb(settings, use_list=False)),
     )

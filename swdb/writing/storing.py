@@ -22,7 +22,7 @@ def store(
     """Checks the ids, vectors, metadata and texts in `columns`, and then locks and writes."""
     maintenance.store.check_writable()
     encoder = DocumentEncoder(maintenance.store, collection)
-    records = check_records(*columns, encoder.encode if collection.settings.encoder else None)
+    records = check_records(*columns, encoder if collection.settings.encoder else None)
     maintenance.apply(collection, partial(put, maintenance, encoder, records, overwrite))
     return records
 

@@ -26,7 +26,12 @@ _verified: Final[WeakKeyDictionary[OpenCollection, Encoder]] = WeakKeyDictionary
 
 
 def encode_queries(store: Store, collection: OpenCollection, texts: list[str]) -> list[Vector]:
-    encoder, as_ints = _encoder_of(store, collection, texts)
+    if collection.settings.encoder is None:
+        raise InputError(
+            f"{brief(texts[0])} is a text, but the collection has no encoder; pass a vector, "
+            "or make a collection with encoder='bm25'"
+        )
+    encoder, as_ints = _encoder_of(store, collection)
     return encoder.encode(texts, queries=True, as_ints=as_ints)
 
 
@@ -37,10 +42,17 @@ class DocumentEncoder:
         self._store = store
         self._collection = collection
         self._used: Encoder | None = None
+        self._as_ints = False
+        self.searchable = collection.settings.searchable
 
-    def encode(self, texts: list[str]) -> list[Vector]:
-        self._used, as_ints = _encoder_of(self._store, self._collection, texts)
-        return self._used.encode(texts, queries=False, as_ints=as_ints)
+    def __call__(self, texts: list[str]) -> list[Vector]:
+        return self.load().encode(texts, queries=False, as_ints=self._as_ints)
+
+    def load(self) -> Encoder:
+        """Loads and verifies the encoder. After that, texts can be encoded inside the write."""
+        if self._used is None:
+            self._used, self._as_ints = _encoder_of(self._store, self._collection)
+        return self._used
 
     def record(self, writer: Writer) -> None:
         """Stores the fingerprint if the collection has none. Call it inside the write.
@@ -56,7 +68,7 @@ class DocumentEncoder:
             encoder = self._used or encoders.if_loaded(name)
             if encoder is not None and encoder.is_repeatable:
                 writer.put(_key(collection.number), encoder.fingerprint())
-        elif self._used is not None:  # Another process may have stored it since `encode`.
+        elif self._used is not None:  # Another process may have stored it since `load`.
             _check(self._used, stored, collection)
 
 
@@ -105,7 +117,7 @@ def _key(number: int) -> bytes:
     return keys.collection(number) + keys.ENCODER
 
 
-def _encoder_of(store: Store, collection: OpenCollection, texts: list[str]) -> tuple[Encoder, bool]:
+def _encoder_of(store: Store, collection: OpenCollection) -> tuple[Encoder, bool]:
     """Returns the collection's verified encoder, and whether its terms must be ints."""
     known = _verified.get(collection)
     with store.read() as reader:
@@ -115,13 +127,7 @@ def _encoder_of(store: Store, collection: OpenCollection, texts: list[str]) -> t
             return known, as_ints
         stored = stored_fingerprint(reader, collection.number)
         is_committed = not isinstance(reader, Writer)
-    name = known.name if known else described.settings.encoder
-    if name is None:
-        raise InputError(
-            f"{brief(texts[0])} is a text, but the collection has no encoder; pass a vector, "
-            "or make a collection with encoder='bm25'"
-        )
-    encoder = encoders.load(name)
+    encoder = encoders.load(known.name if known else str(described.settings.encoder))
     if stored is None:
         encoder.fingerprint()  # This refuses an encoder that is not repeatable.
     else:

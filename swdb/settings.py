@@ -1,0 +1,73 @@
+"""Checks the settings that a user gives for a collection, and fills in those that they imply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Set
+from itertools import islice
+from typing import Any, Final
+
+from swdb import encoders
+from swdb.errors import InputError, brief
+from swdb.params import WEIGHT_ERRORS, BuildParams, choice, flag, number
+from swdb.records.ids import is_iterable
+from swdb.storage.manifest import Settings
+
+_BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
+# Every write stores the settings again, so they must stay small.
+_MOST_SEARCHABLE: Final = 64
+_LONGEST_FIELD: Final = 256
+
+
+def check_settings(**settings: Any) -> dict[str, Any]:
+    """Returns the settings that are not None, in the form in which `Settings` holds them."""
+    if unknown := settings.keys() - Settings.__slots__:
+        raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
+    given = {name: value for name, value in settings.items() if value is not None}
+    if "precision" in given:
+        given["precision"] = choice("precision", given["precision"], tuple(WEIGHT_ERRORS))
+    if "index" in given:
+        given["index"] = choice("index", given["index"], ("wave", "flat"))
+    if "budget" in given:
+        given["budget"] = number("budget", given["budget"], 1000)
+        if given["budget"] == 0:
+            raise InputError("budget must be above 0: it is a multiple of the vectors' size")
+    if "idf" in given:
+        given["idf"] = flag("idf", given["idf"])
+    if "encoder" in given:
+        given["encoder"] = encoders.check_name(given["encoder"])
+    if "searchable" in given:
+        given["searchable"] = _check_searchable(given["searchable"])
+    if not isinstance(given.get("build", BuildParams()), BuildParams):
+        raise InputError(f"build must be an swdb.BuildParams, not {brief(given['build'])}")
+    return given
+
+
+def new_settings(given: dict[str, Any]) -> Settings:
+    """Returns all the settings of a new collection, from the checked ones that were given."""
+    implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
+    settings = Settings(**implied | given)
+    if settings.searchable and settings.encoder is None:
+        raise InputError(
+            "searchable needs an encoder to turn those fields into vectors; "
+            "pass one too, such as encoder='bm25:english'"
+        )
+    return settings
+
+
+def _check_searchable(fields: Any) -> tuple[str, ...]:
+    if isinstance(fields, str | bytes | Mapping | Set) or not is_iterable(fields):
+        raise InputError(
+            f"searchable must be a list of field names, such as ['title'], not {brief(fields)}"
+        )
+    names = list(islice(fields, _MOST_SEARCHABLE + 1))
+    if len(names) > _MOST_SEARCHABLE:
+        raise InputError(f"searchable can name at most {_MOST_SEARCHABLE} fields")
+    for name in names:
+        if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_FIELD:
+            raise InputError(
+                f"a searchable field's name must be a str of 1 to {_LONGEST_FIELD} characters, "
+                f"not {brief(name)}"
+            )
+        if not name.isprintable():
+            raise InputError(f"the searchable field {brief(name)} has an unprintable character")
+    return tuple(dict.fromkeys(map(str.__str__, names)))
