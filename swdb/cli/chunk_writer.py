@@ -16,6 +16,7 @@ import swdb
 from swdb.cli.output import counted
 from swdb.errors import brief
 from swdb.formats import Chunk, tags
+from swdb.formats.texts import is_earlier_form
 from swdb.params import WEIGHT_ERRORS
 from swdb.vectors import Batch
 
@@ -103,7 +104,7 @@ class ChunkWriter:
             id = record[0]
             if (old := wanted[id][1] if id in wanted else stored) is None:
                 wanted[id] = row, record
-            elif self._is_same(old, record):
+            elif self._is_same(old, record) or (not self._replace and is_earlier_form(old, record)):
                 unchanged += 1
             elif self._replace:
                 wanted[id], replaced = (row, record), replaced + 1

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from swdb.formats.decoding import lines
 from swdb.formats.fields import ID_NAMES, RawRecord
@@ -13,14 +14,42 @@ from swdb.formats.streams import Stream
 # This is about 200 words, which fits in the window of any model.
 PASSAGE_CHARACTERS: Final = 1200
 
+# Only a long run of blank lines can bring a passage to this limit.
+_PASSAGE_LINES: Final = 4 * PASSAGE_CHARACTERS
+
+# Any other file is taken for code, in which "# " starts a comment and not a heading.
+_PROSE_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".mdx", ".qmd", ".rmd", ".rst")
+_CODE_NAMES: Final = re.compile(
+    r"(?i)(gnu)?makefile|(docker|container|gem|rake)file|cmakelists.txt"
+)
 _HEADING: Final = re.compile(r" {0,3}#{1,6}[ \t]+(\S.*)")
 _CLOSING: Final = re.compile(r"[ \t]+#+$")
 _FENCE: Final = re.compile(r" {0,3}(```|~~~)")
-# A long paragraph is cut after a sentence if possible, or else after a line or a word.
+_BLANK: Final = re.compile(r"\s*")
+# A long paragraph is cut after a sentence if it is prose, or else after a line or a word.
 _BREAKS: Final = tuple(
     re.compile(f".*{end}", re.DOTALL)
     for end in (r"([.!?]\s|[\u3002\uff01\uff1f\u0964])", r"\n", r"\s")
 )
+
+
+class _Place(NamedTuple):
+    line: int
+    column: int = 0
+
+    def after(self, text: str) -> _Place:
+        if breaks := text.count("\n"):
+            return _Place(self.line + breaks, len(text) - text.rfind("\n") - 1)
+        return _Place(self.line, self.column + len(text))
+
+
+class _Span(NamedTuple):
+    """A paragraph or a passage."""
+
+    start: _Place
+    end: _Place
+    size: int  # This leaves out the spaces at the ends of lines, and any extra blank lines.
+    heading: str | None = None
 
 
 def table_records(stream: Stream) -> Iterator[RawRecord]:
@@ -45,59 +74,108 @@ def _unquoted(cell: str) -> str:
 
 
 def passage_records(stream: Stream) -> Iterator[RawRecord]:
-    where = f"{stream.name}: line"
-    for count, (number, heading, text) in enumerate(_passages(_paragraphs(lines(stream))), 1):
+    """Yields a record for each passage, whose text is exactly as the file has it."""
+    is_prose = stream.suffix in _PROSE_SUFFIXES and not (
+        stream.head.startswith(b"#!") or _CODE_NAMES.fullmatch(os.path.basename(stream.label))
+    )
+    where, kept = f"{stream.name}: line", _KeptLines()
+    for count, span in enumerate(_passages(_paragraphs(kept.passing(lines(stream)), is_prose)), 1):
+        first, text = span.start.line, kept.take(span)
         metadata: dict[str, Any] = {"source": stream.label, "passage": count}
-        if heading:
-            metadata["heading"] = heading
-        yield RawRecord(where, number, f"{stream.label}#{count}", None, metadata, text, len(text))
+        metadata |= {"line": first, "last_line": span.end.line}
+        if span.heading:
+            metadata["heading"] = span.heading
+        yield RawRecord(where, first, f"{stream.label}#{count}", None, metadata, text, len(text))
 
 
-def _paragraphs(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str | None, str]]:
-    """Yields each paragraph's line number, its title if it is a heading, and its text.
+def is_earlier_form(stored: tuple[Any, ...], read: tuple[Any, ...]) -> bool:
+    """Returns whether a stored record is a passage just read, as swdb's first release stored it.
 
-    A paragraph of more than `PASSAGE_CHARACTERS` is cut into several.
+    That release gave a passage no lines, and changed its white space.
     """
-    first, text, in_code = 0, "", False
-    for number, line in numbered:
-        in_code ^= bool(_FENCE.match(line))
-        heading = None if in_code or len(line) > PASSAGE_CHARACTERS else _HEADING.match(line)
-        if text and (heading or not line.strip()):
-            yield first, None, text
+    (*_, old_metadata, old_text), (*_, metadata, text) = stored, read
+    if not (old_text and text and metadata and {"passage", "last_line"} <= metadata.keys()):
+        return False
+    without_lines = {key: metadata[key] for key in metadata.keys() - {"line", "last_line"}}
+    return old_metadata == without_lines and "".join(old_text.split()) == "".join(text.split())
+
+
+class _KeptLines:
+    """Holds the lines that have been read until their passage is complete."""
+
+    def __init__(self) -> None:
+        self._lines: dict[int, str] = {}
+
+    def passing(self, numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+        for number, line in numbered:
+            if line:
+                self._lines[number] = line
+            yield number, line
+
+    def take(self, span: _Span) -> str:
+        """Returns the span's text, widened to whole lines where only spaces are missing."""
+        (first, start), (last, end) = span.start, span.end
+        taken = [self._lines.get(number, "") for number in range(first, last + 1)]
+        self._lines = {number: line for number, line in self._lines.items() if number >= last}
+        start = 0 if _BLANK.fullmatch(taken[0], 0, start) else start
+        end = len(taken[-1]) if _BLANK.fullmatch(taken[-1], end) else end
+        if first == last:
+            return taken[0][start:end]
+        return "\n".join([taken[0][start:], *taken[1:-1], taken[-1][:end]])
+
+
+def _paragraphs(numbered: Iterable[tuple[int, str]], is_prose: bool) -> Iterator[_Span]:
+    """Yields headings and paragraphs. A paragraph that is too long is cut into several."""
+    place, text, is_fenced = _Place(0), "", False
+    for number, whole in numbered:
+        line, heading = whole.rstrip(), None
+        if is_prose:
+            is_fenced ^= bool(_FENCE.match(line))
+            heading = None if is_fenced or len(whole) > PASSAGE_CHARACTERS else _HEADING.match(line)
+        if text and (heading or not line):
+            yield _Span(place, place.after(text), len(text))
             text = ""
         if heading:
-            yield number, _CLOSING.sub("", heading[1].rstrip()), line.strip()
-        elif line.strip():
-            first, text, start = (
-                first if text else number,
-                f"{text}\n{line.rstrip()}" if text else line.rstrip(),
-                0,
-            )
+            title = _CLOSING.sub("", heading[1])
+            yield _Span(_Place(number), _Place(number, len(line)), len(line.lstrip()), title)
+        elif line:
+            place, text = (place, f"{text}\n{line}") if text else (_Place(number), line)
+            start = 0
             while len(text) - start > PASSAGE_CHARACTERS:
-                end = _cut(text, start)
-                if piece := text[start:end].strip():
-                    yield first, None, piece
-                first, start = first + text.count("\n", start, end), end
-            text = text[start:].lstrip() if start else text
+                part = text[start : _cut(text, start, is_prose)]
+                if piece := part.strip():
+                    first = place.after(part[: part.index(piece[0])])
+                    yield _Span(first, first.after(piece), len(piece))
+                place, start = place.after(part), start + len(part)
+            if start:
+                rest = text[start:].lstrip()
+                place, text = place.after(text[start : -len(rest)]), rest
     if text:
-        yield first, None, text
+        yield _Span(place, place.after(text), len(text))
 
 
-def _cut(text: str, start: int) -> int:
+def _cut(text: str, start: int, is_prose: bool) -> int:
     middle, end = start + PASSAGE_CHARACTERS // 2, start + PASSAGE_CHARACTERS
-    found = next(filter(None, (pattern.match(text, middle, end) for pattern in _BREAKS)), None)
+    breaks = _BREAKS if is_prose else _BREAKS[1:]
+    found = next(filter(None, (pattern.match(text, middle, end) for pattern in breaks)), None)
     return found.end() if found else end
 
 
-def _passages(paragraphs: Iterable[tuple[int, str | None, str]]) -> Iterator[tuple[int, str, str]]:
+def _passages(paragraphs: Iterable[_Span]) -> Iterator[_Span]:
     """Joins paragraphs while they fit. A heading starts a passage and stays with its text."""
-    first, heading, text, has_body = 0, "", "", False
-    for number, title, paragraph in paragraphs:
+    passage, heading, has_body = None, None, False
+    for start, end, size, title in paragraphs:
         room = PASSAGE_CHARACTERS * (1 if has_body else 2)
-        if text and ((has_body and title is not None) or len(text) + len(paragraph) > room):
-            yield first, heading, text
-            text, has_body = "", False
-        first, text = (first, f"{text}\n\n{paragraph}") if text else (number, paragraph)
+        if passage and (
+            (has_body and title is not None)
+            or passage.size + size > room
+            or end.line - passage.start.line > _PASSAGE_LINES
+        ):
+            yield passage
+            passage = None
+        if passage:
+            start, size = passage.start, passage.size + len("\n\n") + size
         heading, has_body = (heading, True) if title is None else (title, False)
-    if text:
-        yield first, heading, text
+        passage = _Span(start, end, size, heading)
+    if passage:
+        yield passage

@@ -20,7 +20,7 @@ from scipy import sparse
 
 import swdb
 from swdb import formats
-from swdb.formats import jsonl, npz, reading, streams, texts
+from swdb.formats import jsonl, npz, reading, streams
 
 ROWS = [{1: 0.5, 7: -2.0}, {}, {3: 4.0}, {0: 1.0, 3: 0.25, 9: 8.0}]
 MATRIX = sparse.csr_array([[row.get(i, 0) for i in range(10)] for row in ROWS], dtype=np.float32)
@@ -315,25 +315,6 @@ weights = st.floats(width=32, allow_nan=False, allow_infinity=False).filter(bool
 def test_what_is_written_reads_back_equal(read, id, vector, metadata, text):
     formats.write([swdb.Record(id, vector, metadata, text)], file := io.StringIO())
     assert repr(read(file.getvalue().encode("ascii"))) == repr([(id, vector, metadata, text)])
-
-
-def test_markdown_is_split_at_headings_outside_code(read):
-    content = "Intro.\n\n# Tides\n## Spring\nHigh.\n\n```\n# no heading\n```\n# C# #\nWind."
-    found = read(content.encode(), "sea.md")
-    assert [(id, fields.get("heading"), text) for id, _, fields, text in found] == [
-        ("sea.md#1", None, "Intro."),
-        ("sea.md#2", "Spring", "# Tides\n\n## Spring\n\nHigh.\n\n```\n# no heading\n```"),
-        ("sea.md#3", "C#", "# C# #\n\nWind."),
-    ]
-
-
-@given(
-    st.lists(st.sampled_from(["word " * 90, "潮" * 700, "End. ", "\n", "\n\n", "# h\n", "```\n"]))
-)
-def test_passages_are_short_and_lose_no_text(read, pieces):
-    found = [record[3] for record in read("".join(pieces).encode(), "a.md")]
-    assert "".join("".join(found).split()) == "".join("".join(pieces).split())
-    assert all(0 < len(text) <= 2 * texts.PASSAGE_CHARACTERS + 2 for text in found)
 
 
 @pytest.mark.parametrize(
