@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import repeat
 from typing import Any, Final
@@ -15,6 +15,7 @@ import swdb
 from swdb.errors import brief
 from swdb.formats import Chunk
 from swdb.formats.jsonl import without_repeats
+from swdb.formats.options import ReadOptions
 from swdb.formats.reading import FileReader
 
 _INT_ID: Final = re.compile("0|-?[1-9][0-9]{0,4000}")
@@ -40,6 +41,28 @@ id_option: Final = click.option(
     help="Choose whether an id such as 7 means an int or a string. "
     "By default, it means whichever is stored.",
 )
+
+
+def field_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the options that say how to read the fields of a file."""
+    id_field = click.option(
+        "--id-field",
+        metavar="NAME",
+        help="Take the id from this field or column. With '', the records are numbered instead.",
+    )
+    text_field = click.option(
+        "--text-field",
+        "text_fields",
+        metavar="NAME",
+        multiple=True,
+        help="Take the text from this field or column. Repeat the option to join several.",
+    )
+    encoding = click.option(
+        "--encoding",
+        metavar="E",
+        help="Read files in this character encoding, such as cp1252. The default is UTF-8.",
+    )
+    return id_field(text_field(encoding(command)))
 
 
 @contextmanager
@@ -87,8 +110,8 @@ def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any
 
 def read_queries(path: str, collection: swdb.Collection) -> list[Chunk]:
     """Reads every query first, so that a broken file fails before any result is printed."""
-    reader = FileReader([path])
-    reader.text_files, reader.term_kind = "queries", collection.stats()["terms"]["kind"]
+    reader = FileReader([path], options=ReadOptions(purpose="queries"))
+    reader.term_kind = collection.stats()["terms"]["kind"]
     return list(reader.chunks())
 
 

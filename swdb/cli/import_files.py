@@ -3,17 +3,19 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace as replaced
 from itertools import chain, islice
 from typing import Any, Final
 
 import click
 
 import swdb
-from swdb.cli.arguments import collection_option, database_argument
+from swdb.cli.arguments import collection_option, database_argument, field_options
 from swdb.cli.chunk_writer import ChunkWriter
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
 from swdb.formats import Chunk
+from swdb.formats.options import FORMATS, ReadOptions
 from swdb.formats.reading import FileReader
 
 # A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
@@ -31,6 +33,13 @@ _LISTED_SKIPS: Final = 3
     type=click.Path(readable=False, allow_dash=True),
 )
 @collection_option
+@click.option(
+    "--format",
+    metavar="F",
+    type=click.Choice(FORMATS, case_sensitive=False),
+    help=f"Read every file in this format instead of detecting it. F is {', '.join(FORMATS)}.",
+)
+@field_options
 @click.option(
     "--precision",
     type=click.Choice(["float32", "float16", "int8"]),
@@ -68,7 +77,16 @@ _LISTED_SKIPS: Final = 3
     "Without this option, such a record stops the import with an error.",
 )
 def import_files(
-    path: str, paths: tuple[str, ...], name: str, first_id: int, replace: bool, **settings: Any
+    path: str,
+    paths: tuple[str, ...],
+    name: str,
+    format: str | None,
+    id_field: str | None,
+    text_fields: tuple[str, ...],
+    encoding: str | None,
+    first_id: int,
+    replace: bool,
+    **settings: Any,
 ) -> None:
     """Store the records from files or folders, and index them.
 
@@ -88,7 +106,7 @@ def import_files(
     given = {setting: value for setting, value in settings.items() if value is not None}
     writer = None
     try:
-        reader = FileReader(paths, first_id)
+        reader = FileReader(paths, first_id, ReadOptions(format, id_field, text_fields, encoding))
         _fit_to_collection(reader, path, name, given)
         with progress("Checking", "rows") as report:
             rows = 0
@@ -100,6 +118,7 @@ def import_files(
             writer = ChunkWriter(collection, replace=replace)
             with progress("Storing", "records") as report:
                 for chunk in chunks:
+                    _say_notes(reader)
                     writer.store(chunk)
                     report(reader.share, writer.records)
             if replace:
@@ -114,11 +133,12 @@ def import_files(
         elif "nothing was written" not in str(error):
             error.add_note("No records were stored")
         raise
+    _say_notes(reader)
     if reader.skipped:
         say(_skipped_note(reader))
-    if reader.text_files == "refused" and (bare := writer.records - writer.with_vectors):
+    if reader.options.purpose == "vectors" and (bare := writer.records - writer.with_vectors):
         say(f"No search will find the {counted(bare, 'record')} without a vector.")
-    elif reader.text_files != "refused" and writer.with_vectors:
+    elif reader.options.purpose != "vectors" and writer.with_vectors:
         say(
             f"The encoder was not used for the {counted(writer.with_vectors, 'record')} with a "
             "vector. A text query finds those only if the same encoder made their vectors."
@@ -146,7 +166,7 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
             if encoder:
                 trial.search("")
     if encoder is None:
-        reader.text_files = "refused"
+        reader.options = replaced(reader.options, purpose="vectors")
     elif encoder.lower() != "bm25":
         reader.most_rows = _MODEL_ROWS
 
@@ -156,10 +176,10 @@ def _started(reader: FileReader) -> Iterator[Chunk]:
     chunks = reader.chunks()
     first = list(islice(chunks, 1))
     if not first and reader.skipped:
-        raise swdb.InputError(
-            f"there is nothing to import. {_skipped_note(reader).removesuffix('.')}"
-        )
-    if first and first[0].vectors is None and reader.text_files == "refused":
+        causes = [note.message for note in reader.notes.drain() if note.kind == "skipped"]
+        summary = _skipped_note(reader).removesuffix(".")
+        raise swdb.InputError(". ".join(["there is nothing to import", *causes[:1], summary]))
+    if first and first[0].vectors is None and reader.options.purpose == "vectors":
         raise swdb.InputError(
             f"{first[0]._place(0)}: the records have no vectors; to index their text, import "
             "them into a new collection with --encoder bm25"
@@ -182,9 +202,17 @@ def _delete_old_passages(
                 collection.delete(where={"source": label, "passage": {"$gt": count}})
 
 
+def _say_notes(reader: FileReader) -> None:
+    for note in reader.notes.drain():
+        say(note.message.removesuffix(".") + ".")
+
+
 def _skipped_note(reader: FileReader) -> str:
-    names = ", ".join(reader.skipped[:_LISTED_SKIPS]) + ", ..." * (
-        len(reader.skipped) > _LISTED_SKIPS
-    )
-    advice = "; text needs --encoder bm25" if reader.text_files == "refused" else ""
-    return f"Skipped {counted(len(reader.skipped), 'file')} of other kinds ({names}){advice}."
+    sentences = []
+    for is_unreadable, kind in ((True, "that could not be read"), (False, "of other kinds")):
+        if names := [x.name for x in reader.skipped if x.is_unreadable == is_unreadable]:
+            shown = ", ".join(names[:_LISTED_SKIPS] + ["..."] * (len(names) > _LISTED_SKIPS))
+            needs_encoder = reader.options.purpose == "vectors" and not is_unreadable
+            advice = "; text needs --encoder bm25" if needs_encoder else ""
+            sentences.append(f"Skipped {counted(len(names), 'file')} {kind} ({shown}){advice}.")
+    return " ".join(sentences)

@@ -7,7 +7,7 @@ import io
 from collections.abc import Iterator
 from typing import Final
 
-from swdb.formats.detection import encoding_of
+from swdb.formats.detection import encoding_of, marked_encoding
 from swdb.formats.streams import Stream
 
 # This limits one record or line. A text of 64 MiB fits, unless it is mostly escapes.
@@ -15,7 +15,8 @@ MOST_CHARACTERS: Final = 256 << 20
 
 
 def blocks(stream: Stream) -> Iterator[str]:
-    encoding = encoding_of(stream.head) or "utf-8"
+    encoding = marked_encoding(stream.head) or stream.options.encoding
+    encoding = encoding or encoding_of(stream.head) or "utf-8"
     decoder = codecs.getincrementaldecoder(encoding)()
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
     while True:
@@ -27,7 +28,8 @@ def blocks(stream: Stream) -> Iterator[str]:
             line += newlines.decode(before, final=True).count("\n")
             raise stream.error(
                 f"line {line}: the byte {error.object[error.start]:#04x} is not valid "
-                f"{encoding[:6].upper().rstrip('-')}; save the file as UTF-8"
+                f"{encoding[:6].upper().rstrip('-')}; name the file's encoding with --encoding, "
+                "such as cp1252, or save it as UTF-8"
             ) from None
         line += text.count("\n")
         if text:

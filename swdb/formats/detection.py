@@ -11,7 +11,7 @@ import numpy as np
 
 from swdb.vectors import MAX_TERMS
 
-Format: TypeAlias = Literal["csr", "npz", "seismic", "parquet", "json", "tsv", "text", "empty"]
+Format: TypeAlias = Literal["csr", "npz", "seismic", "parquet", "jsonl", "tsv", "text", "empty"]
 
 _MARKS: Final = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -66,11 +66,15 @@ def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
     return "seismic" if suffix == ".bin" and is_named else None
 
 
+def marked_encoding(head: bytes) -> str | None:
+    """Returns the encoding that the byte-order mark stands for, if there is one."""
+    return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+
+
 def encoding_of(head: bytes) -> str | None:
     """Returns the name of the text's encoding, or None if the bytes are not text."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
+    if marked := marked_encoding(head):
+        return marked
     if b"\0" not in head[:4096]:
         return "utf-8"
     for encoding, zeros, letters in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
@@ -86,7 +90,7 @@ def _kind_of_text(text: str, suffix: str, is_named: bool) -> Format:
     if suffix in _PROSE_SUFFIXES:
         return "text"
     if _JSON.match(text) or suffix in _JSON_SUFFIXES:
-        return "json"
+        return "jsonl"
     # The last line may be cut short.
     whole = lines[:-1] or lines
     is_table = sum(map(bool, map(_TSV_LINE.match, whole))) >= 0.8 * len(whole)

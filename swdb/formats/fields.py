@@ -1,12 +1,23 @@
-"""Decides which of an object's fields are the id, vector and text. The rest are metadata."""
+"""Makes a record from named fields. Those that are not its id, vector or text are metadata."""
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, Final, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.formats import tags
+from swdb.formats.notes import listed
+from swdb.formats.options import ReadOptions
+from swdb.formats.roles import Roles, check, roles_of
+from swdb.formats.streams import Stream
+
+NUMBERING_ADVICE: Final = (
+    "use --id-field NAME to choose the field with the ids, or --id-field '' to number the records"
+)
+# Elasticsearch, Qdrant, LangChain, Vespa, Weaviate, Haystack and Pinecone put a record's own fields
+# in an object with one of these names.
+_ENVELOPES: Final = ("_source", "payload", "kwargs", "fields", "properties", "meta", "metadata")
+_MOST_LAYOUTS: Final = 256
 
 
 class RawRecord(NamedTuple):
@@ -22,72 +33,102 @@ class RawRecord(NamedTuple):
     is_tagged: bool = False  # The line has `tags.MARK`, so its string terms must stay strings.
 
 
-class _Roles(NamedTuple):
-    """For each part of a record, the key that holds it, or None."""
+class RecordMaker:
+    """Makes the records of one file, and says which fields it took for the first of them."""
 
-    id: str | None
-    vector: str | None
-    indices: str | None
-    values: str | None
-    text: str | None
-    metadata: str | None
+    def __init__(
+        self, stream: Stream, kind: str, unit: str = "line", options: ReadOptions | None = None
+    ) -> None:
+        """`kind` names the file's format for the user, and `unit` is what its records count."""
+        self._stream = stream
+        self._kind = kind
+        self._options = options or stream.options
+        self._where = f"{stream.name}: {unit}"
+        self._roles: dict[tuple[str, ...], Roles] = {}
+        self._has_ids: bool | None = None
 
+    def record(self, fields: Any, number: int, size: int) -> RawRecord:
+        """Makes a record from an object's fields. It changes `fields`, which must not be reused."""
+        try:
+            if type(fields) is not dict:
+                raise InputError(f"a record must be an object, not {brief(fields)}")
+            if is_tagged := tags.MARK in fields:
+                fields = tags.decode(fields)
+            if (roles := self._roles.get(tuple(fields))) is None:
+                fields, roles = self._examine(fields)
+            id, vector, text = _take_id(fields, roles), _take_vector(fields, roles), None
+            for name in roles.texts:
+                part = _text(fields.pop(name), name)
+                text = f"{text}\n\n{part}" if text and part else text or part
+            metadata = _metadata(fields, roles, is_tagged)
+            if self._has_ids != (id is not None):
+                self._start(roles, metadata)
+            return RawRecord(self._where, number, id, vector, metadata, text, size, is_tagged)
+        except InputError as error:
+            raise InputError(f"{self._where} {number}: {error}") from None
 
-ID_NAMES: Final = ("id", "_id", "qid", "query_id", "query-id", "docid", "doc_id", "pid")
-# These are the accepted names for each part, in any letter case. If a record has several, the first
-# one listed here is used.
-_NAMES: Final = (
-    ID_NAMES,
-    ("vector",),
-    ("indices",),
-    ("values",),
-    ("text", "contents", "content"),
-    ("metadata",),
-)
+    def _examine(self, fields: dict[str, Any]) -> tuple[dict[str, Any], Roles]:
+        """Finds the roles of new field names, looking inside an envelope if it has to."""
+        keys = tuple(fields)
+        roles = roles_of(keys, self._options)
+        try:
+            check(roles, keys, self._options, is_first=self._has_ids is None)
+        except InputError:
+            envelope = next((x for x in _ENVELOPES if type(fields.get(x)) is dict), None)
+            if envelope is None:
+                raise
+            inner = fields.pop(envelope)
+            # LangChain's outer object only names the class that the inner one belongs to.
+            outer = {} if envelope == "kwargs" and "lc" in fields else fields
+            clashes = {x: inner[x] for x in inner if x in outer and inner[x] != outer[x]}
+            return self._examine(inner | outer | ({f"{envelope}_": clashes} if clashes else {}))
+        if len(self._roles) >= _MOST_LAYOUTS:
+            self._roles.clear()
+        self._roles[keys] = roles
+        return fields, roles
 
-
-def record_of(fields: Any, where: str, number: int, size: int) -> RawRecord:
-    """Makes a record from an object's fields. It changes `fields`, which must not be reused."""
-    try:
-        if type(fields) is not dict:
-            raise InputError(f"a record must be an object, not {brief(fields)}")
-        if is_tagged := tags.MARK in fields:
-            fields = tags.decode(fields)
-        roles, take = _roles(tuple(fields)), fields.pop
-        id, text, vector = take(roles.id, None), take(roles.text, None), take(roles.vector, None)
-        if roles.indices:
-            columns = {"indices": take(roles.indices), "values": take(roles.values)}
-            vector = None if columns["indices"] is columns["values"] is None else columns
-        elif type(vector) is dict and len(vector) == 2:
-            vector = _with_lower_keys(vector)
-        if type(id) is not str and type(id) is not int and roles.id:
-            id = _whole_number(id)
-        if type(text) is not str and text is not None:
-            text = _number_as_text(text)
-        return RawRecord(
-            where, number, id, vector, _metadata(fields, roles, is_tagged), text, size, is_tagged
-        )
-    except InputError as error:
-        raise InputError(f"{where} {number}: {error}") from None
-
-
-@lru_cache(maxsize=64)
-def _roles(keys: tuple[str, ...]) -> _Roles:
-    by_name: dict[str, list[str]] = {}
-    for key in keys:
-        by_name.setdefault(key.strip().lower(), []).append(key)
-    found = [next((by_name[x] for x in names if x in by_name), None) for names in _NAMES]
-    if twice := next((x for x in found if x and len(x) > 1), None):
-        raise InputError(f"the keys {brief(twice[0])} and {brief(twice[1])} mean the same")
-    roles = _Roles(*(x[0] if x else None for x in found))
-    if roles.vector or not (roles.indices and roles.values):
-        if not roles.vector and (roles.indices or not roles.text):
+    def _start(self, roles: Roles, metadata: dict[str, Any] | None) -> None:
+        """Describes the first record. A later one comes here only if it differs about the id."""
+        if self._has_ids is not None:
             raise InputError(
-                "a record needs 'vector', 'indices' with 'values', or 'text'; "
-                f"this one has {brief(list(keys), 120)}"
+                "this record has no id, but those before it have one; " + NUMBERING_ADVICE
+                if self._has_ids
+                else "this record has an id, unlike those before it; " + NUMBERING_ADVICE
             )
-        return roles._replace(indices=None, values=None)
-    return roles
+        self._has_ids = roles.id is not None
+        vector = [x for x in (roles.vector, roles.indices, roles.values) if x]
+        parts = [
+            f"the id is {brief(roles.id)}" if roles.id else "the records are numbered",
+            f"the vector is {listed(vector)}" if vector else "",
+            f"the text is {listed(roles.texts)}" if roles.texts else "there is no text",
+            f"the metadata is {listed(list(metadata))}" if metadata else "there is no metadata",
+        ]
+        layout = f"{self._kind}: {'; '.join(filter(None, parts))}"
+        self._stream.notes.describe(self._stream.name, layout)
+
+
+def _take_id(fields: dict[str, Any], roles: Roles) -> int | str | None:
+    if roles.id is None:
+        return None
+    id = fields.pop(roles.id)
+    if type(id) is str or type(id) is int:
+        return id
+    if type(id) is float and id.is_integer() and abs(id) < 2**53:
+        return int(id)
+    if type(id) is dict and len(id) == 1 and type(id.get("$oid")) is str:  # MongoDB writes this.
+        return str(id["$oid"])
+    raise InputError(
+        f"the id must be a string or a whole number, but {brief(roles.id)} is {brief(id)}; "
+        + NUMBERING_ADVICE
+    )
+
+
+def _take_vector(fields: dict[str, Any], roles: Roles) -> Any:
+    if roles.indices and roles.values:
+        columns = {"indices": fields.pop(roles.indices), "values": fields.pop(roles.values)}
+        return None if columns["indices"] is columns["values"] is None else columns
+    vector = fields.pop(roles.vector) if roles.vector else None
+    return _with_lower_keys(vector) if type(vector) is dict and len(vector) == 2 else vector
 
 
 def _with_lower_keys(vector: dict[Any, Any]) -> dict[Any, Any]:
@@ -96,19 +137,18 @@ def _with_lower_keys(vector: dict[Any, Any]) -> dict[Any, Any]:
     return vector
 
 
-def _whole_number(id: object) -> int:
-    if type(id) is float and id.is_integer() and abs(id) < 2**53:
-        return int(id)
-    raise InputError(f"the id must be a string or a whole number, not {brief(id)}")
-
-
-def _number_as_text(text: object) -> str:
+def _text(text: object, name: str) -> str | None:
+    if type(text) is str or text is None:
+        return text
     if type(text) is int or type(text) is float:
         return str(text)
-    raise InputError(f"the text must be a string, not {brief(text)}")
+    raise InputError(
+        f"the text must be a string, but {brief(name)} is {brief(text)}; "
+        "use --text-field NAME to choose another field"
+    )
 
 
-def _metadata(rest: dict[str, Any], roles: _Roles, is_tagged: bool) -> dict[str, Any] | None:
+def _metadata(rest: dict[str, Any], roles: Roles, is_tagged: bool) -> dict[str, Any] | None:
     """Merges an object named "metadata" with the other fields, unless a name is in both."""
     if roles.metadata:
         inner = rest[roles.metadata]

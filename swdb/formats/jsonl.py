@@ -9,7 +9,7 @@ from typing import Any, Final
 
 from swdb.errors import InputError, brief
 from swdb.formats.decoding import MOST_CHARACTERS, blocks
-from swdb.formats.fields import RawRecord, record_of
+from swdb.formats.fields import RawRecord, RecordMaker
 from swdb.formats.streams import Stream
 
 # Files that were joined may have a byte-order mark in the middle.
@@ -56,6 +56,7 @@ class _Scanner:
 
         self._decode = msgspec.json.Decoder().decode
         self._where = f"{stream.name}: line"
+        self._maker = RecordMaker(stream, "JSON")
         self._blocks = blocks(stream)
         self._text = ""
         self._place = 0
@@ -105,7 +106,7 @@ class _Scanner:
             is_usual = False
         if not is_usual:
             fields, end = self._parse(_STRICT)
-        record = record_of(fields, self._where, self._line, end - self._place)
+        record = self._maker.record(fields, self._line, end - self._place)
         self._move(end)
         return record
 

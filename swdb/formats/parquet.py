@@ -9,7 +9,9 @@ from typing import Any, Final
 
 from swdb.errors import InputError
 from swdb.extras import require
-from swdb.formats.fields import ID_NAMES, RawRecord, record_of
+from swdb.formats.fields import RawRecord, RecordMaker
+from swdb.formats.roles import roles_of
+from swdb.formats.streams import Stream
 
 _ROWS_AT_ONCE: Final = 256
 # pandas gives this name to the column that holds a frame's unnamed index.
@@ -17,15 +19,16 @@ _INDEX: Final = "__index_level_0__"
 _BUFFER_BYTES: Final = 1 << 20
 
 
-def records(path: str, name: str) -> Iterator[tuple[RawRecord, float]]:
+def records(path: str, stream: Stream) -> Iterator[tuple[RawRecord, float]]:
     """Yields each record with the share of the rows that has been read so far."""
+    name, options = stream.name, stream.options
     arrow = require("pyarrow", "parquet", f"{name} is Parquet, so it")
     parquet = require("pyarrow.parquet", "parquet", f"{name} is Parquet, so it")
-    where, number = f"{name}: row", 0
+    maker, number = RecordMaker(stream, "Parquet", "row"), 0
     try:
         with parquet.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
             columns = [x for x in file.schema_arrow.names if not x.startswith("__index_level_")]
-            has_ids = any(column.strip().lower() in ID_NAMES for column in columns)
+            has_ids = options.id_field is not None or roles_of(tuple(columns), options).id
             if by_index := not has_ids and _INDEX in file.schema_arrow.names:
                 columns.append(_INDEX)
             total = max(1, file.metadata.num_rows)
@@ -34,7 +37,7 @@ def records(path: str, name: str) -> Iterator[tuple[RawRecord, float]]:
                 for fields in batch.to_pylist(maps_as_pydicts="strict"):
                     if by_index:
                         fields["id"] = fields.pop(_INDEX)
-                    record = record_of(fields, where, number, size)
+                    record = maker.record(fields, number, size)
                     number += 1
                     yield _as_in_json(record), number / total
     except InputError:

@@ -2,67 +2,103 @@
 
 from __future__ import annotations
 
+import logging
 import os
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any, Final, Literal
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import Any, Final, Literal, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.extras import importing
-from swdb.formats import jsonl, seismic, texts
+from swdb.formats import jsonl, matrices, texts
 from swdb.formats.building import ChunkBuilder
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
-from swdb.formats.csr import CsrFile
-from swdb.formats.detection import Format, format_of
+from swdb.formats.detection import format_of
 from swdb.formats.fields import RawRecord
+from swdb.formats.matrices import MATRICES
+from swdb.formats.notes import Notes
+from swdb.formats.options import ReadOptions
 from swdb.formats.paths import File, files_of
 from swdb.formats.streams import Stream, streams_of
-from swdb.vectors import Batch
 
-_MATRICES: Final = ("csr", "npz", "seismic")
 # In a folder, other files of text are likely to be code or settings.
 _TEXT_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".rst")
 _INT64: Final = range(-(2**63), 2**63)
+# So many characters of a file in a folder are read before any of its records is passed on. A file
+# with an error in that part can be skipped as a whole.
+_TRIAL_CHARACTERS: Final = 4 << 20
 
 
 def read(
-    *paths: str | os.PathLike[str], first_id: int = 0, terms: Literal["int", "str"] | None = None
+    *paths: str | os.PathLike[str],
+    first_id: int = 0,
+    terms: Literal["int", "str"] | None = None,
+    format: str | None = None,
+    id_field: str | None = None,
+    text_field: str | Sequence[str] | None = None,
+    encoding: str | None = None,
 ) -> Iterator[Chunk]:
     """Yields the records of files and folders in chunks. The path "-" is standard input.
 
-    Each file's format is detected from its content, and plain text is split into passages. Memory
-    use does not grow with the input. A broken file raises `InputError` when the reading reaches it.
+    Each file's format is detected, and plain text is split into passages. Memory use does not grow
+    with the input. A broken file raises `InputError` when the reading reaches it. If the file was
+    only found in a folder, it is skipped instead, with a warning on the `swdb` logger.
 
     Args:
         first_id: Records that have no id are numbered from this one.
         terms: This says whether the keys of a JSON vector are "int" or "str" terms. By default they
             are ints if all the keys in the first chunk spell ints.
+        format: The format of every file, such as "csv", "jsonl" or "text".
+        id_field: The field or column that holds the id. With "", the records are numbered.
+        text_field: The field or column that holds the text, or a list of several to join.
+        encoding: The character encoding of files that have no byte-order mark, such as "cp1252".
     """
     if terms not in (None, "int", "str") or type(first_id) is not int:
         raise InputError("first_id must be an int, and terms must be 'int', 'str' or None")
     if wrong := [path for path in paths if not isinstance(path, str | os.PathLike)]:
         raise InputError(f"{brief(wrong[0])} is not a path")
-    reader = FileReader(list(map(os.fsdecode, paths)), first_id)
+    fields: Any = text_field if isinstance(text_field, list | tuple | None) else [text_field]
+    options = ReadOptions(format, id_field, tuple(fields or ()), encoding)
+    reader = FileReader(list(map(os.fsdecode, paths)), first_id, options)
     reader.term_kind = terms
-    return reader.chunks()
+    return _with_notes_logged(reader)
+
+
+def _with_notes_logged(reader: FileReader) -> Iterator[Chunk]:
+    log = logging.getLogger("swdb")
+    for chunk in chain(reader.chunks(), [None]):
+        for note in reader.notes.drain():
+            log.log(logging.INFO if note.kind == "layout" else logging.WARNING, "%s", note.message)
+        if chunk is not None:
+            yield chunk
+
+
+class Skipped(NamedTuple):
+    """A file in a folder or an archive that gave no records."""
+
+    name: str
+    label: str
+    is_unreadable: bool  # It had an error. Otherwise it is of a kind that is not imported.
 
 
 class FileReader:
     """Reads the files of one import. Set its public attributes before reading from it."""
 
-    def __init__(self, paths: Sequence[str], first_id: int = 0) -> None:
+    def __init__(
+        self, paths: Sequence[str], first_id: int = 0, options: ReadOptions | None = None
+    ) -> None:
+        self.options = options or ReadOptions()
         self.term_kind: str | None = None
         self.most_rows = CHUNK_ROWS
-        # Plain text is split into passages, read as lines of `id<TAB>query`, or not accepted.
-        self.text_files: Literal["passages", "queries", "refused"] = "passages"
-        self.skipped: list[str] = []  # These are the files in folders that were passed over.
+        self.notes = Notes()
+        self.skipped: list[Skipped] = []
         # This counts the passages of each text file, by the file's label.
         self.passages: dict[str, int] = {}
         self._files = [file for path in paths for file in files_of(path)]
         self._text_names: dict[str, str] = {}
         self._next_id = first_id
         self._done = 0.0  # This adds up the sizes of the files that are finished.
-        self._position: Any = lambda: 0
+        self._position: Callable[[], float] = lambda: 0
 
     @property
     def share(self) -> float | None:
@@ -77,28 +113,25 @@ class FileReader:
 
         It yields the number of rows in each chunk, for reporting progress.
         """
-        first_id, kind = self._next_id, self.term_kind
+        before = self._next_id, self.term_kind
         for file in self._each_file():
-            for stream in streams_of(file) if file.size is not None else ():
+            for stream in self._streams(file) if file.size is not None else ():
                 if stream.path is None:
                     break
-                if (found := self._format(stream)) in _MATRICES:
-                    yield from (
-                        len(chunk.ids) for chunk in self._matrix_chunks(stream, found, file)
-                    )
-        self._next_id, self.term_kind, self.skipped = first_id, kind, []
+                if (found := self._format(stream, file)) in MATRICES:
+                    yield from (len(x.ids) for x in self._matrix_chunks(stream, found, file))
+        (self._next_id, self.term_kind), self.skipped, self.notes = before, [], Notes()
 
     def chunks(self) -> Iterator[Chunk]:
         builder = ChunkBuilder()
         for file in self._each_file():
-            for stream in streams_of(file):
-                self._position = stream.position
-                if (found := self._format(stream)) in _MATRICES:
+            for stream in self._streams(file):
+                if (found := self._format(stream, file)) in MATRICES:
                     yield from self._flush(builder)
                     builder = ChunkBuilder()
                     yield from self._matrix_chunks(stream, found, file)
                     continue
-                for record in self._records(stream, found, file):
+                for record in self._unless_unreadable(stream, self._records(stream, found, file)):
                     builder.add(record, self._number(1)[0] if record.id is None else record.id)
                     if len(builder) >= self.most_rows or builder.is_full:
                         yield from self._flush(builder)
@@ -112,25 +145,64 @@ class FileReader:
             self._done += file.size or 0
             self._position = lambda: 0
 
-    def _format(self, stream: Stream) -> Format:
-        found = format_of(stream.head, stream.suffix, is_named=stream.is_named)
+    def _streams(self, file: File) -> Iterator[Stream]:
+        """Opens a file. If it was only found in a folder and cannot be opened, it is skipped."""
+        is_started = False
+        try:
+            for stream in streams_of(file, self.options, self.notes):
+                is_started, self._position = True, stream.position
+                yield stream
+        except InputError as error:
+            if file.is_named or is_started:
+                raise
+            self._skip(file.path, file.label, error)
+
+    def _skip(self, name: str, label: str, error: InputError | None = None) -> None:
+        self.skipped.append(Skipped(name, label, is_unreadable=error is not None))
+        if error is not None:
+            self.notes.warn("skipped", name, f"Skipped {error}")
+
+    def _format(self, stream: Stream, file: File) -> str:
+        """Returns the stream's format, or "empty" if it is skipped as a file of another kind."""
+        found = self.options.format or format_of(
+            stream.head, stream.suffix, is_named=stream.is_named
+        )
         is_text = found in ("text", "tsv")
+        is_refused = self.options.purpose == "vectors"
         if stream.is_named and found is None:
             raise stream.error(
                 "this is not JSON, text, a BigANN .csr, a SciPy .npz, Seismic's format or Parquet"
             )
-        if stream.is_named and is_text and self.text_files == "refused":
+        if stream.is_named and is_text and is_refused:
             raise stream.error(
                 "this is plain text, not JSON or a matrix; to index text, import it into a new "
                 "collection with --encoder bm25"
             )
-        is_unwanted = self.text_files == "refused" or (
-            found == "text" and stream.suffix not in _TEXT_SUFFIXES
-        )
+        is_unwanted = is_refused or (found == "text" and stream.suffix not in _TEXT_SUFFIXES)
         if found is None or (is_text and is_unwanted and not stream.is_named):
-            self.skipped.append(stream.name)
+            self._skip(stream.name, stream.label)
             return "empty"
-        return "tsv" if is_text and self.text_files == "queries" else found
+        return "tsv" if is_text and self.options.purpose == "queries" else found
+
+    def _unless_unreadable(
+        self, stream: Stream, records: Iterator[RawRecord]
+    ) -> Iterator[RawRecord]:
+        """Returns the records, or none if the file is in a folder and has an early error."""
+        tried: list[RawRecord] = []
+        size, first_note = 0, len(self.notes.waiting)
+        try:
+            while not stream.is_named and size < _TRIAL_CHARACTERS:
+                if (record := next(records, None)) is None:
+                    break
+                tried.append(record)
+                size += record.size
+        except InputError as error:
+            self.notes.take_back(first_note)
+            # A folder's .json files are mostly settings, which were never meant to be records.
+            is_unrelated = stream.suffix == ".json" and not tried
+            self._skip(stream.name, stream.label, None if is_unrelated else error)
+            return iter(())
+        return chain(tried, records)
 
     def _number(self, count: int) -> range:
         ids = range(self._next_id, self._next_id + count)
@@ -144,89 +216,52 @@ class FileReader:
             chunk, self.term_kind = builder.chunk(self.term_kind)
             yield chunk
 
-    def _records(self, stream: Stream, found: Format, file: File) -> Iterator[RawRecord]:
-        if found == "json":
-            yield from _all_with_ids_or_none(self._json_records(stream))
-        elif found == "parquet":
-            yield from _all_with_ids_or_none(self._parquet_records(stream, file))
-        elif found == "tsv":
-            yield from texts.table_records(stream)
-        elif found == "text" or (stream.suffix in _TEXT_SUFFIXES and not stream.head.strip()):
+    def _records(self, stream: Stream, found: str, file: File) -> Iterator[RawRecord]:
+        if found == "jsonl":
+            return jsonl.records(stream)
+        if found == "parquet":
+            return self._parquet_records(stream, file)
+        if found == "tsv":
+            return texts.table_records(stream)
+        if found == "text" or (stream.suffix in _TEXT_SUFFIXES and not stream.head.strip()):
             if (first := self._text_names.setdefault(stream.label, stream.name)) != stream.name:
                 raise stream.error(
                     f"its passages would get the ids of those of {first}; "
                     "import a folder that holds both"
                 )
-            self.passages[stream.label] = 0
-            for record in texts.passage_records(stream):
-                self.passages[stream.label] += 1
-                yield record
+            return self._counted(stream, texts.passage_records(stream))
+        return iter(())
 
-    def _json_records(self, stream: Stream) -> Iterator[RawRecord]:
-        """In a folder, a JSON file that does not start with a record is skipped as unrelated."""
-        records = jsonl.records(stream)
-        try:
-            yield from list(islice(records, 1))
-        except InputError:
-            if stream.is_named or stream.suffix in (".jsonl", ".ndjson"):
-                raise
-            self.skipped.append(stream.name)
-        yield from records
+    def _counted(self, stream: Stream, passages: Iterator[RawRecord]) -> Iterator[RawRecord]:
+        count = 0
+        for record in passages:
+            count += 1
+            yield record
+        self.passages[stream.label] = count
 
     def _parquet_records(self, stream: Stream, file: File) -> Iterator[RawRecord]:
         with importing:
             from swdb.formats import parquet
 
         with stream.as_file() as path:
-            for record, share in parquet.records(path, stream.name):
+            for record, share in parquet.records(path, stream):
                 self._set_share(share, stream, file)
                 yield record
 
-    def _set_share(self, share: float, stream: Stream, file: File) -> None:
+    def _set_share(self, share: float | None, stream: Stream, file: File) -> None:
         """Records the progress of a format that is read from its path, not from its stream."""
-        if stream.path is not None:
+        if share is not None and stream.path is not None:
             self._position = lambda: share * (file.size or 0)
 
-    def _matrix_chunks(self, stream: Stream, found: Format, file: File) -> Iterator[Chunk]:
+    def _matrix_chunks(self, stream: Stream, found: str, file: File) -> Iterator[Chunk]:
+        """A broken matrix is never skipped, because the rows after it would get other ids."""
         first = 0
-        for batch in self._batches(stream, found, file):
+        for batch, share in matrices.batches(stream, found, self.most_rows):
             if self.term_kind == "str" and batch.kind:
                 raise stream.error(
                     "a matrix has int terms, but the other records have string terms"
                 )
             self.term_kind = self.term_kind or batch.kind
+            self._set_share(share, stream, file)
             yield Chunk(self._number(len(batch)), batch, None, None, rows_from(stream.name, first))
             first += len(batch)
-
-    def _batches(self, stream: Stream, found: Format, file: File) -> Iterator[Batch]:
-        if found == "seismic":
-            self._position = stream.position
-            yield from seismic.batches(stream, self.most_rows)
-            return
-        with stream.as_file() as path:
-            if found == "csr":
-                batches = CsrFile(path, stream.name).batches(self.most_rows)
-            else:
-                with importing:
-                    from swdb.formats import npz  # It imports SciPy, which is slow.
-
-                batches = npz.batches(path, stream.name, self.most_rows)
-            for batch, share in batches:
-                self._set_share(share, stream, file)
-                yield batch
-
-
-def _all_with_ids_or_none(records: Iterator[RawRecord]) -> Iterator[RawRecord]:
-    """A record that lacks the id that the others have is probably broken, so it is refused."""
-    has_ids = None
-    for record in records:
-        if has_ids is None:
-            has_ids = record.id is not None
-        elif has_ids == (record.id is None):
-            cause = (
-                "no id, but those before it have one"
-                if has_ids
-                else "an id, unlike those before it"
-            )
-            raise InputError(f"{record.where} {record.number}: this record has {cause}")
-        yield record

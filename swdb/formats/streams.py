@@ -19,6 +19,8 @@ import zstandard
 from swdb.errors import InputError
 from swdb.extras import importing
 from swdb.formats import detection
+from swdb.formats.notes import Notes
+from swdb.formats.options import ReadOptions
 from swdb.formats.paths import STANDARD_INPUT, File, cause_of
 
 _HEAD_BYTES: Final = 64 << 10
@@ -40,6 +42,8 @@ class Stream:
     path: str | None  # This is set for an uncompressed file that can be opened again.
     is_named: bool  # The user named this very file, and not just its folder.
     position: Callable[[], int]  # This returns how much of the file on disk has been read.
+    options: ReadOptions
+    notes: Notes
 
     @property
     def suffix(self) -> str:
@@ -47,6 +51,10 @@ class Stream:
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.name}: {cause}")
+
+    def warn(self, kind: str, cause: str, subject: str = "") -> None:
+        """Adds a note about this file, unless it has one of this kind on this subject."""
+        self.notes.warn(kind, (self.name, subject), f"{self.name}: {cause}")
 
     def read(self, size: int = _BLOCK_BYTES) -> bytes:
         return self.file.read(size)
@@ -63,7 +71,7 @@ class Stream:
             yield copy.name
 
 
-def streams_of(file: File) -> Iterator[Stream]:
+def streams_of(file: File, options: ReadOptions, notes: Notes) -> Iterator[Stream]:
     is_stdin = file.path == STANDARD_INPUT
     name = "standard input" if is_stdin else file.path
     if is_stdin and sys.stdin is None:
@@ -76,7 +84,10 @@ def streams_of(file: File) -> Iterator[Stream]:
         is_plain = file.size is not None
         position = opened.tell if is_plain else lambda: 0
         path = file.path if is_plain else None
-        yield from _unwrap(Stream(name, file.label, opened, b"", path, file.is_named, position), 0)
+        stream = Stream(
+            name, file.label, opened, b"", path, file.is_named, position, options, notes
+        )
+        yield from _unwrap(stream, 0)
     finally:
         if not is_stdin:
             opened.close()
@@ -120,9 +131,9 @@ def _members(stream: Stream, depth: int) -> Iterator[Stream]:
                 own = member.name.removeprefix("./")
                 if member.isfile() and "/." not in f"/{own}":
                     label = f"{stream.label}/{own}"
-                    name, data = f"{stream.name}/{own}", archive.extractfile(member)
-                    inner = Stream(
-                        name, label, data or io.BytesIO(), b"", None, False, stream.position
+                    name, data = f"{stream.name}/{own}", archive.extractfile(member) or io.BytesIO()
+                    inner = replace(
+                        stream, name=name, label=label, file=data, path=None, is_named=False
                     )
                     yield from _unwrap(inner, depth + 1)
     except tarfile.TarError as error:
@@ -175,6 +186,7 @@ class _Guarded(io.RawIOBase):
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._stream = stream
         self._name = name
+        self._error: InputError | None = None
         self.head = self._unread = self._read(_HEAD_BYTES)
 
     def readable(self) -> bool:
@@ -187,11 +199,15 @@ class _Guarded(io.RawIOBase):
         return len(data)
 
     def _read(self, size: int) -> bytes:
+        # A decompressor may go on after an error as if the stream had ended well.
+        if self._error:
+            raise self._error
         try:
             return self._stream.read(size)
         except Exception as error:
             if isinstance(error, _STREAM_ERRORS) or type(error).__module__ == "tarfile":
-                raise InputError(f"{self._name}: {cause_of(error)}") from None
+                self._error = InputError(f"{self._name}: {cause_of(error)}")
+                raise self._error from None
             raise
 
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Final, NamedTuple
 
 from swdb.formats.decoding import lines
-from swdb.formats.fields import ID_NAMES, RawRecord
+from swdb.formats.fields import RawRecord
+from swdb.formats.roles import roles_of
 from swdb.formats.streams import Stream
 
 # This is about 200 words, which fits in the window of any model.
@@ -63,7 +64,7 @@ def table_records(stream: Stream) -> Iterator[RawRecord]:
             id, text = _unquoted(id), _unquoted(text)
         if not tab or len(id.split()) != 1:
             raise stream.error(f"line {number}: expected an id without spaces, a tab and a text")
-        if not (is_first and id.strip().lower() in ID_NAMES):
+        if not (is_first and roles_of((id,), stream.options).id):
             yield RawRecord(where, number, id.strip(), None, None, text.strip(), len(line))
         is_first = False
 

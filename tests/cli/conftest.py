@@ -33,11 +33,11 @@ class CommandLine:
         return result
 
     def refused(self, *args):
-        """The one line that a mistake must give."""
+        """The one line that a mistake must give, after any that say how files are being read."""
         result = self.run(*args)
         assert result.status != 0
         assert result.out == ""
-        (line,) = result.err.splitlines()
+        (line,) = [x for x in result.err.splitlines() if not x.startswith("Reading ")]
         assert line.startswith("swdb: ")
         return line
 
