@@ -329,7 +329,8 @@ class Collection:
         """Rebuilds the index for the fastest search, and frees the space of deleted records.
 
         It uses all cores. If you pass `progress`, that function is called from time to time with
-        the share of the work that is done, from 0 to 1.
+        the share of the work that is done, from 0 to 1. It also shrinks the database's file if much
+        of that is free, and no other process has it open.
         """
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function, not {brief(progress)}")

@@ -14,6 +14,7 @@ from swdb.merging.maintenance import Maintenance, merging_threads, this_thread
 from swdb.merging.merge import Merging, sweep
 from swdb.merging.policy import Merge
 from swdb.segments.views import OpenCollection
+from swdb.storage.compacting import compact
 from swdb.storage.locks import FileLock
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
@@ -40,6 +41,7 @@ def optimize(
             apply(store, collection, partial(_merge_in_transaction, work))
         else:
             _merge_in_stages(store, collection, work)
+            compact(store)
         maintenance.forget_failure(collection.number)
         work.advance(1.0)
 

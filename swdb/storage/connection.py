@@ -6,12 +6,15 @@ import ctypes
 import mmap
 import os
 import weakref
+from collections.abc import Callable
 from typing import Final
 
 import lmdb
 
 from swdb.errors import StorageError
 from swdb.folders import DATA_FILE, LOCK_FILE
+from swdb.storage import lineage
+from swdb.storage.files import sync
 from swdb.storage.lock_file import READERS, LockFile
 
 # LMDB opens the data file twice and the lock file once, and swdb opens the lock file again.
@@ -34,10 +37,15 @@ def identify(path: str) -> Identity | None:
 
 
 class Connection:
-    """LMDB's hold on one data file. It can be reopened, but never on a different file."""
+    """LMDB's hold on one data file. It can be reopened, but only on that file or a successor.
 
-    def __init__(self, path: str, *, writable: bool) -> None:
+    A successor is a compact copy that has taken the file's place. That happens only while no
+    process has the lock file open. `on_move` is called once the connection has moved to one.
+    """
+
+    def __init__(self, path: str, on_move: Callable[[], None], *, writable: bool) -> None:
         self.path = path
+        self._on_move = on_move
         self.writable = writable
         # A process that may not write the lock file cannot list its reads there.
         self.can_register = writable or os.access(os.path.join(path, LOCK_FILE), os.W_OK)
@@ -48,13 +56,14 @@ class Connection:
         self._lock_file: LockFile | None = None
         # The id and the last page of the newest commit that this process has opened or made.
         self._commit = (0, 0)
-        self.data_identity, self.unpin = self._pin()
+        self.data_identity, self.lineage, self.unpin = self._pin()
 
-    def _pin(self) -> tuple[Identity, weakref.finalize[..., Connection]]:
+    def _pin(self) -> tuple[Identity, bytes, weakref.finalize[..., Connection]]:
         """Keeps the data file's inode number from going to a new file, without a descriptor."""
         descriptor = os.open(os.path.join(self.path, DATA_FILE), os.O_RDONLY)
         try:
             status, size = os.fstat(descriptor), ctypes.c_size_t(1)
+            found = lineage.read(descriptor)
             start = _libc.mmap(None, size, 0, mmap.MAP_SHARED, descriptor, ctypes.c_int64(0))
         finally:
             os.close(descriptor)
@@ -62,14 +71,16 @@ class Connection:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         unpin = weakref.finalize(self, _libc.munmap, ctypes.c_void_p(start), size)
         unpin.atexit = False
-        return (status.st_dev, status.st_ino), unpin
+        return (status.st_dev, status.st_ino), found, unpin
 
     def open(self, map_bytes: int, durability: str) -> lmdb.Environment:
         try:
             for _ in range(_OPEN_ATTEMPTS):
                 self.close()
+                if self.has_successor():
+                    self._move()
                 self.check_in_place(self.path)
-                if files := self._try_to_open(map_bytes, durability):
+                if (files := self._try_to_open(map_bytes, durability)) and not self.has_successor():
                     self.check_in_place(self.path)
                     self.check_contents(files)
                     self.note_commit(files)
@@ -82,6 +93,38 @@ class Connection:
         except BaseException:
             self.close()
             raise
+
+    def has_successor(self) -> bool:
+        data = f"{self.path}/{DATA_FILE}"
+        return identify(data) != self.data_identity and lineage.is_inherited(self.lineage, data)
+
+    def _move(self) -> None:
+        identity, found, unpin = self._pin()
+        if found.startswith(self.lineage):
+            unpin_old = self.unpin
+            self.data_identity, self.lineage, self.unpin, self._commit = (
+                identity,
+                found,
+                unpin,
+                (0, 0),
+            )
+            self._on_move()
+            unpin_old()
+
+    def has_other_users(self) -> bool:
+        """Tells whether another process is known to have LMDB open on these files."""
+        return self._lock_file is not None and self._lock_file.has_other_users()
+
+    def replace_data(self, new: str) -> None:
+        """Puts a successor in place, unless another process has LMDB open. This must be closed."""
+        self.check_in_place(self.path)
+        self._lock_file = LockFile(os.path.join(self.path, LOCK_FILE))
+        try:
+            if self._lock_file.prepare():
+                os.rename(new, os.path.join(self.path, DATA_FILE))
+                sync(self.path)
+        finally:
+            self.close()
 
     def _try_to_open(self, map_bytes: int, durability: str) -> lmdb.Environment | None:
         """Returns None if the lock file turns out to belong to an earlier data file."""
@@ -139,9 +182,10 @@ class Connection:
             data = os.stat(f"{path}/{DATA_FILE}")
         except (FileNotFoundError, NotADirectoryError):
             raise _replaced(path) from None
+        is_same = (data.st_dev, data.st_ino) == self.data_identity
         if (
             self.is_overwritten
-            or (data.st_dev, data.st_ino) != self.data_identity
+            or not (is_same or (not lock and self.has_successor()))
             or not data.st_size
             or (lock and lock != identify(f"{path}/{LOCK_FILE}"))
         ):

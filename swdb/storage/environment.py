@@ -28,9 +28,17 @@ class Environment:
             os.access(file, os.W_OK) or not os.path.exists(file)
             for file in (os.path.join(path, name) for name in (DATA_FILE, LOCK_FILE))
         )
-        self.mapper = Mapper(Connection(path, writable=self.writable), durability)
+        self.mapper = Mapper(Connection(path, self._follow, writable=self.writable), durability)
         self.identity = self.mapper.connection.data_identity
         self._users = 0
+
+    def _follow(self) -> None:
+        """Notes that the connection has moved to a compact copy of its data file."""
+        self.mapper.forget_addresses()  # A forked child still has those of its parent's map.
+        identity = self.mapper.connection.data_identity
+        if _open.get(self.identity) is self:
+            _open[identity] = _open.pop(self.identity)
+        self.identity = identity
 
     def release(self) -> None:
         with process.lock:
@@ -106,16 +114,28 @@ def _try_to_lease(path: str, readonly: bool, durability: str) -> Lease | Mapper:
 
 def _join(path: str) -> Lease | None:
     identity = identify(os.path.join(path, DATA_FILE))
-    if identity is None or (environment := _open.get(identity)) is None:
+    if identity is None or (environment := _open.get(identity) or _left_behind(path)) is None:
         return None
     lease, is_current = Lease(environment, path), False
     try:
         # A finalizer may have ended the last other lease just before this one began.
-        is_current = _open.get(identity) is environment and lease.mapper.is_current(path)
+        is_current = _open.get(environment.identity) is environment and lease.mapper.is_current(
+            path
+        )
     finally:
         if not is_current:
             lease.end()
     return lease if is_current else None
+
+
+def _left_behind(path: str) -> Environment | None:
+    """Finds the folder's environment, if another process has compacted its data file."""
+    folder = os.path.realpath(path)
+    for environment in list(_open.values()):
+        connection = environment.mapper.connection
+        if connection.path == folder and connection.has_successor():
+            return environment
+    return None
 
 
 def _mapper_in_the_way(path: str) -> Mapper | None:

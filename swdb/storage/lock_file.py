@@ -45,14 +45,17 @@ class LockFile:
     def status(self) -> os.stat_result:
         return os.fstat(self._descriptor)
 
-    def prepare(self) -> None:
-        """Waits for this process's turn to open the database, and gives the file its space."""
+    def prepare(self) -> bool:
+        """Waits for this process's turn to open the database, and gives the file its space.
+
+        Returns True if no other process is using the file. None can start to until the turn ends.
+        """
         self._lock(_TURN_BYTE, fcntl.LOCK_EX)
         try:
             # LMDB takes this lock next. If it succeeds, no other process is using the file.
             fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _IN_USE_BYTE)
         except (BlockingIOError, PermissionError):
-            return
+            return False
         # LMDB writes the file through a map, which would end the process if the disk were full.
         # Plain writes reserve the space on every system, unlike `posix_fallocate`.
         status = self.status()
@@ -60,6 +63,12 @@ class LockFile:
             contents, done = os.pread(self._descriptor, _BYTES, 0).ljust(_BYTES, b"\0"), 0
             while done < _BYTES:
                 done += os.pwrite(self._descriptor, contents[done:], done)
+        return True
+
+    def has_other_users(self) -> bool:
+        """Tells whether another process holds the byte at its id, where the system can say."""
+        others = range(1, self._process), range(self._process + 1, _TURN_BYTE)
+        return any(locks.is_locked(self._descriptor, ids) for ids in others if ids)
 
     def hold(self) -> None:
         """Takes both of LMDB's locks again. Call it after a read, when LMDB holds them both."""

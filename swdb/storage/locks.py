@@ -42,6 +42,15 @@ def lock_byte(descriptor: int, offset: int, mode: int) -> None:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
 
 
+def is_locked(descriptor: int, offsets: range) -> bool:
+    """Tells whether others have locked any of these bytes. Without range locks, it says no."""
+    if sys.platform == "linux" and HAS_RANGE_LOCKS:
+        request = _RANGE.pack(fcntl.F_WRLCK, os.SEEK_SET, offsets.start, len(offsets), 0)
+        kind: int = _RANGE.unpack(fcntl.fcntl(descriptor, fcntl.F_OFD_GETLK, request))[0]
+        return kind != fcntl.F_UNLCK
+    return False
+
+
 def open_in_this_process(path: str, access: int) -> int:
     """Opens or creates a file to lock. A forked child closes its copy of the descriptor."""
     descriptor = os.open(path, access | os.O_CREAT, 0o666)

@@ -1,7 +1,7 @@
 """Decides when a database's files are mapped into memory, and when that map is closed.
 
-A map is made anew when it must grow, after a fork, and after it was closed to make room
-for other databases. It is closed only while no transaction refers to it.
+A map is made anew when it must grow, after a fork or a compaction, and after it was closed to make
+room for other databases. It is closed only while no transaction refers to it.
 """
 
 from __future__ import annotations
@@ -163,7 +163,11 @@ class Mapper:
 
     def check_in_place(self, path: str) -> None:
         """Raises if the database at this path is no longer the one that was opened."""
-        self.connection.check_in_place(path)
+        try:
+            self.connection.check_in_place(path)
+        except ReplacedError:
+            with process.lock:  # Another thread may have been in the midst of a compaction.
+                self.connection.check_in_place(path)
         current = self._live_map() or self.connect()
         self.connection.check_contents(current.files)
 
@@ -213,14 +217,19 @@ class Mapper:
         info = current.files.info()
         return info["map_size"], info["last_pgno"] * self._page_bytes, current.epoch
 
-    def renew(self, epoch: int, keep_waiting: Callable[[], bool]) -> bool:
-        """Closes this epoch's map once its transactions have ended, and tells whether it did."""
+    def renew(
+        self, epoch: int, keep_waiting: Callable[[], bool], then: Callable[[], None] | None = None
+    ) -> bool:
+        """Closes this epoch's map once its transactions have ended, and tells whether it did.
+
+        If this call closes the files, it runs `then` before anything can open them again.
+        """
         call = object()
         try:
             self._renewers[call] = threading.get_ident()
             while True:
                 with process.lock:
-                    if epoch != self._epoch or self.close_if_idle():
+                    if epoch != self._epoch or self.close_if_idle(then):
                         return True
                     if self._is_switching:  # This call has interrupted that, so it cannot end.
                         return False
@@ -236,16 +245,18 @@ class Mapper:
         self.connection.is_overwritten = True
         return self.renew(self._epoch, keep_waiting)
 
-    def close_if_idle(self) -> bool:
+    def close_if_idle(self, then: Callable[[], None] | None = None) -> bool:
         """The caller must hold the process's lock."""
         self.map = None
         if self._is_switching or self._live_map() is not None:
             return False
-        return self._switch(self._close_unless_used) is None
+        return self._switch(lambda: self._close_unless_used(then)) is None
 
-    def _close_unless_used(self) -> Map | None:
+    def _close_unless_used(self, then: Callable[[], None] | None) -> Map | None:
         if (current := self._live_map()) is None:
             self._close()
+            if then is not None:
+                then()
         return current
 
     def end(self) -> None:
@@ -253,6 +264,9 @@ class Mapper:
         if not self._is_switching:
             self._switch(self._close)
         self.connection.unpin()
+
+    def forget_addresses(self) -> None:
+        self._epoch = next(_epochs)
 
     def _close(self) -> None:
         self.connection.is_open = False

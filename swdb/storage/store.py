@@ -109,6 +109,10 @@ class Store:
                 f"a writer has held {self.path} for {self.timeout:g} s, and a user who may not "
                 "write its lock.mdb must wait for writers"
             )
+        # Nor can a compaction see that this process has the files open.
+        mapper = lease.mapper
+        if mapper.connection.has_successor():
+            mapper.renew(mapper.connect().epoch, self._in_time())
         return reader
 
     def _begin_raw(self, scope: Reader, parent: Writer | None, write: bool) -> None:

@@ -1,0 +1,126 @@
+"""Gives a database's free room back to the file system, by replacing its data file with a copy.
+
+LMDB cannot shrink a file, and a merge leaves as much free room as its sources took. The copy is
+made without holding anyone up. It takes the file's place only if nothing was committed meanwhile
+and no other process is using the file. Until that one rename, the database has not changed at all.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import stat
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Final
+
+import lmdb
+
+from swdb.folders import DATA_FILE, NEW_FILE
+from swdb.storage import files, lineage
+from swdb.storage.advice import reading_ahead
+from swdb.storage.locating import extent_of
+from swdb.storage.locks import FileLock
+from swdb.storage.store import Store
+from swdb.storage.transactions import Reader
+
+# A copy is worth its time if it frees this share of the live bytes, and at least so many bytes.
+_LEAST_SHARE: Final = 0.1
+_LEAST_BYTES: Final = 2 << 20
+# The copy must leave this much of the disk free for other writers.
+_SPARE_DISK_BYTES: Final = 64 << 20
+# Compaction waits this long for a background merge, a write or the open reads to end.
+_PATIENCE_SECONDS: Final = 0.5
+
+_log: Final = logging.getLogger("swdb")
+
+
+def compact(store: Store) -> None:
+    """Shrinks the data file if much of it is free, unless that would disturb any other work."""
+    new = os.path.join(store.path, NEW_FILE)
+    if store.is_in_scope:
+        return
+    with store.read_committed() as reader:
+        if not (os.path.exists(new) or _is_due(reader)):
+            return
+    # This lock makes the new file ours, and keeps background merges from outdating it.
+    lock = FileLock(store.path, "merge", number=0)
+    try:
+        if store.acquire(lock, _patiently()):
+            try:
+                _remove(new)  # A killed process may have left one.
+                _copy_and_replace(store, new)
+            finally:
+                _remove(new)
+    except (lmdb.Error, OSError) as error:
+        _log.warning("the free room in %s could not be given back: %s", store.path, error)
+    finally:
+        lock.release()
+
+
+def _is_due(reader: Reader) -> bool:
+    counts, connection = reader.map.files.stat(), reader.lease.mapper.connection
+    live = counts["psize"] * (
+        counts["branch_pages"] + counts["leaf_pages"] + counts["overflow_pages"]
+    )
+    try:
+        status = os.lstat(os.path.join(connection.path, DATA_FILE))
+        return (
+            status.st_size - live > max(_LEAST_BYTES, _LEAST_SHARE * live)
+            # A link would go on leading to the old file.
+            and stat.S_ISREG(status.st_mode)
+            and status.st_nlink == 1
+            and shutil.disk_usage(connection.path).free > live + _SPARE_DISK_BYTES
+            and not connection.has_other_users()
+        )
+    except OSError:
+        return False
+
+
+def _copy_and_replace(store: Store, new: str) -> None:
+    with store.read_committed() as reader:
+        if not _is_due(reader):
+            return
+        copied = reader.state
+        _write_copy(reader, new)
+    lock = FileLock(store.path, "write")
+    try:
+        if store.acquire(lock, _patiently()):
+            with store.read_committed() as reader:
+                if reader.state != copied:
+                    return
+                lease, epoch = reader.lease, reader.map.epoch
+            mapper = lease.mapper
+            mapper.renew(epoch, _patiently(), partial(mapper.connection.replace_data, new))
+            mapper.connect()  # This lets go of the old file.
+    finally:
+        lock.release()
+
+
+def _write_copy(reader: Reader, new: str) -> None:
+    connection = reader.lease.mapper.connection
+    data = os.path.join(connection.path, DATA_FILE)
+    descriptor = os.open(new, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        old = os.stat(data)
+        os.fchown(descriptor, old.st_uid, old.st_gid)
+        shutil.copystat(data, new)
+        with reading_ahead(extent_of(reader)):
+            reader.map.files.copyfd(descriptor, compact=True)
+        lineage.pass_on(connection.lineage, descriptor)
+    finally:
+        os.close(descriptor)
+    files.sync(new)
+
+
+def _patiently() -> Callable[[], bool]:
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    return lambda: time.monotonic() < deadline
+
+
+def _remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.remove(path)
