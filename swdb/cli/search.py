@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 import sys
+from collections import deque
 from collections.abc import Iterator
 from contextlib import nullcontext
-from itertools import islice
 from typing import Any, Final
 
 import click
@@ -14,10 +14,10 @@ import click
 import swdb
 from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument, parse_json, where_option
-from swdb.cli.hit_formats import PRINTERS, Answer
+from swdb.cli.evaluation import DEPTH, Evaluation
+from swdb.cli.hit_formats import PRINTERS, Answer, Query
 from swdb.cli.progress import Report, progress
 from swdb.errors import brief
-from swdb.formats import Chunk
 
 # This limits the memory for a batch's hits, and the wait before the first hits are printed.
 _HITS_PER_BATCH: Final = 10_000
@@ -36,6 +36,13 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     type=click.Path(readable=False, allow_dash=True),
     help="Read many queries from a file, in any format that import reads or as id<TAB>text lines.",
 )
+@click.option(
+    "--qrels",
+    metavar="FILE",
+    type=click.Path(readable=False, allow_dash=True),
+    help="Score the hits against these relevance judgements, and print nDCG@10, MRR@10 and "
+    "recall@k. Only the queries that have judgements are searched.",
+)
 @collection_option
 @click.option("-k", metavar="N", default=10, help="Show N hits for each query. The default is 10.")
 @where_option
@@ -51,20 +58,20 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     "--format",
     "style",
     type=click.Choice(list(PRINTERS)),
-    default="table",
-    help="Print a table (the default), a line of JSON for each query, or a TREC run file.",
+    help="Print the hits as a table (the default), a line of JSON for each query, or a TREC run.",
 )
 def search(
     path: str,
     query: str | None,
     queries: str | None,
+    qrels: str | None,
     name: str,
     k: int,
     where: str | None,
     recall: float | None,
     exact: bool,
     explain: bool,
-    style: str,
+    style: str | None,
 ) -> None:
     """Find the records that best match a query.
 
@@ -76,6 +83,7 @@ def search(
       swdb search notes.swdb "what moves the tide" --explain
       swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}' -k 5
       swdb search corpus.swdb --queries queries.csr --format trec > run.txt
+      swdb search corpus.swdb --queries queries.jsonl --qrels qrels/test.tsv
     """
     if (query is None) == (queries is None):
         raise click.UsageError("Give either QUERY or --queries FILE.")
@@ -87,25 +95,43 @@ def search(
         raise click.UsageError(f"--recall must be above 0 and at most 1, not {recall:g}.")
     if explain and style == "trec":
         raise click.UsageError("--explain cannot be shown in a TREC run. Use another --format.")
+    if qrels is not None and queries is None:
+        raise click.UsageError("--qrels needs --queries FILE, which gives the queries their ids.")
+    if qrels is None or explain:
+        style = style or "table"
+    is_for_person = style == "table" and sys.stdout.isatty()
     options: dict[str, Any] = {"payload": style == "table", "where": arguments.parse_where(where)}
+    options["k"] = k if qrels is None else max(k, DEPTH)
     if exact or recall is not None:
         options["recall"] = 1.0 if exact else recall
 
     with swdb.open(path, readonly=True) as db:
         collection = arguments.collection_in(db, path, name)
-        if query is not None:
-            vector = _query(query, collection)
-            with db.snapshot():
-                hits = collection.search(vector, k, **options)
-                answer = _answer(collection, 0, vector, hits, explain)
-            PRINTERS[style]([answer])
-        elif queries is not None:
+        asked: list[Query]
+        if queries is None:
+            asked = [(None, _query(query or "", collection))]
+        else:
             chunks = arguments.read_queries(queries, collection)
-            # A progress bar would be garbled by results that are printed on the same terminal.
-            bar = progress("Searching", "queries")
-            with nullcontext(None) if sys.stdout.isatty() else bar as report:
-                options |= {"k": k}
-                PRINTERS[style](_answers(db, collection, chunks, options, explain, report))
+            asked = [x for c in chunks for x in zip(c.ids, arguments.queries_of(c), strict=True)]
+        if evaluation := None if qrels is None else Evaluation(qrels, k):
+            asked = evaluation.judged(asked, collection)
+        # A progress bar would be garbled by results that are printed on the same terminal.
+        has_bar = queries is not None and not (style and sys.stdout.isatty())
+        with progress("Searching", "queries") if has_bar else nullcontext(None) as report:
+            answers = _answers(collection, asked, options, explain or is_for_person, report)
+            if evaluation:
+                answers = map(evaluation.scored, answers)
+            if is_for_person:
+                from swdb.cli.terminal_hits import print_hits  # It imports rich, which is slow.
+
+                print_hits(answers, collection, explain=explain)
+            elif style:
+                PRINTERS[style](answers)
+            else:
+                deque(answers, maxlen=0)
+    for measure, value in evaluation.means().items() if evaluation else ():
+        # If standard output has the hits, the measures must not be mixed into them.
+        click.echo(f"{measure}\t{value:.4f}", err=style is not None)
 
 
 def _query(query: str, collection: swdb.Collection) -> Any:
@@ -136,31 +162,32 @@ def _vector(query: str, collection: swdb.Collection) -> Any:
 
 
 def _answers(
-    db: swdb.Database,
     collection: swdb.Collection,
-    chunks: list[Chunk],
+    asked: list[Query],
     options: dict[str, Any],
     explain: bool,
     report: Report | None,
 ) -> Iterator[Answer]:
-    total, done = sum(len(chunk.ids) for chunk in chunks), 0
-    waiting = (x for c in chunks for x in zip(c.ids, arguments.queries_of(c), strict=True))
-    while batch := list(islice(waiting, max(_MIN_BATCH, _HITS_PER_BATCH // options["k"]))):
-        with db.snapshot():
-            found = collection.search_batch([query for _, query in batch], **options)
+    size = max(_MIN_BATCH, _HITS_PER_BATCH // options["k"])
+    for done in range(0, len(asked), size):
+        ids, queries = zip(*asked[done : done + size], strict=True)
+        with collection.database.snapshot():
+            if ids == (None,):
+                found = [collection.search(queries[0], **options)]
+            else:
+                found = collection.search_batch(list(queries), **options)
             answers = [
-                _answer(collection, id, query, hits, explain)
-                for (id, query), hits in zip(batch, found, strict=True)
+                Answer(id, query, hits, _reasons(collection, query, hits) if explain else None)
+                for id, query, hits in zip(ids, queries, found, strict=True)
             ]
         yield from answers
-        done += len(batch)
         if report:
-            report(done / total, done)
+            report((done + len(ids)) / len(asked), done + len(ids))
 
 
-def _answer(
-    collection: swdb.Collection, id: int | str, query: Any, hits: list[swdb.Hit], explain: bool
-) -> Answer:
-    return Answer(
-        id, hits, [collection.explain(query, hit.id) for hit in hits] if explain else None
-    )
+def _reasons(
+    collection: swdb.Collection, query: Any, hits: list[swdb.Hit]
+) -> list[list[swdb.Contribution]]:
+    # A text is encoded once, and not again for each hit.
+    vector = collection.encode([query])[0] if isinstance(query, str) else query
+    return [collection.explain(vector, hit.id) for hit in hits]

@@ -80,8 +80,10 @@ def test_an_id_that_would_break_a_trec_line_is_refused(cli, db, query):
 
 def test_stored_text_is_never_markup_or_an_escape_code(cli, db):
     command = "search", db, '{"7": 1, "escape": 1}', "-c", "words"
-    for shown in (cli.ok(*command).out, cli.on_terminal(*command)):
-        assert SPELLED_OUT in shown
+    piped, on_terminal = cli.ok(*command).out, cli.on_terminal(*command)
+    assert SPELLED_OUT in piped
+    assert SPELLED_OUT.replace(r"\t", " ").replace(r"\n", " ") in on_terminal
+    for shown in (piped, on_terminal):
         assert r"\x1b[2J" in shown
         assert "\x1b[2J" not in shown
 
@@ -120,6 +122,7 @@ def test_a_bad_filter_gives_not_even_a_heading(cli, db, write_csr):
         ([], "either QUERY or --queries"),
         (["{}", "--queries", "q.csr"], "either QUERY or --queries"),
         (["--queries", "q.csr"], "q.csr: No such file"),
+        (["{}", "--qrels", "qrels.tsv"], "--qrels needs --queries"),
         (["the tide"], "has no encoder"),
         (["{1: 2}"], "QUERY is not valid JSON"),
         (["{}", "--explain", "--format", "trec"], "cannot be shown in a TREC run"),
