@@ -11,7 +11,12 @@ from swdb import formats
 from swdb.cli.app import app
 
 RECORDED = Path(__file__).with_name("surface.txt").read_text().splitlines()
-INTEGRATIONS = {"dask": "distributed", "haystack": "haystack", "langchain": "langchain_core"}
+INTEGRATIONS = {
+    "dask": "distributed",
+    "haystack": "haystack",
+    "langchain": "langchain_core",
+    "pyterrier": "pyterrier",
+}
 
 
 def signature(function):
