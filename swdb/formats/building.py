@@ -97,9 +97,9 @@ class ChunkBuilder:
         weights = np.frombuffer(gatherer.weights, np.float64, gatherer.size)
         names: list[Any] = list(gatherer.numbers)
         if kind is None:
-            are_ints = (type(x) is int or (not self._is_tagged and _is_int(x)) for x in names)
+            are_ints = (type(x) is int or (not self._is_tagged and is_int_term(x)) for x in names)
             kind = "int" if all(are_ints) else "str"
-        fits = _is_int if kind == "int" else lambda name: type(name) is str
+        fits = is_int_term if kind == "int" else lambda name: type(name) is str
         for number, name in enumerate(names):
             if not fits(name):
                 row = int(starts.searchsorted((terms == number).argmax(), "right")) - 1
@@ -114,7 +114,7 @@ class ChunkBuilder:
         return from_entries(Entries(starts, table[terms], weights, distinct=True), place)
 
 
-def _is_int(term: int | str) -> bool:
+def is_int_term(term: int | str) -> bool:
     if isinstance(term, str):
         return _INT_TERM.fullmatch(term) is not None and int(term) < 1 << 63
     return 0 <= term < 1 << 63

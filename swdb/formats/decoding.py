@@ -1,4 +1,4 @@
-"""Decodes a stream from whichever Unicode encoding it has, and makes each line end a newline."""
+"""Decodes a stream from its character encoding, and makes each line end a newline."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import io
 from collections.abc import Iterator
 from typing import Final
 
-from swdb.formats.detection import encoding_of, marked_encoding
+from swdb.formats.detection import encoding_of
 from swdb.formats.streams import Stream
 
 # This limits one record or line. A text of 64 MiB fits, unless it is mostly escapes.
@@ -15,8 +15,9 @@ MOST_CHARACTERS: Final = 256 << 20
 
 
 def blocks(stream: Stream) -> Iterator[str]:
-    encoding = marked_encoding(stream.head) or stream.options.encoding
-    encoding = encoding or encoding_of(stream.head) or "utf-8"
+    encoding = codecs.lookup(encoding_of(stream.head, stream.options.encoding)).name
+    if not encoding.startswith("utf") and looks_like_utf8(stream.head):
+        stream.warn("encoding", f"it looks like UTF-8, but was read as {encoding}")
     decoder = codecs.getincrementaldecoder(encoding)()
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
     while True:
@@ -28,14 +29,24 @@ def blocks(stream: Stream) -> Iterator[str]:
             line += newlines.decode(before, final=True).count("\n")
             raise stream.error(
                 f"line {line}: the byte {error.object[error.start]:#04x} is not valid "
-                f"{encoding[:6].upper().rstrip('-')}; name the file's encoding with --encoding, "
-                "such as cp1252, or save it as UTF-8"
+                f"{encoding.removesuffix('-sig').upper()}; name the file's encoding with "
+                "--encoding, such as cp1252, or save it as UTF-8"
             ) from None
+        except UnicodeError as error:
+            raise stream.error(f"it cannot be read as {encoding}: {error}") from None
         line += text.count("\n")
         if text:
             yield text
         if not data:
             return
+
+
+def looks_like_utf8(head: bytes) -> bool:
+    """Returns whether the bytes are UTF-8 and not just ASCII, which is unlikely by chance."""
+    try:
+        return not codecs.getincrementaldecoder("utf-8")().decode(head).isascii()
+    except UnicodeDecodeError:
+        return False
 
 
 def lines(stream: Stream) -> Iterator[tuple[int, str]]:

@@ -5,14 +5,32 @@ from __future__ import annotations
 import codecs
 import re
 import struct
-from typing import Final, Literal, TypeAlias
+from typing import Final, Literal
 
 import numpy as np
 
+from swdb.formats.options import ReadOptions
+from swdb.formats.sniffing import kind_of_text
 from swdb.vectors import MAX_TERMS
 
-Format: TypeAlias = Literal["csr", "npz", "seismic", "parquet", "jsonl", "tsv", "text", "empty"]
-
+_AS_TEXT: Final = "or use --format text to store it as it is"
+# These are the kinds of file that are recognised but not read, each with what to tell the user.
+OTHER_KINDS: Final = {
+    "binary": "this is a binary file of no kind that swdb reads; use --format to name its format, "
+    "or --encoding if it is text",
+    "document": "this is a PDF, PostScript or RTF document; save it as text or HTML",
+    "office": "this is an office document or a ZIP archive; unpack an archive, save a "
+    "spreadsheet as CSV, and save a document as text or HTML",
+    "compressed": "this file's compression is not gzip or Zstandard; decompress it first",
+    "xml": f"this is XML, but not HTML or TREC's; convert it to JSON Lines or CSV, {_AS_TEXT}",
+    "numbers": "this is columns of numbers, not prose; give a run's judgments to "
+    f"'swdb search --qrels', {_AS_TEXT}",
+}
+_SIGNATURES: Final = {
+    "document": re.compile(rb"%PDF-\d|%!PS|\{\\rtf\d"),
+    "office": re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0"),
+    "compressed": re.compile(rb"BZh[1-9]1AY|\xfd7zXZ|\x1f\x9d|7z\xbc\xaf|\x04\x22\x4d\x18"),
+}
 _MARKS: Final = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,12 +38,13 @@ _MARKS: Final = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_JSON: Final = re.compile(r'[\s\ufeff]*(\[\s*)?(\{\s*["}]|(?<=[\[\s])\]\s*$)')
-_JSON_SUFFIXES: Final = (".json", ".jsonl", ".ndjson")
-_PROSE_SUFFIXES: Final = (".md", ".markdown", ".rst")
+# A CIFF file starts with its header's length, the version 1, and the key of a count.
+_CIFF: Final = re.compile(rb"[\x80-\xff]{0,2}[\x00-\x7f]\x08\x01[\x10\x18]")
+# Text has few of these. Backspaces and escapes are left out, since logs and manuals have many.
+_CONTROLS: Final = re.compile("[\0-\x07\x0e-\x19\x7f]")
+_TABLE_SUFFIXES: Final = (".csv", ".tsv")
 # These are the names that the first array can have in a file that SciPy saves.
 _SCIPY: Final = re.compile(rb"(indices|row|coords)\.npy")
-_TSV_LINE: Final = re.compile(r"\S+ *\t")
 # No real file has a count this high, but any eight bytes of text would give one.
 _IMPLAUSIBLE_COUNT: Final = 1 << 48
 # Text or noise, read as weights, soon falls outside this range.
@@ -43,8 +62,8 @@ def wrapping_of(head: bytes) -> Literal["gzip", "zstandard", "tar"] | None:
     return None
 
 
-def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
-    """Returns the format, or None if it is unknown.
+def format_of(head: bytes, suffix: str, options: ReadOptions, *, is_named: bool) -> str:
+    """Returns one of the formats, one of `OTHER_KINDS`, or "empty".
 
     The content decides where it can. Otherwise the suffix does, so that a broken file gets an error
     about the format that it was meant to have.
@@ -54,47 +73,43 @@ def format_of(head: bytes, suffix: str, *, is_named: bool) -> Format | None:
     if head.startswith(b"PAR1") and b"\0" in head:
         return "parquet"
     if head.startswith(b"PK\x03\x04"):
-        return "npz" if (is_named and b".npy" in head[:200]) or _SCIPY.match(head, 30) else None
+        is_npz = (is_named and b".npy" in head[:200]) or _SCIPY.match(head, 30)
+        return "npz" if is_npz else "office"
     if _is_csr(head):
         return "csr"
+    if _CIFF.match(head):
+        return "ciff"
     if _is_seismic(head):
         return "seismic"
-    if suffix == ".csr":
-        return "csr"
-    if (encoding := encoding_of(head)) is not None:
-        return _kind_of_text(head.decode(encoding, "replace"), suffix, is_named)
-    return "seismic" if suffix == ".bin" and is_named else None
+    if suffix in (".csr", ".ciff"):
+        return suffix[1:]
+    if other := next((kind for kind, start in _SIGNATURES.items() if start.match(head)), None):
+        return other
+    text = text_of(head, options.encoding)
+    start = text[:4096]
+    controls = start.count("\0") if suffix in _TABLE_SUFFIXES else len(_CONTROLS.findall(start))
+    if controls <= 2 + len(start) // 50 and ("\0" not in start or suffix in _TABLE_SUFFIXES):
+        return kind_of_text(text, suffix, options, is_named=is_named)
+    return "seismic" if suffix == ".bin" and is_named else "binary"
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """Returns the encoding that the byte-order mark stands for, if there is one."""
-    return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+def text_of(head: bytes, encoding: str | None) -> str:
+    """Decodes a file's first bytes for a guess at their form. Each line ends in a newline."""
+    text = head.decode(encoding_of(head, encoding), "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def encoding_of(head: bytes) -> str | None:
-    """Returns the name of the text's encoding, or None if the bytes are not text."""
-    if marked := marked_encoding(head):
-        return marked
-    if b"\0" not in head[:4096]:
-        return "utf-8"
+def encoding_of(head: bytes, chosen: str | None) -> str:
+    """Returns the encoding that a byte-order mark stands for, the chosen one, or a Unicode one."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if chosen:
+        return chosen
     for encoding, zeros, letters in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if len(head) > 1 and not any(head[zeros:8:2]) and min(head[letters:8:2]) >= 9:
             return encoding
-    return None
-
-
-def _kind_of_text(text: str, suffix: str, is_named: bool) -> Format:
-    lines = [line for line in text.split("\n") if line.strip("\ufeff \t\r")]
-    if not lines:
-        return "empty"
-    if suffix in _PROSE_SUFFIXES:
-        return "text"
-    if _JSON.match(text) or suffix in _JSON_SUFFIXES:
-        return "jsonl"
-    # The last line may be cut short.
-    whole = lines[:-1] or lines
-    is_table = sum(map(bool, map(_TSV_LINE.match, whole))) >= 0.8 * len(whole)
-    return "tsv" if (is_table and is_named) or suffix == ".tsv" else "text"
+    return "utf-8"
 
 
 def _is_csr(head: bytes) -> bool:

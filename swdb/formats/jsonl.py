@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Final
 
 from swdb.errors import InputError, brief
+from swdb.formats import frames, tags
 from swdb.formats.decoding import MOST_CHARACTERS, blocks
 from swdb.formats.fields import RawRecord, RecordMaker
 from swdb.formats.streams import Stream
@@ -38,11 +39,11 @@ def records(stream: Stream) -> Iterator[RawRecord]:
     scanner = _Scanner(stream)
     while first := scanner.peek():
         if first != "[":
-            yield scanner.record(may_fill_line=True)
+            yield from scanner.records(may_fill_line=True)
             continue
         scanner.skip()
         while scanner.peek() != "]":
-            yield scanner.record()
+            yield from scanner.records()
             if scanner.peek() == ",":
                 scanner.skip()
             elif scanner.peek() != "]":
@@ -56,6 +57,8 @@ class _Scanner:
 
         self._decode = msgspec.json.Decoder().decode
         self._where = f"{stream.name}: line"
+        self._stream = stream
+        self._may_hold_many = True  # This ends at the first object that is a record itself.
         self._maker = RecordMaker(stream, "JSON")
         self._blocks = blocks(stream)
         self._text = ""
@@ -93,8 +96,8 @@ class _Scanner:
         self._text, self._place = "".join(pieces), 0
         return size > pending
 
-    def record(self, *, may_fill_line: bool = False) -> RawRecord:
-        """Parses the record that starts at the character that `peek` returned."""
+    def records(self, *, may_fill_line: bool = False) -> Iterable[RawRecord]:
+        """Parses the object that starts at the character that `peek` returned."""
         if not self._text.startswith("{", self._place):
             rest = self._text[self._place :][:30].partition("\n")[0]
             found = brief(rest) if rest else "the end"
@@ -106,9 +109,26 @@ class _Scanner:
             is_usual = False
         if not is_usual:
             fields, end = self._parse(_STRICT)
-        record = self._maker.record(fields, self._line, end - self._place)
+        line, size = self._line, end - self._place
         self._move(end)
-        return record
+        if type(fields.get(tags.SETTINGS)) is dict:
+            notes, settings = self._stream.notes, fields.pop(tags.SETTINGS)
+            notes.settings = notes.settings or settings
+            if not fields:
+                return ()
+        if self._may_hold_many and (rows := self._rows_in(fields)) is not None:
+            maker = RecordMaker(
+                self._stream, "JSON that has its records inside one object", f"line {line}, record"
+            )
+            return (maker.record(x, row, size // len(rows)) for row, x in enumerate(rows, 1))
+        self._may_hold_many = False
+        return (self._maker.record(fields, line, size),)
+
+    def _rows_in(self, fields: dict[str, Any]) -> list[Any] | None:
+        try:
+            return frames.rows_in(fields, self._stream.options)
+        except InputError:  # Making a record of it gives the same error, with its line.
+            return None
 
     def _parse_line(self) -> tuple[Any, int] | None:
         """Parses one line with msgspec, which is much faster than `json`.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from swdb.errors import brief
 
@@ -24,6 +24,7 @@ class Notes:
 
     def __init__(self) -> None:
         self.waiting: list[Note] = []
+        self.settings: dict[str, Any] | None = None  # An export gave its collection's settings.
         self._shown: set[tuple[str, Hashable]] = set()
         self._counts = Counter[str]()
 

@@ -7,7 +7,10 @@ from typing import Final, Literal
 
 from swdb.errors import InputError, brief
 
-FORMATS: Final = ("jsonl", "tsv", "text", "parquet", "csr", "npz", "seismic")
+FORMATS: Final = (
+    *("csv", "tsv", "jsonl", "parquet", "text", "html", "trec"),
+    *("tokens", "ciff", "csr", "npz", "seismic"),
+)
 
 
 @dataclass(frozen=True, slots=True)

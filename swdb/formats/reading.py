@@ -4,25 +4,33 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, Final, Literal, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.extras import importing
-from swdb.formats import jsonl, matrices, texts
+from swdb.formats import ciff, jsonl, matrices, pages, queries, tables, texts, trec
 from swdb.formats.building import ChunkBuilder
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
-from swdb.formats.detection import format_of
+from swdb.formats.detection import OTHER_KINDS, format_of, text_of
 from swdb.formats.fields import RawRecord
 from swdb.formats.matrices import MATRICES
 from swdb.formats.notes import Notes
 from swdb.formats.options import ReadOptions
 from swdb.formats.paths import File, files_of
+from swdb.formats.shapes import has_vectors
 from swdb.formats.streams import Stream, streams_of
 
 # In a folder, other files of text are likely to be code or settings.
 _TEXT_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".rst")
+_TEXT_FORMATS: Final = {"text": "plain text", "html": "HTML", "trec": "TREC's text"}
+_TABLES: Final = ("csv", "tsv")
+_TABLE_SUFFIXES: Final = (".csv", ".tsv", ".tab", ".psv")
+# The folder of a test collection has its queries and judgments beside its documents.
+_CORPUS: Final = re.compile(r"(corpus|collection)\.(jsonl|tsv|parquet)")
+_BESIDE_CORPUS: Final = re.compile(r"(.*/)(queries[\w.-]*|topics[\w.-]*|qrels[\w.-]*(/[^/]+)?)")
 _INT64: Final = range(-(2**63), 2**63)
 # So many characters of a file in a folder are read before any of its records is passed on. A file
 # with an error in that part can be skipped as a whole.
@@ -126,12 +134,15 @@ class FileReader:
         builder = ChunkBuilder()
         for file in self._each_file():
             for stream in self._streams(file):
-                if (found := self._format(stream, file)) in MATRICES:
+                if (found := self._format(stream, file)) in (*MATRICES, "ciff"):
                     yield from self._flush(builder)
                     builder = ChunkBuilder()
                     yield from self._matrix_chunks(stream, found, file)
                     continue
-                for record in self._unless_unreadable(stream, self._records(stream, found, file)):
+                records = self._records(stream, found, file)
+                if self.options.format == "tokens":
+                    records = queries.with_tokens_counted(stream, records)
+                for record in self._unless_unreadable(stream, records):
                     builder.add(record, self._number(1)[0] if record.id is None else record.id)
                     if len(builder) >= self.most_rows or builder.is_full:
                         yield from self._flush(builder)
@@ -163,26 +174,49 @@ class FileReader:
             self.notes.warn("skipped", name, f"Skipped {error}")
 
     def _format(self, stream: Stream, file: File) -> str:
-        """Returns the stream's format, or "empty" if it is skipped as a file of another kind."""
-        found = self.options.format or format_of(
-            stream.head, stream.suffix, is_named=stream.is_named
+        """Returns the stream's format, or "skipped" for a file in a folder that is not wanted."""
+        options, found = self.options, self.options.format
+        if found in (None, "tokens"):
+            found = format_of(stream.head, stream.suffix, options, is_named=stream.is_named)
+        is_table = found in _TABLES
+        has_only_text = (options.purpose == "vectors" and options.format != "tokens") and (
+            found in _TEXT_FORMATS
+            or (is_table and not has_vectors(text_of(stream.head, options.encoding), options))
         )
-        is_text = found in ("text", "tsv")
-        is_refused = self.options.purpose == "vectors"
-        if stream.is_named and found is None:
+        if not stream.is_named:
+            suffixes = _TEXT_SUFFIXES + _TABLE_SUFFIXES * is_table
+            is_code = (is_table or found == "text") and stream.suffix not in suffixes
+            if found in OTHER_KINDS or has_only_text or is_code or self._is_beside_corpus(stream):
+                self._skip(stream.name, stream.label)
+                return "skipped"
+        elif found in OTHER_KINDS:
             raise stream.error(
-                "this is not JSON, text, a BigANN .csr, a SciPy .npz, Seismic's format or Parquet"
+                f"{OTHER_KINDS[found]}. It starts with {brief(stream.head[:40])[1:]}"
             )
-        if stream.is_named and is_text and is_refused:
+        elif has_only_text:
             raise stream.error(
-                "this is plain text, not JSON or a matrix; to index text, import it into a new "
-                "collection with --encoder bm25"
+                f"this is {_TEXT_FORMATS.get(found, 'a table with no column of vectors')}; to "
+                "index text, import it into a new collection with --encoder bm25:english"
+                + ", or use --format tokens if a text repeats each term by its weight"
+                * is_table
             )
-        is_unwanted = is_refused or (found == "text" and stream.suffix not in _TEXT_SUFFIXES)
-        if found is None or (is_text and is_unwanted and not stream.is_named):
-            self._skip(stream.name, stream.label)
-            return "empty"
-        return "tsv" if is_text and self.options.purpose == "queries" else found
+        elif (
+            found == "text" and options.format is None and (options.id_field or options.text_fields)
+        ):
+            raise stream.error(
+                "this looks like prose, which has no fields; use --format csv if it is a table"
+            )
+        return found
+
+    def _is_beside_corpus(self, stream: Stream) -> bool:
+        """Returns whether a file holds a test collection's queries or judgments, and says so."""
+        found = self.options.purpose != "queries" and _BESIDE_CORPUS.fullmatch(stream.name)
+        if not (
+            found and os.path.isdir(found[1]) and any(map(_CORPUS.match, os.listdir(found[1])))
+        ):
+            return False
+        stream.warn("corpus", "it was left out, as it holds queries or judgments for the corpus")
+        return True
 
     def _unless_unreadable(
         self, stream: Stream, records: Iterator[RawRecord]
@@ -221,21 +255,32 @@ class FileReader:
             return jsonl.records(stream)
         if found == "parquet":
             return self._parquet_records(stream, file)
-        if found == "tsv":
-            return texts.table_records(stream)
-        if found == "text" or (stream.suffix in _TEXT_SUFFIXES and not stream.head.strip()):
+        if found in _TABLES:
+            return tables.records(stream)
+        if found == "trec":
+            return trec.records(stream)
+        if found == "text" and (
+            self.options.purpose == "queries" or self.options.format == "tokens"
+        ):
+            return queries.line_records(stream)
+        if found in ("text", "html") or (found == "empty" and stream.suffix in _TEXT_SUFFIXES):
             if (first := self._text_names.setdefault(stream.label, stream.name)) != stream.name:
                 raise stream.error(
                     f"its passages would get the ids of those of {first}; "
                     "import a folder that holds both"
                 )
-            return self._counted(stream, texts.passage_records(stream))
+            return self._passages(stream, found)
         return iter(())
 
-    def _counted(self, stream: Stream, passages: Iterator[RawRecord]) -> Iterator[RawRecord]:
-        count = 0
-        for record in passages:
-            count += 1
+    def _passages(self, stream: Stream, found: str) -> Iterator[RawRecord]:
+        count, is_page = 0, found == "html"
+        for record in pages.records(stream) if is_page else texts.passage_records(stream):
+            if (count := count + 1) == 1:
+                stream.notes.describe(
+                    stream.name,
+                    f"{'the visible text of HTML' if is_page else 'plain text'}: each passage is a "
+                    "record; the id is its path and number; the metadata says where it is from",
+                )
             yield record
         self.passages[stream.label] = count
 
@@ -255,6 +300,11 @@ class FileReader:
 
     def _matrix_chunks(self, stream: Stream, found: str, file: File) -> Iterator[Chunk]:
         """A broken matrix is never skipped, because the rows after it would get other ids."""
+        if found == "ciff":
+            for chunk, kind in ciff.chunks(stream, self.term_kind, self.most_rows):
+                self.term_kind = self.term_kind or kind
+                yield chunk
+            return
         first = 0
         for batch, share in matrices.batches(stream, found, self.most_rows):
             if self.term_kind == "str" and batch.kind:

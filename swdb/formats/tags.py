@@ -14,6 +14,8 @@ from typing import Any, Final
 from swdb.errors import InputError, brief
 
 MARK: Final = "$swdb"
+# The first line of an export may have this key, for the settings of its collection.
+SETTINGS: Final = "$settings"
 # Python neither writes nor reads the decimal digits of a much larger int.
 _MOST_INT_BITS: Final = 2048
 # A "$datetime" without a time, such as "2024-01-02", is a date.

@@ -1,15 +1,14 @@
-"""Reads plain text: either lines of `id<TAB>text`, or prose, which it splits into passages."""
+"""Splits plain text into passages."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any, Final, NamedTuple
 
 from swdb.formats.decoding import lines
 from swdb.formats.fields import RawRecord
-from swdb.formats.roles import roles_of
 from swdb.formats.streams import Stream
 
 # This is about 200 words, which fits in the window of any model.
@@ -53,25 +52,11 @@ class _Span(NamedTuple):
     heading: str | None = None
 
 
-def table_records(stream: Stream) -> Iterator[RawRecord]:
-    """Yields a record for each line, except a first line that holds the columns' titles."""
-    where, is_first = f"{stream.name}: line", True
-    for number, line in lines(stream):
-        if not line.strip():
-            continue
-        id, tab, text = line.partition("\t")
-        if id.startswith('"'):  # A spreadsheet may put every cell in quotes.
-            id, text = _unquoted(id), _unquoted(text)
-        if not tab or len(id.split()) != 1:
-            raise stream.error(f"line {number}: expected an id without spaces, a tab and a text")
-        if not (is_first and roles_of((id,), stream.options).id):
-            yield RawRecord(where, number, id.strip(), None, None, text.strip(), len(line))
-        is_first = False
-
-
-def _unquoted(cell: str) -> str:
-    is_quoted = len(cell) > 1 and cell[0] == cell[-1] == '"'
-    return cell[1:-1].replace('""', '"') if is_quoted else cell
+class Passage(NamedTuple):
+    line: int
+    last_line: int
+    heading: str | None
+    text: str
 
 
 def passage_records(stream: Stream) -> Iterator[RawRecord]:
@@ -79,14 +64,26 @@ def passage_records(stream: Stream) -> Iterator[RawRecord]:
     is_prose = stream.suffix in _PROSE_SUFFIXES and not (
         stream.head.startswith(b"#!") or _CODE_NAMES.fullmatch(os.path.basename(stream.label))
     )
-    where, kept = f"{stream.name}: line", _KeptLines()
-    for count, span in enumerate(_passages(_paragraphs(kept.passing(lines(stream)), is_prose)), 1):
-        first, text = span.start.line, kept.take(span)
-        metadata: dict[str, Any] = {"source": stream.label, "passage": count}
-        metadata |= {"line": first, "last_line": span.end.line}
-        if span.heading:
-            metadata["heading"] = span.heading
-        yield RawRecord(where, first, f"{stream.label}#{count}", None, metadata, text, len(text))
+    for count, passage in enumerate(passages(lines(stream), is_prose), 1):
+        yield passage_record(stream, count, passage)
+
+
+def passage_record(stream: Stream, count: int, passage: Passage, title: str = "") -> RawRecord:
+    line, last_line, heading, text = passage
+    metadata: dict[str, Any] = {"source": stream.label, "passage": count}
+    metadata |= {"line": line, "last_line": last_line}
+    metadata |= {name: x for name, x in (("heading", heading), ("title", title)) if x}
+    where = f"{stream.name}: line"
+    return RawRecord(where, line, f"{stream.label}#{count}", None, metadata, text, len(text))
+
+
+def passages(
+    numbered: Iterable[tuple[int, str]], is_prose: bool, headings: Container[int] | None = None
+) -> Iterator[Passage]:
+    """Cuts lines into passages. `headings` has the numbers of headings that are not Markdown's."""
+    kept = _KeptLines()
+    for span in _passages(_paragraphs(kept.passing(numbered), is_prose, headings)):
+        yield Passage(span.start.line, span.end.line, span.heading, kept.take(span))
 
 
 def is_earlier_form(stored: tuple[Any, ...], read: tuple[Any, ...]) -> bool:
@@ -125,20 +122,24 @@ class _KeptLines:
         return "\n".join([taken[0][start:], *taken[1:-1], taken[-1][:end]])
 
 
-def _paragraphs(numbered: Iterable[tuple[int, str]], is_prose: bool) -> Iterator[_Span]:
+def _paragraphs(
+    numbered: Iterable[tuple[int, str]], is_prose: bool, headings: Container[int] | None
+) -> Iterator[_Span]:
     """Yields headings and paragraphs. A paragraph that is too long is cut into several."""
     place, text, is_fenced = _Place(0), "", False
     for number, whole in numbered:
         line, heading = whole.rstrip(), None
-        if is_prose:
+        if headings is not None:
+            heading = line if number in headings and len(line) <= PASSAGE_CHARACTERS else None
+        elif is_prose:
             is_fenced ^= bool(_FENCE.match(line))
-            heading = None if is_fenced or len(whole) > PASSAGE_CHARACTERS else _HEADING.match(line)
-        if text and (heading or not line):
+            found = None if is_fenced or len(whole) > PASSAGE_CHARACTERS else _HEADING.match(line)
+            heading = _CLOSING.sub("", found[1]) if found else None
+        if text and (heading is not None or not line):
             yield _Span(place, place.after(text), len(text))
             text = ""
-        if heading:
-            title = _CLOSING.sub("", heading[1])
-            yield _Span(_Place(number), _Place(number, len(line)), len(line.lstrip()), title)
+        if heading is not None:
+            yield _Span(_Place(number), _Place(number, len(line)), len(line.lstrip()), heading)
         elif line:
             place, text = (place, f"{text}\n{line}") if text else (_Place(number), line)
             start = 0

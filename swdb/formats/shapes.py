@@ -1,0 +1,213 @@
+"""Finds a table's separator, quoting and header from its first lines. Nothing here opens a file."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Final
+
+from swdb.errors import InputError
+from swdb.formats.options import ReadOptions
+from swdb.formats.roles import roles_of, title_among
+
+_USUAL_SEPARATORS: Final = "\t,;|"
+_OTHER_SEPARATOR: Final = re.compile(r"""[^\w\n"'.\ufeff-]""")
+_SEPARATOR_LINE: Final = re.compile(r'(?i)"?sep=([^"])"?[,;\t]*')
+# The header is looked for in so many lines, or in fewer if the file may not be a table at all.
+_TITLE_LINES: Final = 40
+_DOUBTFUL_TITLE_LINES: Final = 8
+_SAMPLE_ROWS: Final = 100
+_LONGEST_NAME: Final = 60
+_DIGIT: Final = re.compile("[0-9]")
+# This matches "7", "a", "d12" and "doc_a", but not a word, a date, a time or a list's "1.".
+_ID: Final = re.compile(r"(?!\d{4}-\d\d-\d\d$|\d+\.\d)(\w\w?|(?=.*[\d_-])\w[\w./#-]*\w)")
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    separator: str
+    quote: str = '"'
+    escape: str | None = None
+    start: int = 0  # So many lines lie above the first row.
+    has_header: bool = True
+    has_row_names: bool = False  # As R writes a table, the header has no cell for the first column.
+
+    def reader(self, lines: Iterator[str] | list[str], *, strict: bool) -> Any:
+        return csv.reader(
+            lines,
+            delimiter=self.separator,
+            quotechar=self.quote,
+            escapechar=self.escape,
+            skipinitialspace=self.separator != " ",
+            strict=strict,
+        )
+
+
+def shape_of(text: str, options: ReadOptions) -> Shape:
+    """Returns the most likely shape of a text that is known to be a table."""
+    lines = _lines(text)
+    first, separators = 0, _USUAL_SEPARATORS
+    if stated := _SEPARATOR_LINE.fullmatch(lines[0].rstrip("\n")):
+        first, separators = 1, stated[1]
+    elif options.format == "tsv":
+        separators = "\t"
+    else:
+        separators += "".join(dict.fromkeys(_OTHER_SEPARATOR.findall("".join(lines[:5]))))[:12]
+    shape = _with_known_header(lines, range(first, _TITLE_LINES), separators, options)
+    if shape is None:
+        usual = separators[: len(_USUAL_SEPARATORS)]
+        shape = _without_known_header(lines, first, usual, options)
+    if shape.separator != "\t" and '\\"' in text:
+        escaped = replace(shape, escape="\\")
+        shape = max(shape, escaped, key=lambda x: _fitting(_rows(lines, x, strict=True)))
+    header, *rows = _rows(lines, shape) or [[]]
+    if rows and shape.has_header and lines[shape.start].startswith('"'):
+        is_longer = all(len(row) == len(header) + 1 and row[-1] for row in rows[:-1] or rows)
+        shape = replace(shape, has_row_names=is_longer)
+    return shape
+
+
+def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
+    """Returns whether a text whose name does not tell is a table, and not prose.
+
+    With `any_ids`, lines of one word, a tab and a text make a table. Without it, those words must
+    look like ids, as a recipe or a glossary has such lines too.
+    """
+    lines = _lines(text)
+    if _SEPARATOR_LINE.fullmatch(lines[0].rstrip("\n")):
+        return True
+    if shape := _with_known_header(lines, range(_DOUBTFUL_TITLE_LINES), _USUAL_SEPARATORS, options):
+        header, *rows = _rows(lines, shape)
+        roles = roles_of(tuple(header), options)
+        if len(header) > 1 and roles.id and (roles.has_content or shape.separator == "\t"):
+            return not rows or sum(len(row) >= len(header) for row in rows) >= len(rows) / 2
+        if len(header) > 1 and roles.has_content and rows and ", " not in lines[shape.start]:
+            return _fitting([header, *rows]) > 0.9 * len(rows)
+    filled = [line for line in lines[:_SAMPLE_ROWS] if line.strip()]
+    firsts = [line.partition("\t")[0].strip(' "') for line in filled if "\t" in line]
+    ids = {x for x in firsts if (len(x.split()) == 1 if any_ids else _ID.fullmatch(x))}
+    if ids and len(ids) >= 0.8 * len(filled):
+        return True
+    # In prose, a space follows a comma or a semicolon.
+    return len(filled) > 2 and any(
+        x in filled[0]
+        and f"{x} " not in filled[0]
+        and not filled[0].startswith(x)
+        and _fitting(rows := _rows(lines, Shape(x))) == len(rows) > 2
+        for x in ",;|"
+    )
+
+
+def has_vectors(text: str, options: ReadOptions) -> bool:
+    """Returns whether a table has a column of vectors."""
+    (header,) = _rows(_lines(text), shape_of(text, options), 1) or [[]]
+    with suppress(InputError):
+        roles = roles_of(tuple(header), options)
+        return bool(roles.vector or roles.values)
+    return False
+
+
+def _lines(text: str) -> list[str]:
+    lines = text.lstrip("\ufeff").split("\n", 20 * _SAMPLE_ROWS)
+    return [f"{line}\n" for line in lines[: 20 * _SAMPLE_ROWS]]
+
+
+def _rows(
+    lines: list[str], shape: Shape, count: int = _SAMPLE_ROWS, *, strict: bool = False
+) -> list[list[str]]:
+    """Returns the first rows that are not empty, up to any that cannot be parsed."""
+    rows: list[list[str]] = []
+    stripped = (
+        [x.strip() for x in row] for row in shape.reader(lines[shape.start :], strict=strict)
+    )
+    with suppress(csv.Error):
+        rows.extend(islice(filter(any, stripped), count))
+    return rows
+
+
+def _fitting(rows: list[list[str]]) -> int:
+    """Counts the rows that are as wide as the first."""
+    return sum(len(row) == len(rows[0]) for row in rows)
+
+
+def _filled(row: list[str]) -> int:
+    return len(row) - row.count("")
+
+
+def _with_known_header(
+    lines: list[str], starts: range, separators: str, options: ReadOptions
+) -> Shape | None:
+    """Returns the shape whose header has the most names that mean something, if any has one."""
+    best, best_rank = None, (0, False)
+    for start, line in zip(starts, lines[starts.start :], strict=False):
+        for separator in separators if line.strip() else "":
+            if separator not in line and (separator != separators[0] or start > starts.start):
+                continue
+            quote = "'" if line.lstrip(separator)[0] == "'" != separator else '"'
+            shape = Shape(separator, quote, start=start)
+            (row,) = _rows(lines, shape, 1) or [[]]
+            rank = (_known_names(row, options), len(row) > 1)
+            if rank[0] and rank > best_rank and _may_be_header(lines, shape, row, rank[0]):
+                best, best_rank = shape, rank
+    return best
+
+
+def _known_names(row: list[str], options: ReadOptions) -> int:
+    try:
+        roles = roles_of(tuple(row), options) if max(map(len, row), default=0) < 1000 else None
+    except InputError:  # Two columns have the same name, which the reader will report.
+        return 2
+    return 0 if roles is None else bool(roles.id) + roles.has_content + bool(title_among(row))
+
+
+def _may_be_header(lines: list[str], shape: Shape, row: list[str], known: int) -> bool:
+    """A row with one known name may be a record that happens to have that word in a cell."""
+    is_plain = max(map(len, row)) <= _LONGEST_NAME
+    if shape.separator not in _USUAL_SEPARATORS and len(row) > 1:
+        # The words of a title or of a text must not be taken for a header.
+        rows = _rows(lines, shape, 10)
+        return known > 1 and _fitting(rows) == len(rows)
+    if known > 1:
+        return True
+    above = _rows(lines[: shape.start], replace(shape, start=0))
+    is_record = bool(_DIGIT.search(row[0])) and not row[0].startswith("Unnamed")
+    return is_plain and not is_record and all(_filled(x) < _filled(row) for x in above)
+
+
+def _without_known_header(
+    lines: list[str], first: int, separators: str, options: ReadOptions
+) -> Shape:
+    """Takes the separator that gives the most rows of one width. The earliest wins a tie."""
+
+    def regularity(separator: str) -> tuple[int, int]:
+        if separator == "\t":  # A stray quote may swallow rows, and a text may hold tabs.
+            tabs = [x.count("\t") + 1 for x in lines[first:_SAMPLE_ROWS] if "\t" in x.strip()]
+            return 2 * len(tabs), min(tabs, default=1)
+        rows = _rows(lines[:_SAMPLE_ROWS], Shape(separator, start=first))
+        widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1)
+        return (widths[0][1], widths[0][0]) if widths else (0, 1)
+
+    shape = Shape(max(separators, key=lambda x: regularity(x)[0]), start=first)
+    named = [x for x in (options.id_field, *options.text_fields) if x]
+    if named and all(map(str.isdigit, named)):
+        return replace(shape, has_header=False)
+    for start, line in enumerate(lines[first:_TITLE_LINES], first):
+        cells = [cell.strip() for cell in line.split(shape.separator)]
+        if _filled(cells) >= min(2, regularity(shape.separator)[1]) or _ID.fullmatch(cells[0]):
+            shape = replace(shape, start=start)
+            break
+    header, *rows = _rows(lines, shape) or [[""]]
+    if shape.separator != "\t":
+        return replace(shape, has_header=not _DIGIT.search(header[0]))
+    # A line of an id, a tab and a text is a record, unless it is plainly unlike the others.
+    is_plain = all(len(cell.split()) <= 3 and not _DIGIT.search(cell) for cell in header)
+    has_digits = (
+        all(len(row) > column and _DIGIT.search(row[column]) for row in rows)
+        for column in range(len(header))
+    )
+    return replace(shape, has_header=is_plain and bool(rows) and any(has_digits))
