@@ -6,17 +6,13 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import repeat
 from typing import Any, Final
 
 import click
 
 import swdb
 from swdb.errors import brief
-from swdb.formats import Chunk
 from swdb.formats.jsonl import without_repeats
-from swdb.formats.options import ReadOptions
-from swdb.formats.reading import FileReader
 
 _INT_ID: Final = re.compile("0|-?[1-9][0-9]{0,4000}")
 
@@ -106,20 +102,6 @@ def parse_json(text: str, label: str, example: str) -> dict[str, Any] | list[Any
             return value
         problem = f"cannot be {brief(text)}"
     raise swdb.InputError(f"{label} {problem}; write it like '{example}'")
-
-
-def read_queries(path: str, collection: swdb.Collection) -> list[Chunk]:
-    """Reads every query first, so that a broken file fails before any result is printed."""
-    reader = FileReader([path], options=ReadOptions(purpose="queries"))
-    reader.term_kind = collection.stats()["terms"]["kind"]
-    return list(reader.chunks())
-
-
-def queries_of(chunk: Chunk) -> Iterator[Any]:
-    """Yields each query's vector, or its text if it has no vector."""
-    vectors = repeat(None) if chunk.vectors is None else chunk.vectors
-    for _, vector, text in zip(chunk.ids, vectors, chunk.texts or repeat(None), strict=False):
-        yield text if vector is None else vector
 
 
 def stored_ids(collection: swdb.Collection, text: str, kind: str | None) -> list[int | str]:

@@ -16,6 +16,7 @@ import swdb
 from swdb.cli.output import counted
 from swdb.errors import brief
 from swdb.formats import Chunk, tags
+from swdb.formats.fields import NUMBERING_ADVICE
 from swdb.formats.texts import is_earlier_form
 from swdb.params import WEIGHT_ERRORS
 from swdb.vectors import Batch
@@ -31,6 +32,7 @@ class ChunkWriter:
         settings = collection.stats()["settings"]
         self._tolerance = WEIGHT_ERRORS[settings["precision"]]
         self._has_encoder = settings["encoder"] is not None
+        self._was_empty = len(collection) == 0
         self.records = 0
         self.with_vectors = 0
         self._unchanged = self._replaced = 0
@@ -108,11 +110,15 @@ class ChunkWriter:
                 unchanged += 1
             elif self._replace:
                 wanted[id], replaced = (row, record), replaced + 1
-            else:
-                other = "an earlier record" if id in wanted else "the stored record"
+            elif id in chunk.ids[:row] or (self._was_empty and not isinstance(chunk.ids, range)):
                 raise swdb.DuplicateIdError(
-                    f"{chunk._place(row)} differs from {other} {brief(id)}; use --replace to "
-                    f"overwrite it{_other_advice(chunk, record[2])}"
+                    f"{chunk._place(row)} differs from an earlier record {brief(id)}, so the ids "
+                    f"repeat; {NUMBERING_ADVICE}"
+                )
+            else:
+                raise swdb.DuplicateIdError(
+                    f"{chunk._place(row)} differs from the stored record {brief(id)}; use "
+                    f"--replace to overwrite it{_other_advice(chunk, record[2])}"
                 )
         return wanted, replaced, unchanged
 
@@ -140,7 +146,7 @@ def _other_advice(chunk: Chunk, metadata: dict[str, Any] | None) -> str:
         return ", or --first-id to number the rows otherwise"
     if metadata and {"source", "passage"} <= metadata.keys():
         return ", or if that is from another file of this name, import a folder that holds both"
-    return ""
+    return ", or if the file repeats its ids, --id-field '' to number the records"
 
 
 def _as_json(metadata: dict[str, Any] | None) -> str:

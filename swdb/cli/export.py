@@ -13,12 +13,13 @@ import click
 import zstandard
 
 import swdb
-from swdb import formats
 from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument, where_option
+from swdb.cli.import_settings import exported_settings
 from swdb.cli.output import counted, say
 from swdb.cli.progress import Report, progress
 from swdb.folders import is_part_of_database
+from swdb.formats.exporting import write_with_settings
 
 _RECORDS_PER_REPORT: Final = 500
 _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".tsv", ".xz", ".zip")
@@ -31,6 +32,8 @@ _OTHER_FORMATS: Final = (".bz2", ".csr", ".csv", ".npz", ".parquet", ".tar", ".t
 @where_option
 def export(path: str, file: str, name: str, where: str | None) -> None:
     """Write records as JSON Lines that can be imported again.
+
+    The first line also has the collection's settings, which an import gives to a new collection.
 
     FILE is compressed if its name ends in .gz or .zst. It is written only if the whole export
     succeeds. If you leave out FILE, the lines go to standard output.
@@ -47,11 +50,14 @@ def export(path: str, file: str, name: str, where: str | None) -> None:
     with swdb.open(path, readonly=True) as db, db.snapshot():
         collection = arguments.collection_in(db, path, name)
         total, records = collection.count(chosen), collection.scan(chosen)
+        # A filter that matches nothing gives no lines at all.
+        settings = exported_settings(collection) if total or chosen is None else {}
         # A progress bar would be garbled by records that are printed on the same terminal.
         is_shown = file == "-" and sys.stdout.isatty()
         bar = nullcontext(None) if is_shown else progress("Exporting", "records")
         with _output(file) as output, bar as report:
-            count = formats.write(_reported(records, total, report) if report else records, output)
+            records = _reported(records, total, report) if report else records
+            count = write_with_settings(records, output, settings)
     say(f"Exported {counted(count, 'record')}.")
 
 

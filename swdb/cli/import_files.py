@@ -12,6 +12,7 @@ import click
 import swdb
 from swdb.cli.arguments import collection_option, database_argument, field_options
 from swdb.cli.chunk_writer import ChunkWriter
+from swdb.cli.import_settings import NewSettings, new_settings
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
 from swdb.formats import Chunk
@@ -90,9 +91,12 @@ def import_files(
 ) -> None:
     """Store the records from files or folders, and index them.
 
-    A FILE can be JSON Lines, Parquet, a BigANN .csr, a SciPy .npz, Seismic's binary format, or a
-    folder of such files. If the collection has an encoder, it can also be plain text. Files may be
-    compressed, and - means standard input. The database DB is created if it does not exist.
+    A FILE can be CSV, TSV, JSON Lines, Parquet, CIFF, a BigANN .csr, a SciPy .npz, Seismic's binary
+    format, or a folder of such files. If the collection has an encoder, it can also be plain text,
+    HTML or TREC's documents. Files may be compressed, and - means standard input. The database DB
+    is created if it does not exist.
+
+    The import starts by saying which fields it took for the id, the text and the metadata.
 
     A record that is already stored unchanged is skipped, so you can finish an interrupted import by
     running it again.
@@ -100,6 +104,7 @@ def import_files(
     \b
     Examples:
       swdb import corpus.swdb vectors.jsonl.gz --precision float16
+      swdb import shop.swdb items.csv --id-field sku --text-field blurb --encoder bm25:english
       swdb import notes.swdb some-folder --encoder bm25
     """
     started = time.monotonic()
@@ -107,14 +112,16 @@ def import_files(
     writer = None
     try:
         reader = FileReader(paths, first_id, ReadOptions(format, id_field, text_fields, encoding))
-        _fit_to_collection(reader, path, name, given)
+        is_new = _fit_to_collection(reader, path, name, given)
         with progress("Checking", "rows") as report:
             rows = 0
             for count in reader.check():
                 report(reader.share, rows := rows + count)
-        chunks = _started(reader)
+        chunks, chosen = _started(reader, name, given, is_new)
         with swdb.open(path, maintenance="manual") as db:
-            collection = db.collection(name, **given)
+            collection = db.collection(name, **chosen.settings)
+            encoder = collection.settings["encoder"]
+            _say_notes(reader, *chosen.notes)
             writer = ChunkWriter(collection, replace=replace)
             with progress("Storing", "records") as report:
                 for chunk in chunks:
@@ -136,9 +143,12 @@ def import_files(
     _say_notes(reader)
     if reader.skipped:
         say(_skipped_note(reader))
-    if reader.options.purpose == "vectors" and (bare := writer.records - writer.with_vectors):
+    if encoder is None and (bare := writer.records - writer.with_vectors):
         say(f"No search will find the {counted(bare, 'record')} without a vector.")
-    elif reader.options.purpose != "vectors" and writer.with_vectors:
+    elif writer.with_vectors and encoder not in (
+        None,
+        (reader.notes.settings or {}).get("encoder"),
+    ):
         say(
             f"The encoder was not used for the {counted(writer.with_vectors, 'record')} with a "
             "vector. A text query finds those only if the same encoder made their vectors."
@@ -147,11 +157,11 @@ def import_files(
     say(f"{writer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}.")
 
 
-def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> None:
+def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> bool:
     """Tells the reader the collection's kind of terms, and whether it has an encoder.
 
-    The settings for a new collection are tried in a temporary database, so that a wrong setting
-    leaves nothing behind.
+    It returns whether the collection is new. The settings for a new collection are tried in a
+    temporary database, so that a wrong setting leaves nothing behind.
     """
     encoder, is_new = given.get("encoder"), True
     with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
@@ -169,22 +179,34 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
         reader.options = replaced(reader.options, purpose="vectors")
     elif encoder.lower() != "bm25":
         reader.most_rows = _MODEL_ROWS
+    return is_new
 
 
-def _started(reader: FileReader) -> Iterator[Chunk]:
-    """Reads the first chunk now, so that most bad files are found before a database is made."""
+def _started(
+    reader: FileReader, name: str, given: dict[str, Any], is_new: bool
+) -> tuple[Iterator[Chunk], NewSettings]:
+    """Reads the first chunk now, so that most bad files are found before a database is made.
+
+    It returns all the chunks, and the settings with which to open the collection.
+    """
     chunks = reader.chunks()
     first = list(islice(chunks, 1))
     if not first and reader.skipped:
         causes = [note.message for note in reader.notes.drain() if note.kind == "skipped"]
         summary = _skipped_note(reader).removesuffix(".")
         raise swdb.InputError(". ".join(["there is nothing to import", *causes[:1], summary]))
+    chosen = NewSettings(given, [])
+    if is_new:
+        chosen = new_settings(name, given, reader.notes.settings, next(iter(first), None))
+    if chosen.settings.get("encoder"):
+        reader.options = replaced(reader.options, purpose="documents")
     if first and first[0].vectors is None and reader.options.purpose == "vectors":
         raise swdb.InputError(
             f"{first[0]._place(0)}: the records have no vectors; to index their text, import "
-            "them into a new collection with --encoder bm25"
+            "them into a new collection with --encoder bm25:english, or use --format tokens if a "
+            "text repeats each term by its weight"
         )
-    return chain(_drained(first), chunks)
+    return chain(_drained(first), chunks), chosen
 
 
 def _drained(chunks: list[Chunk]) -> Iterator[Chunk]:
@@ -202,9 +224,9 @@ def _delete_old_passages(
                 collection.delete(where={"source": label, "passage": {"$gt": count}})
 
 
-def _say_notes(reader: FileReader) -> None:
-    for note in reader.notes.drain():
-        say(note.message.removesuffix(".") + ".")
+def _say_notes(reader: FileReader, *more: str) -> None:
+    for message in [*(note.message for note in reader.notes.drain()), *more]:
+        say(message.removesuffix(".") + ".")
 
 
 def _skipped_note(reader: FileReader) -> str:
@@ -213,6 +235,6 @@ def _skipped_note(reader: FileReader) -> str:
         if names := [x.name for x in reader.skipped if x.is_unreadable == is_unreadable]:
             shown = ", ".join(names[:_LISTED_SKIPS] + ["..."] * (len(names) > _LISTED_SKIPS))
             needs_encoder = reader.options.purpose == "vectors" and not is_unreadable
-            advice = "; text needs --encoder bm25" if needs_encoder else ""
+            advice = "; text needs --encoder bm25:english" if needs_encoder else ""
             sentences.append(f"Skipped {counted(len(names), 'file')} {kind} ({shown}){advice}.")
     return " ".join(sentences)

@@ -17,7 +17,9 @@ from swdb.cli.arguments import collection_option, database_argument, parse_json,
 from swdb.cli.evaluation import DEPTH, Evaluation
 from swdb.cli.hit_formats import PRINTERS, Answer, Query
 from swdb.cli.progress import Report, progress
+from swdb.cli.query_files import read_queries
 from swdb.errors import brief
+from swdb.formats.options import ReadOptions
 
 # This limits the memory for a batch's hits, and the wait before the first hits are printed.
 _HITS_PER_BATCH: Final = 10_000
@@ -34,7 +36,8 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     "--queries",
     metavar="FILE",
     type=click.Path(readable=False, allow_dash=True),
-    help="Read many queries from a file, in any format that import reads or as id<TAB>text lines.",
+    help="Read many queries from a file: one on each line, TREC topics, or any format that import "
+    "reads.",
 )
 @click.option(
     "--qrels",
@@ -43,6 +46,7 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     help="Score the hits against these relevance judgements, and print nDCG@10, MRR@10 and "
     "recall@k. Only the queries that have judgements are searched.",
 )
+@arguments.field_options
 @collection_option
 @click.option("-k", metavar="N", default=10, help="Show N hits for each query. The default is 10.")
 @where_option
@@ -65,6 +69,9 @@ def search(
     query: str | None,
     queries: str | None,
     qrels: str | None,
+    id_field: str | None,
+    text_fields: tuple[str, ...],
+    encoding: str | None,
     name: str,
     k: int,
     where: str | None,
@@ -87,6 +94,8 @@ def search(
     """
     if (query is None) == (queries is None):
         raise click.UsageError("Give either QUERY or --queries FILE.")
+    if queries is None and (id_field is not None or text_fields or encoding):
+        raise click.UsageError("--id-field, --text-field and --encoding need --queries FILE.")
     if exact and recall is not None:
         raise click.UsageError("Give --recall or --exact, not both.")
     if k < 1:
@@ -111,8 +120,8 @@ def search(
         if queries is None:
             asked = [(None, _query(query or "", collection))]
         else:
-            chunks = arguments.read_queries(queries, collection)
-            asked = [x for c in chunks for x in zip(c.ids, arguments.queries_of(c), strict=True)]
+            reading = ReadOptions(None, id_field, text_fields, encoding)
+            asked = [*read_queries(queries, collection, reading, needs_distinct_ids=True)]
         if evaluation := None if qrels is None else Evaluation(qrels, k):
             asked = evaluation.judged(asked, collection)
         # A progress bar would be garbled by results that are printed on the same terminal.

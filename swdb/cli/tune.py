@@ -1,6 +1,5 @@
 """`swdb tune`."""
 
-from itertools import chain, islice
 from typing import Any, Final
 
 import click
@@ -9,6 +8,8 @@ import swdb
 from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument
 from swdb.cli.output import Column, print_table, say
+from swdb.cli.query_files import read_queries
+from swdb.formats.options import ReadOptions
 
 _TARGETS: Final = (0.9, 0.95, 0.99)
 # `Collection.tune` stores at most this many queries.
@@ -24,6 +25,7 @@ _MOST_QUERIES: Final = 2_000
     type=click.Path(readable=False, allow_dash=True),
     help="Read at least 50 real queries from this file, in any format that search reads.",
 )
+@arguments.field_options
 @collection_option
 @click.option(
     "-k",
@@ -32,7 +34,15 @@ _MOST_QUERIES: Final = 2_000
     default=10,
     help="Tune for searches that ask for N hits. The default is 10.",
 )
-def tune(path: str, queries: str, name: str, k: int) -> None:
+def tune(
+    path: str,
+    queries: str,
+    id_field: str | None,
+    text_fields: tuple[str, ...],
+    encoding: str | None,
+    name: str,
+    k: int,
+) -> None:
     """Tune approximate search with your own queries.
 
     This measures how thorough a search must be to reach each recall, which is the share of the
@@ -47,12 +57,12 @@ def tune(path: str, queries: str, name: str, k: int) -> None:
       swdb tune corpus.swdb --queries queries.csr
     """
     with arguments.write_collection(path, name) as collection:
-        chunks = arguments.read_queries(queries, collection)
-        if not chunks:
+        reading = ReadOptions(None, id_field, text_fields, encoding)
+        found = read_queries(queries, collection, reading, needs_distinct_ids=False)
+        if not found:
             raise swdb.InputError(f"{queries} has no queries")
         # The queries are taken at even steps, because a file may be sorted by kind of query.
-        step = -(-sum(len(chunk.ids) for chunk in chunks) // _MOST_QUERIES)
-        given = list(islice(chain.from_iterable(map(arguments.queries_of, chunks)), 0, None, step))
+        given = [query for _, query in found[:: -(-len(found) // _MOST_QUERIES)]]
         before = _measure(collection, given, k)
         collection.tune(given, k)
         after = _measure(collection, given, k)

@@ -22,12 +22,22 @@ def write(records: Iterable[Record], file: IO[str]) -> int:
         raise InputError(f"file must be a file that is open for writing text, not {brief(file)}")
     if not isinstance(records, Iterable):
         raise InputError(f"records must be an iterable of swdb.Record, not {brief(records)}")
-    count = 0
+    return write_with_settings(records, file, {})
+
+
+def write_with_settings(records: Iterable[Record], file: IO[str], settings: dict[str, Any]) -> int:
+    """Writes records as `write` does, with any settings of their collection on the first line.
+
+    They share that line with a record, so that a program which expects a record on each line works.
+    """
+    count, extra = 0, {tags.SETTINGS: settings} if settings else {}
     for record in records:
         if not isinstance(record, Record):
             raise InputError(f"record {count} must be an swdb.Record, not {brief(record)}")
-        file.write(json.dumps(_fields(record)) + "\n")
-        count += 1
+        file.write(json.dumps(_fields(record) | extra) + "\n")
+        count, extra = count + 1, {}
+    if extra:
+        file.write(json.dumps(extra) + "\n")
     return count
 
 

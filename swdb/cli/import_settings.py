@@ -1,0 +1,64 @@
+"""Chooses the settings of a collection that an import creates, from its options and its records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import swdb
+from swdb.errors import brief
+from swdb.formats import Chunk
+from swdb.formats.roles import title_among
+
+
+@dataclass(frozen=True, slots=True)
+class NewSettings:
+    settings: dict[str, Any]
+    notes: list[str]  # These tell the user about the settings that no option gave.
+
+
+def new_settings(
+    name: str, given: dict[str, Any], exported: dict[str, Any] | None, first: Chunk | None
+) -> NewSettings:
+    """Adds an export's settings to the given ones, or else makes the records' title searchable."""
+    if exported is not None and (taken := {x: exported[x] for x in exported if x not in given}):
+        try:
+            settings = _parsed(taken) | given
+            with swdb.open(maintenance="manual") as db:
+                db.collection(name, **settings)
+        except (swdb.InputError, TypeError) as error:
+            raise swdb.InputError(f"the settings in the export cannot be used: {error}") from None
+        shown = ", ".join(f"{setting}={brief(value, 200)}" for setting, value in taken.items())
+        return NewSettings(settings, [f"The new collection gets the export's settings: {shown}."])
+    if given.get("encoder") and first is not None and (title := _title_of(first)):
+        note = f"The new collection makes the field {brief(title)} searchable along with the text."
+        return NewSettings(given | {"searchable": [title]}, [note])
+    return NewSettings(given, [])
+
+
+def exported_settings(collection: swdb.Collection) -> dict[str, Any]:
+    """Returns, in a form for JSON, the settings that a new collection would not have anyway."""
+    settings = collection.stats()["settings"]
+    with swdb.open(maintenance="manual") as db:
+        usual = db.collection().stats()["settings"]
+    # An encoder changes the defaults of other settings, so with one they are all stated.
+    stated = ("index", "idf") if settings["encoder"] else ()
+    found = {name: x for name, x in settings.items() if x != usual[name] or name in stated}
+    if "build" in found:
+        found["build"] = {name: x for name, x in found["build"].items() if x is not None}
+    return found
+
+
+def _parsed(settings: dict[str, Any]) -> dict[str, Any]:
+    if "build" not in settings:
+        return settings
+    return settings | {"build": swdb.BuildParams(**settings["build"])}
+
+
+def _title_of(chunk: Chunk) -> str | None:
+    """Returns the name of the field with a title, among the records that will be encoded."""
+    if chunk.vectors is not None and not isinstance(chunk.vectors, list):
+        return None
+    fields = {x: None for row in chunk.metadata or () if row for x in row if type(row[x]) is str}
+    title = title_among(list(fields))
+    return title if title and title.isprintable() else None
