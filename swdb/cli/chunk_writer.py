@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import repeat
 from typing import Any, Final
@@ -26,7 +26,15 @@ _COMPARED_AT_ONCE: Final = 500
 
 
 class ChunkWriter:
-    def __init__(self, collection: swdb.Collection, *, replace: bool) -> None:
+    def __init__(
+        self,
+        collection: swdb.Collection,
+        *,
+        replace: bool,
+        owns: Callable[[swdb.Record], bool] | None = None,
+    ) -> None:
+        """`owns` says which stored records may be overwritten even without `replace`."""
+        self._owns = owns
         self._collection = collection
         self._replace = replace
         settings = collection.stats()["settings"]
@@ -62,7 +70,9 @@ class ChunkWriter:
                 given = (
                     chunk.vectors.take(np.array(rows)) if type(chunk.vectors) is Batch else vectors
                 )
-                write = self._collection.upsert if self._replace else self._collection.add
+                write = (
+                    self._collection.upsert if self._replace or replaced else self._collection.add
+                )
                 write(ids, given, metadata=metadata, texts=texts)
             self._count(chunk, replaced, unchanged)
 
@@ -104,11 +114,13 @@ class ChunkWriter:
         given = zip(chunk.ids, *columns, strict=False)
         for row, (record, stored) in enumerate(zip(given, self._stored(chunk), strict=True)):
             id = record[0]
+            is_owned = self._owns and stored and id not in wanted and self._owns(stored)
+            may_replace = self._replace or is_owned
             if (old := wanted[id][1] if id in wanted else stored) is None:
                 wanted[id] = row, record
-            elif self._is_same(old, record) or (not self._replace and is_earlier_form(old, record)):
+            elif self._is_same(old, record) or (not may_replace and is_earlier_form(old, record)):
                 unchanged += 1
-            elif self._replace:
+            elif may_replace:
                 wanted[id], replaced = (row, record), replaced + 1
             elif id in chunk.ids[:row] or (self._was_empty and not isinstance(chunk.ids, range)):
                 raise swdb.DuplicateIdError(

@@ -15,9 +15,12 @@ from swdb.cli.chunk_writer import ChunkWriter
 from swdb.cli.import_settings import NewSettings, new_settings
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
+from swdb.cli.sync.command import sync_folders
+from swdb.cli.sync.folder import Folder
 from swdb.formats import Chunk
 from swdb.formats.options import FORMATS, ReadOptions
 from swdb.formats.reading import FileReader
+from swdb.formats.walking import Globs
 
 # A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
 _MODEL_ROWS: Final = 256
@@ -41,6 +44,25 @@ _LISTED_SKIPS: Final = 3
     help=f"Read every file in this format instead of detecting it. F is {', '.join(FORMATS)}.",
 )
 @field_options
+@click.option(
+    "--include",
+    metavar="GLOB",
+    multiple=True,
+    help="Read only the files of a folder that match this glob, such as '*.py'. "
+    "Repeat the option to give several.",
+)
+@click.option(
+    "--exclude",
+    metavar="GLOB",
+    multiple=True,
+    help="Leave out the files and inner folders that match this glob, such as node_modules.",
+)
+@click.option(
+    "--sync",
+    is_flag=True,
+    help="Make the collection match the folders. Read only new and changed files, and delete the "
+    "records of files that are gone.",
+)
 @click.option(
     "--precision",
     type=click.Choice(["float32", "float16", "int8"]),
@@ -85,6 +107,9 @@ def import_files(
     id_field: str | None,
     text_fields: tuple[str, ...],
     encoding: str | None,
+    include: tuple[str, ...],
+    exclude: tuple[str, ...],
+    sync: bool,
     first_id: int,
     replace: bool,
     **settings: Any,
@@ -105,13 +130,19 @@ def import_files(
     Examples:
       swdb import corpus.swdb vectors.jsonl.gz --precision float16
       swdb import shop.swdb items.csv --id-field sku --text-field blurb --encoder bm25:english
-      swdb import notes.swdb some-folder --encoder bm25
+      swdb import notes.swdb some-folder --encoder bm25:english --sync
     """
     started = time.monotonic()
     given = {setting: value for setting, value in settings.items() if value is not None}
+    options = ReadOptions(format, id_field, text_fields, encoding, globs=Globs.of(include, exclude))
+    if sync:
+        if first_id:
+            raise click.UsageError("--first-id has no use with --sync, which numbers each file.")
+        _sync(path, paths, name, given, options, replace)
+        return
     writer = None
     try:
-        reader = FileReader(paths, first_id, ReadOptions(format, id_field, text_fields, encoding))
+        reader = FileReader(paths, first_id, options)
         is_new = _fit_to_collection(reader, path, name, given)
         with progress("Checking", "rows") as report:
             rows = 0
@@ -157,6 +188,34 @@ def import_files(
     say(f"{writer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}.")
 
 
+def _sync(
+    path: str,
+    paths: tuple[str, ...],
+    name: str,
+    given: dict[str, Any],
+    options: ReadOptions,
+    replace: bool,
+) -> None:
+    started, chosen = time.monotonic(), NewSettings(given, [])
+    folders = [Folder(folder, path, options) for folder in paths]
+    reader = FileReader([], options=options)
+    if _fit_to_collection(reader, path, name, given):
+        # A new collection gets the settings that it would get without --sync.
+        trial = FileReader(list({x.name: x.path for x in folders}.values()), options=reader.options)
+        _, chosen = _started(trial, name, given, is_new=True)
+        reader.options = trial.options
+    with swdb.open(path, maintenance="manual") as db:
+        collection = db.collection(name, **chosen.settings)
+        _say_notes(reader, *chosen.notes)
+        summary = sync_folders(
+            collection, folders, reader, lambda: _say_notes(reader), replace=replace
+        )
+        records = counted(len(collection), "record")
+    if reader.skipped:
+        say(_skipped_note(reader))
+    say(f"{summary} in {time.monotonic() - started:.1f} s. The collection has {records}.")
+
+
 def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> bool:
     """Tells the reader the collection's kind of terms, and whether it has an encoder.
 
@@ -195,6 +254,10 @@ def _started(
         causes = [note.message for note in reader.notes.drain() if note.kind == "skipped"]
         summary = _skipped_note(reader).removesuffix(".")
         raise swdb.InputError(". ".join(["there is nothing to import", *causes[:1], summary]))
+    if not first and reader.options.globs.include:
+        raise swdb.InputError(
+            "there is nothing to import, as --include matches no file with records"
+        )
     chosen = NewSettings(given, [])
     if is_new:
         chosen = new_settings(name, given, reader.notes.settings, next(iter(first), None))

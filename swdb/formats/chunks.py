@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -70,6 +70,30 @@ class Chunk:
             chosen, (self.ids, self.vectors, self.metadata, self.texts)
         )
         return Chunk(ids, vectors, metadata, texts, "row {}".format)
+
+
+def joined(chunks: Iterable[Chunk], most_rows: int) -> Iterator[Chunk]:
+    """Joins neighboring chunks that have no vectors, because one large write is quicker."""
+    waiting, rows = list[Chunk](), 0
+    for chunk in chunks:
+        if waiting and (chunk.vectors is not None or rows + len(chunk.ids) > most_rows):
+            yield _join(waiting)
+            waiting, rows = [], 0
+        if chunk.vectors is None:
+            waiting.append(chunk)
+            rows += len(chunk.ids)
+        else:
+            yield chunk
+    if waiting:
+        yield _join(waiting)
+
+
+def _join(chunks: list[Chunk]) -> Chunk:
+    rows = [(chunk, row) for chunk in chunks for row in range(len(chunk.ids))]
+    metadata = column_of(tuple(x.metadata and x.metadata[row] for x, row in rows))
+    texts = column_of(tuple(x.texts and x.texts[row] for x, row in rows))
+    ids = [id for chunk in chunks for id in chunk.ids]
+    return Chunk(ids, None, metadata, texts, lambda row: rows[row][0]._place(rows[row][1]))
 
 
 def rows_from(name: str, first: int) -> Callable[[int], str]:

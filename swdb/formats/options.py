@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final, Literal
 
 from swdb.errors import InputError, brief
+from swdb.formats.walking import Globs
 
 FORMATS: Final = (
     *("csv", "tsv", "jsonl", "parquet", "text", "html", "trec"),
@@ -22,6 +23,7 @@ class ReadOptions:
     # The files hold "documents" of any kind, "vectors" for a collection that has no encoder, or
     # "queries".
     purpose: Literal["documents", "vectors", "queries"] = "documents"
+    globs: Globs = field(default_factory=Globs)
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):

@@ -27,8 +27,7 @@ def files_of(path: str, globs: Globs | None = None) -> list[File]:
     """Lists the file at a path, or those files of a folder that the globs choose."""
     if path == STANDARD_INPUT:
         return [File(path, "stdin", None, is_named=True)]
-    if is_database(path):
-        raise InputError(f"{path} is a database; 'swdb export' writes its records to a file")
+    check_not_database(path)
     try:
         status = os.stat(path)
         base = os.path.basename(os.path.abspath(path))
@@ -38,6 +37,11 @@ def files_of(path: str, globs: Globs | None = None) -> list[File]:
     except (OSError, ValueError) as error:
         raise InputError(f"{getattr(error, 'filename', path)}: {cause_of(error)}") from None
     return [File(path, base, status.st_size if stat.S_ISREG(status.st_mode) else None, True)]
+
+
+def check_not_database(path: str) -> None:
+    if is_database(path):
+        raise InputError(f"{path} is a database; 'swdb export' writes its records to a file")
 
 
 def file_in(

@@ -22,6 +22,7 @@ from swdb.formats.options import ReadOptions
 from swdb.formats.paths import File, files_of
 from swdb.formats.shapes import has_vectors
 from swdb.formats.streams import Stream, streams_of
+from swdb.formats.walking import Globs
 
 # In a folder, other files of text are likely to be code or settings.
 _TEXT_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".rst")
@@ -45,6 +46,8 @@ def read(
     id_field: str | None = None,
     text_field: str | Sequence[str] | None = None,
     encoding: str | None = None,
+    include: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] | None = None,
 ) -> Iterator[Chunk]:
     """Yields the records of files and folders in chunks. The path "-" is standard input.
 
@@ -60,13 +63,17 @@ def read(
         id_field: The field or column that holds the id. With "", the records are numbered.
         text_field: The field or column that holds the text, or a list of several to join.
         encoding: The character encoding of files that have no byte-order mark, such as "cp1252".
+        include: A glob such as "*.py", or a list of them. Only the files of a folder that match
+            are read, and that includes source code.
+        exclude: A glob, or a list of them, for the files and inner folders to leave out.
     """
     if terms not in (None, "int", "str") or type(first_id) is not int:
         raise InputError("first_id must be an int, and terms must be 'int', 'str' or None")
     if wrong := [path for path in paths if not isinstance(path, str | os.PathLike)]:
         raise InputError(f"{brief(wrong[0])} is not a path")
     fields: Any = text_field if isinstance(text_field, list | tuple | None) else [text_field]
-    options = ReadOptions(format, id_field, tuple(fields or ()), encoding)
+    globs = Globs.of(include, exclude)
+    options = ReadOptions(format, id_field, tuple(fields or ()), encoding, globs=globs)
     reader = FileReader(list(map(os.fsdecode, paths)), first_id, options)
     reader.term_kind = terms
     return _with_notes_logged(reader)
@@ -102,7 +109,7 @@ class FileReader:
         self.skipped: list[Skipped] = []
         # This counts the passages of each text file, by the file's label.
         self.passages: dict[str, int] = {}
-        self._files = [file for path in paths for file in files_of(path)]
+        self._files = [file for path in paths for file in files_of(path, self.options.globs)]
         self._text_names: dict[str, str] = {}
         self._next_id = first_id
         self._done = 0.0  # This adds up the sizes of the files that are finished.
@@ -149,6 +156,11 @@ class FileReader:
                         builder = ChunkBuilder()
         yield from self._flush(builder)
 
+    def chunks_of(self, file: File, first_id: int) -> Iterator[Chunk]:
+        """Reads this one file, in place of those that the reader was made with."""
+        self._files, self._next_id = [file], first_id
+        return self.chunks()
+
     def _each_file(self) -> Iterator[File]:
         self._done = 0
         for file in self._files:
@@ -186,6 +198,7 @@ class FileReader:
         if not stream.is_named:
             suffixes = _TEXT_SUFFIXES + _TABLE_SUFFIXES * is_table
             is_code = (is_table or found == "text") and stream.suffix not in suffixes
+            is_code &= not file.is_included
             if found in OTHER_KINDS or has_only_text or is_code or self._is_beside_corpus(stream):
                 self._skip(stream.name, stream.label)
                 return "skipped"

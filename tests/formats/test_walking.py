@@ -3,6 +3,7 @@ import os
 import pytest
 
 import swdb
+from swdb import formats
 from swdb.formats.walking import Globs, walk
 
 FILES = ".ci/run.py .env a.md build/x.py docs/a.md docs/old/b.md main.py src/build src/y.py"
@@ -54,3 +55,10 @@ def test_a_folder_that_cannot_be_listed_is_not_taken_for_an_empty_one(folder, mo
 def test_a_glob_is_a_string_that_names_something(glob):
     with pytest.raises(swdb.InputError, match="exclude needs a glob"):
         Globs.of(None, glob)
+
+
+def test_included_files_are_read_whatever_their_suffix(tmp_path):
+    for name in ("a.py", "b.md", "test_c.py"):
+        (tmp_path / name).write_text(f"# {name}")
+    (chunk,) = formats.read(tmp_path, include="*.py", exclude=["test_*"])
+    assert chunk.texts == ["# a.py"]

@@ -16,6 +16,7 @@ BENCHMARKS = {
     "live": ("live.command", "writes, merges and filters, compared with Qdrant Edge"),
     "tenants": ("tenants", "the cost of keeping many small collections in one database"),
     "files": ("files", "file formats, BM25 and the command line"),
+    "sync": ("sync", "syncing a folder after one change, compared with importing it"),
     "shards": ("shards", "two Dask shards, compared with one collection"),
 }
 

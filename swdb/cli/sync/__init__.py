@@ -1,0 +1,1 @@
+"""`swdb import --sync`, which makes a collection match a folder."""
