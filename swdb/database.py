@@ -146,9 +146,10 @@ class Database:
             build: Settings for building the index. By default, swdb chooses them from the data.
             idf: Whether each weight of a query is multiplied by its term's inverse document
                 frequency, as in BM25.
-            encoder: "bm25", or the name or folder of a sparse model for sentence-transformers. It
-                encodes each record that has a text but no vector, and each query that is a str.
-                With "bm25", `index` defaults to "flat" and `idf` to True.
+            encoder: BM25 for a language, as in "bm25:english" or "bm25:german,k1=0.9,b=0.4", or
+                the name or folder of a sparse model for sentence-transformers. It encodes each
+                record that has a text but no vector, and each query that is a str.
+                With BM25, `index` defaults to "flat" and `idf` to True.
             searchable: The names of metadata fields, such as ["title"], whose text is encoded
                 together with each record's own text. The stored text is unchanged.
         """

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any, Final
 
 from swdb import encoders
+from swdb.encoders.names import is_bm25
 from swdb.errors import InputError, brief
 from swdb.params import WEIGHT_ERRORS, BuildParams, choice, flag, number
 from swdb.records.ids import is_iterable
@@ -44,7 +45,7 @@ def check_settings(**settings: Any) -> dict[str, Any]:
 
 def new_settings(given: dict[str, Any]) -> Settings:
     """Returns all the settings of a new collection, from the checked ones that were given."""
-    implied = _BM25_SETTINGS if given.get("encoder") == encoders.BM25 else {}
+    implied = _BM25_SETTINGS if is_bm25(given.get("encoder")) else {}
     settings = Settings(**implied | given)
     if settings.searchable and settings.encoder is None:
         raise InputError(

@@ -39,6 +39,7 @@ LAYERS = [
     "swdb.errors",
     "swdb_native",
     "swdb_native.kernel_sets",
+    "swdb_native.text",
     "swdb_native.search",
     "swdb_native.impacts",
     "swdb_native.wave",

@@ -236,7 +236,7 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
                 trial.search("")
     if encoder is None:
         reader.options = replaced(reader.options, purpose="vectors")
-    elif encoder.lower() != "bm25":
+    elif encoder.lower().partition(":")[0] != "bm25":
         reader.most_rows = _MODEL_ROWS
     return is_new
 

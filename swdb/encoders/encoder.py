@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from swdb.encoders.fingerprints import Fingerprint, Sample, Vector, distance, sample_of
+from swdb.vectors import Batch
 
 
 class Encoder(ABC):
@@ -18,6 +19,7 @@ class Encoder(ABC):
         tolerance: the largest `distance` from a fingerprint that rounding can explain.
         most_terms: the number of terms to which the encoder cuts a vector, if it does.
         is_repeatable: whether the encoder is known to give the same vectors in every process.
+        is_built_in: whether it is BM25, which is never loaded again and has no int terms.
     """
 
     identity: str
@@ -25,6 +27,7 @@ class Encoder(ABC):
     tolerance: float
     most_terms: int | None = None
     is_repeatable = False
+    is_built_in = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -34,6 +37,10 @@ class Encoder(ABC):
     @abstractmethod
     def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
         """Returns a vector for each text. `as_ints` asks for int terms, if the encoder has them."""
+
+    def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch | list[Vector]:
+        """Encodes the texts of records. An encoder returns a `Batch` if that is faster for it."""
+        return self.encode(texts, queries=False, as_ints=as_ints)
 
     @abstractmethod
     def probe(self, text: str, *, is_query: bool) -> Vector:

@@ -16,7 +16,12 @@ from swdb_native.base.chunked import SLACK, make_spans
 from swdb_native.impacts.lists import ImpactWriter
 
 
-def build_flat(rows: Segment, vocabulary: int, work: Work) -> Segment:
+def build_flat(
+    rows: Segment, vocabulary: int, work: Work, weighting: tuple[float, ...] = ()
+) -> Segment:
+    """Returns the rows as a flat segment. Rows of counts need BM25's `weighting`."""
+    if weighting:
+        rows = Segment(replace(rows.head, weighting=weighting), rows.arrays)
     lists = invert(rows, vocabulary, work.stage(0, 0.8))
     segment, _ = add_impacts(rows, lists, lists.lengths, work.stage(0.8, 1), lists.release)
     return Segment(replace(segment.head, kind="flat"), segment.arrays)

@@ -16,6 +16,7 @@ from swdb.storage.arrays import Array
 from swdb.system.work import Work, groups, ranges
 from swdb.vectors.batch import offsets
 from swdb_native.postings import directory, inversion
+from swdb_native.scoring.bm25 import Weighting
 
 # One piece of work has this many postings, and takes some tens of milliseconds. Smaller pieces let
 # a build stop sooner when it is asked to, and cost more calls.
@@ -59,6 +60,8 @@ def invert(rows: Segment, vocabulary: int, work: Work) -> Lists:
         lists = _group_by_sorting(rows)
     else:
         lists = _group_by_counting(rows, vocabulary, work)
+    if rows.head.weighting:
+        Weighting(rows.head.weighting).weigh(rows.address, lists.postings, len(lists.postings))
     longest = lists.lengths.max(initial=0)
 
     def make_sorter() -> Callable[[tuple[int, int]], None]:

@@ -15,6 +15,7 @@ from swdb.storage import keys, manifest, queries
 from swdb.storage.records import Listing
 from swdb.storage.transactions import Reader
 from swdb_native.rows import fields, rows
+from swdb_native.scoring.bm25 import length_of
 
 
 def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> Iterator[str]:
@@ -22,11 +23,13 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
     serials = {listing.serial for listing in listings}
     if len(serials) < len(listings) or any(x >= view.manifest.next_serial for x in serials):
         yield "some records do not have serials of their own"
+    length = 0
     for segment_view in view.segments:
         indexed = _digests_of_fields(segment_view)
         for row in bitmaps.to_rows(segment_view.live_rows()).tolist():
             address, metadata = rows.row_at(segment_view.segment.address, row), None
             listing = listing_of(address)
+            length += length_of(address) if view.manifest.settings.bm25 else 0
             if listing not in listings:
                 yield f"record {brief(listing.id)} is not where its id leads"
             listings.discard(listing)
@@ -38,6 +41,8 @@ def flaws_of_records(reader: Reader, collection: OpenCollection, view: View) -> 
     yield from (f"record {brief(listing.id)} has no row" for listing in listings)
     if collection.table.count_payloads(reader) != (payloads, view.manifest.payload_bytes):
         yield "the stored metadata and texts are not those that are counted"
+    if length != view.manifest.total_length:
+        yield "the lengths of its records do not add up to the stored total"
     yield from _flaws_of_rest(reader, collection, view)
 
 

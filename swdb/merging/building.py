@@ -57,7 +57,8 @@ def numbered(
 def build(rows: Segment, inputs: BuildInputs, work: Work) -> Segment:
     vocabulary, settings = inputs.manifest.vocabulary, inputs.manifest.settings
     if inputs.merge.kind == "flat" or not rows.head.entries:
-        return build_flat(rows, vocabulary, work)
+        records = sum(entry.live for entry in inputs.manifest.segments)
+        return build_flat(rows, vocabulary, work, inputs.manifest.weighting(records))
     if inputs.merge.hurried:
         settings = replace(settings, build=replace(settings.build, knn=0))
     calibration = Calibration(rows, inputs.manifest, inputs.queries)

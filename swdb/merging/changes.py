@@ -78,13 +78,16 @@ class Change:
             return
         segment = assemble([*self._take(policy.buffers_to_join(self._unclaimed(), rows)), material])
         if not policy.fits_buffer(segment.entry(0), self.manifest.settings):
-            segment = build_flat(segment, self.manifest.vocabulary, Work())
+            weighting = self.manifest.weighting(self._records() + segment.head.rows)
+            segment = build_flat(segment, self.manifest.vocabulary, Work(), weighting)
         self.insert(segment, keys.random_number())
 
     def merge(self, merge: Merge, work: Work) -> None:
+        entries = tuple([x.entry for x in self.segments.values()])
+        described = self.manifest._replace(segments=entries)
         rows = assemble(self._take(merge.sources))
         if rows.head.rows:
-            inputs = BuildInputs.read(self.writer, self.collection, self.manifest, merge)
+            inputs = BuildInputs.read(self.writer, self.collection, described, merge)
             self.insert(build(rows, inputs, work), keys.random_number())
 
     def merge_small_segments(self, *, patient: bool) -> None:
@@ -101,6 +104,9 @@ class Change:
         self.segments[number] = SegmentView(
             entry, Segment(head, segment_view.segment.arrays), segment_view.live
         )
+
+    def _records(self) -> int:
+        return sum([x.entry.live for x in self.segments.values()])
 
     def _unclaimed(self) -> list[Entry]:
         claimed = self.manifest.claimed

@@ -172,7 +172,9 @@ def _has_decayed(entry: Entry) -> bool:
 def _kind(group: Sequence[Entry], settings: Settings) -> Kind:
     is_large = sum(map(_live, group)) >= (settings.build.wave_rows or _WAVE_ROWS)
     has_terms = any(entry.entries for entry in group)
-    return "wave" if settings.index == "wave" and is_large and has_terms else "flat"
+    # Only impact lists can follow the weights of rows that hold counts.
+    may_be_wave = settings.index == "wave" and settings.bm25 is None
+    return "wave" if may_be_wave and is_large and has_terms else "flat"
 
 
 def _groups(segments: Iterable[Entry], rows: int, size: int) -> list[list[Entry]]:

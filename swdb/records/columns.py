@@ -12,6 +12,9 @@ from swdb.records.ids import MAX_NAME_BYTES, check_ids, is_iterable, is_one_id, 
 from swdb.records.searchable import text_to_encode
 from swdb.vectors import Batch, as_listed, one_vector, pandas_types, to_batch
 
+# From this many texts, encoding them as one batch pays for setting that up.
+_FEWEST_BATCHED: Final = 4
+
 # For each argument, what to pass in place of a whole data frame.
 _FROM_A_FRAME: Final = {
     "ids": 'pass its columns, as in add(frame["id"], texts=frame["text"], '
@@ -27,6 +30,9 @@ class Encode(Protocol):
     searchable: tuple[str, ...]
 
     def __call__(self, texts: list[str]) -> list[dict[Any, float]]: ...
+
+    def batch(self, texts: list[str]) -> Batch | list[dict[Any, float]]:
+        """Does the same, but may return a `Batch`, which is faster for many texts."""
 
 
 class Columns(NamedTuple):
@@ -119,6 +125,8 @@ def _with_encoded(vectors: object, metadata: list[Any], texts: list[Any], encode
         return vectors
     if names := encode.searchable:
         texts = [text_to_encode(names, *record) for record in zip(metadata, texts, strict=True)]
+    if vectors is None and len(texts) >= _FEWEST_BATCHED and None not in texts:
+        return encode.batch(texts)
     pairs = enumerate(zip(listed, texts, strict=False))
     if rows := [row for row, (vector, text) in pairs if vector is None and text is not None]:
         for row, vector in zip(rows, encode([texts[row] for row in rows]), strict=True):

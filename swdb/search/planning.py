@@ -11,6 +11,7 @@ from swdb.filters.matching import Selection, allowed_rows, selection_of
 from swdb.params import SearchParams, count, number
 from swdb.recall import choice
 from swdb.search import verifying
+from swdb.search.idf import frequencies_of
 from swdb.search.recalibrating import calibrate_if_needed
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import pack_step
@@ -77,6 +78,7 @@ def plan_for(
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     """Plans the largest segment first, since its k-th score saves most of the others' work."""
     steps, owners, unverified = [], [], []
+    weighting = view.manifest.weighting(view.records)
     matches = allowed_rows(reader, view, request.where)
     matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
     searched = [(x.segment, rows, total) for x, rows, total in matches if x.entry.entries]
@@ -86,15 +88,17 @@ def make_plan(reader: Reader, view: View, request: Request) -> Plan:
             if request.recall < 1:
                 calibrate_if_needed(reader, view, segment)
             choices = choose(segment, passing, total, request)
-            steps += [pack_step(segment, allowed, method, knobs) for method, knobs in choices]
-            owners.append((segment, allowed))
+            bounding = segment.for_weighting(weighting)
+            steps += [pack_step(bounding, allowed, method, knobs) for method, knobs in choices]
+            owners.append((bounding, allowed))
             if verifying.prepare(segment, traverses=TRAVERSE in [x[0] for x in choices]):
                 unverified.append(segment)
     heads = [segment.head for segment, _ in owners]
     largest = max((head.largest for head in heads), default=1.0)
     k = max(1, min(request.k, total))
     plan = Plan(b"".join(steps), k, view.manifest.vocabulary, largest, owners)
-    plan.unverified = unverified
+    plan.unverified, plan.weighting = unverified, weighting
+    plan.idf = frequencies_of(view) if view.manifest.settings.idf else None
     return plan
 
 

@@ -11,7 +11,7 @@ from swdb.errors import InputError
 from swdb.params import flag
 from swdb.results import Hit
 from swdb.search import verifying
-from swdb.search.idf import frequencies_of, idf
+from swdb.search.idf import frequencies_of
 from swdb.segments.views import OpenCollection, View
 from swdb.storage.transactions import Reader
 from swdb.system.work import Work, ranges
@@ -37,9 +37,6 @@ _idle: Final[list[Searcher]] = []
 def search(
     reader: Reader, collection: OpenCollection, view: View, query: Any, plan: Plan, payload: bool
 ) -> list[Hit]:
-    if collection.settings.idf:
-        vector = one_vector(query, "the query")
-        return search_batch(reader, collection, view, vector, plan, payload, 1)[0]
     if unverified := plan.unverified:
         verifying.before_searches(view, plan, 1)
     read = None
@@ -75,8 +72,8 @@ def term_counts(reader: Reader, collection: OpenCollection, queries: Batch) -> d
     view = collection.view(reader)
     check_term_kind(queries, view)
     terms = DistinctTerms(queries.terms, queries.names, distinct=False)
-    counts = frequencies_of(view, terms.numbers(reader, collection.terms))
-    return dict(zip(terms.listed(slice(None)), counts.tolist(), strict=True))
+    counts = map(frequencies_of(view).count, terms.numbers(reader, collection.terms).tolist())
+    return dict(zip(terms.listed(slice(None)), counts, strict=True))
 
 
 def check_term_kind(queries: Batch, view: View) -> None:
@@ -98,8 +95,8 @@ def search_batch(
     terms = DistinctTerms(queries.terms, queries.names, distinct=len(queries) == 1)
     known = terms.numbers(reader, collection.terms)
     numbers, weights = terms.spread(known), queries.weights.astype(np.float64)
-    if collection.settings.idf:
-        weights *= terms.spread(idf(view, known))
+    if plan.idf is not None:
+        weights *= terms.spread(np.array(list(map(plan.idf.idf, known.tolist()))))
 
     if unverified := plan.unverified:
         verifying.before_searches(view, plan, len(queries))

@@ -23,8 +23,8 @@ from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.system.work import Work
 from swdb_native.base import memory, segments
+from swdb_native.postings.frequencies import Corrections
 from swdb_native.rows import rows
-from swdb_native.rows.frequencies import DeletedTerms
 
 # Arrays up to this size are kept in the head.
 SMALL_ARRAY_BYTES: Final = 256 << 10
@@ -71,14 +71,18 @@ class Head:
     summary_bytes: int = 0
     tables: tuple[tuple[Curves, ...], ...] = ()  # Its calibration, for each shape of query.
     tuned: tuple[int, ...] = ()  # The shapes that were calibrated on the app's own queries.
+    # If its rows hold counts, this has the k1, b and mean length that gave its lists their weights.
+    weighting: tuple[float, ...] = ()
 
 
 class Segment:
-    def __init__(self, head: Head, parts: Mapping[str, Array]) -> None:
+    def __init__(self, head: Head, parts: Mapping[str, Array], stretch: float = 1.0) -> None:
+        """A search reads each weight of an impact list as `stretch` times what it is."""
         self.head = head
         self.arrays = parts
         tables = {name: (array.table, array.size) for name, array in parts.items()}
-        self._descriptor = segments.describe(tables, head.rows, head.degree, head.largest)
+        largest = head.weighting[0] + 1 if head.weighting else head.largest
+        self._descriptor = segments.describe(tables, head.rows, head.degree, largest * stretch)
         self.address = memory.address_of(self._descriptor)
         self.row_bits = segments.row_bits(self.address)
         self.has_chunks = max([array.size for array in parts.values()]) > SMALL_ARRAY_BYTES
@@ -87,17 +91,27 @@ class Segment:
         self._rows_problem = ""
         self.searches = 0  # This counts the searches that have checked pages as they read them.
         # Searches cache their work here: the rows that match each filter, the rows that have each
-        # field, the chosen knobs, and the counts of terms in deleted rows.
+        # field, the chosen knobs, and the corrections to its counts of terms.
         self.matches: dict[bytes, Any] = {}
         self.columns: dict[bytes, Any] = {}
         self.choices: dict[object, Any] = {}
-        self.deleted_terms: DeletedTerms | None = None
+        self.corrections: Corrections | None = None
 
     def entry(self, number: int, hurried: bool = False) -> Entry:
         """Returns the segment as a manifest lists it, before any of its rows is deleted."""
         head = self.head
         size = sum([x.size for name, x in self.arrays.items() if _ARRAYS[name] in _ESSENTIAL])
         return Entry(number, head.kind, head.rows, head.entries, hurried, 0, 0, 0, size)
+
+    def for_weighting(self, weighting: tuple[float, ...]) -> Segment:
+        """Returns the segment with impact lists that bound BM25's weights at this mean length.
+
+        If the mean has grown since they were built, no weight has grown by a larger factor.
+        """
+        built = self.head.weighting
+        if not built or weighting[2] <= built[2]:
+            return self
+        return Segment(self.head, self.arrays, weighting[2] / built[2])
 
     def verify(self, structures: tuple[str, ...] = STRUCTURES) -> None:
         """Verifies the whole of these structures, after which any code may read them."""

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgpack
 
+from swdb.encoders.names import Bm25Name, by_language
 from swdb.errors import CorruptionError, brief
 from swdb.params import BuildParams
 from swdb.storage import damage, keys
@@ -26,6 +27,11 @@ class Settings:
     encoder: str | None = None
     build: BuildParams = field(default_factory=BuildParams)
     searchable: tuple[str, ...] = ()
+
+    @property
+    def bm25(self) -> Bm25Name | None:
+        """The parameters of BM25 if the rows hold counts of terms, or None if they hold weights."""
+        return by_language(self.encoder)
 
     def as_arguments(self) -> dict[str, Any]:
         """Returns the settings as `Database.collection` accepts them."""
@@ -70,6 +76,13 @@ class Manifest(NamedTuple):
     # dies, the next merge clears both.
     staged: int = 0
     claimed: tuple[int, ...] = ()
+    total_length: int = 0  # If the rows hold counts of terms, this is the sum of the live ones.
+
+    def weighting(self, records: int) -> tuple[float, ...]:
+        """Returns BM25's k1, b and the mean length of so many records, if the rows hold counts."""
+        if (bm25 := self.settings.bm25) is None:
+            return ()
+        return bm25.k1, bm25.b, max(1, self.total_length) / max(1, records)
 
 
 def key_of(name: str) -> bytes:

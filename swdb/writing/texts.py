@@ -14,12 +14,14 @@ from weakref import WeakKeyDictionary
 from swdb import encoders
 from swdb.encoders.encoder import Encoder
 from swdb.encoders.fingerprints import Fingerprint, Vector
+from swdb.encoders.names import is_bm25
 from swdb.errors import InputError, brief
 from swdb.merging.changes import Change, apply
 from swdb.segments.views import OpenCollection
 from swdb.storage import keys, manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
+from swdb.vectors import Batch
 
 # The encoder that has been found to match each open collection's committed fingerprint.
 _verified: Final[WeakKeyDictionary[OpenCollection, Encoder]] = WeakKeyDictionary()
@@ -29,7 +31,7 @@ def encode_queries(store: Store, collection: OpenCollection, texts: list[str]) -
     if collection.settings.encoder is None:
         raise InputError(
             f"{brief(texts[0])} is a text, but the collection has no encoder; pass a vector, "
-            "or make a collection with encoder='bm25'"
+            "or make a collection with encoder='bm25:english'"
         )
     encoder, as_ints = _encoder_of(store, collection)
     return encoder.encode(texts, queries=True, as_ints=as_ints)
@@ -47,6 +49,9 @@ class DocumentEncoder:
 
     def __call__(self, texts: list[str]) -> list[Vector]:
         return self.load().encode(texts, queries=False, as_ints=self._as_ints)
+
+    def batch(self, texts: list[str]) -> Batch | list[Vector]:
+        return self.load().encode_batch(texts, as_ints=self._as_ints)
 
     def load(self) -> Encoder:
         """Loads and verifies the encoder. After that, texts can be encoded inside the write."""
@@ -79,7 +84,7 @@ def relocate(store: Store, collection: OpenCollection, folder: str) -> bool:
     """
     with store.read() as reader:
         stored = stored_fingerprint(reader, collection.number)
-    if stored is None or not os.path.isdir(folder) or collection.settings.encoder == encoders.BM25:
+    if stored is None or not os.path.isdir(folder) or is_bm25(collection.settings.encoder):
         return False
     encoder = encoders.load(folder)
     if not encoder.matches(stored):
@@ -120,6 +125,8 @@ def _key(number: int) -> bytes:
 def _encoder_of(store: Store, collection: OpenCollection) -> tuple[Encoder, bool]:
     """Returns the collection's verified encoder, and whether its terms must be ints."""
     known = _verified.get(collection)
+    if known is not None and known.is_built_in:
+        return known, False
     with store.read() as reader:
         described = collection.view(reader).manifest
         as_ints = described.term_kind == "int"
@@ -138,11 +145,16 @@ def _encoder_of(store: Store, collection: OpenCollection) -> tuple[Encoder, bool
 
 
 def _check(encoder: Encoder, stored: bytes, collection: OpenCollection) -> None:
-    if not encoder.matches(stored):
-        raise InputError(
-            f"the encoder {encoder.name!r} has changed since collection {brief(collection.name)} "
-            "was written, so its vectors no longer fit the stored ones. To keep the collection, "
-            "restore the earlier encoder and restart the program, or open the collection with "
-            "encoder= set to a folder that holds the earlier model. To use the new encoder, add "
-            "the texts to a new collection"
-        )
+    if encoder.matches(stored):
+        return
+    remedy = (
+        "restore the earlier encoder and restart the program, or open the collection with "
+        "encoder= set to a folder that holds the earlier model"
+    )
+    if encoder.is_built_in:
+        remedy = f"install {Fingerprint.from_bytes(stored).identity or 'the earlier swdb'} again"
+    raise InputError(
+        f"the encoder {encoder.name!r} has changed since collection {brief(collection.name)} "
+        f"was written, so its vectors no longer fit the stored ones. To keep them, {remedy}. "
+        "To use the new encoder, add the texts to a new collection"
+    )

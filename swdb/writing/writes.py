@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Final
 
 import numpy as np
@@ -18,6 +18,7 @@ from swdb.vectors import Batch
 from swdb.writing.encoding import DistinctTerms, encode
 from swdb.writing.incoming import Incoming
 from swdb_native.rows import rows
+from swdb_native.scoring.bm25 import total_length
 
 # A large batch becomes several segments, so that its working arrays stay small.
 _PIECE_ENTRIES: Final = 1 << 25
@@ -86,8 +87,17 @@ def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: In
         material, signatures = encode(piece, numbers, serials[first:end], precision)
         named = piece.ids, id_keys[first:end]
         change.collection.table.put_ids(change.writer, named, material.serials, signatures)
+        _add_lengths(change, material.rows.addresses, 1)
         change.append(material)
         first = end
+
+
+def _add_lengths(change: Change, addresses: Sequence[int] | Ints, sign: int) -> None:
+    """Keeps the total length up to date as these rows come or go, if they hold counts."""
+    if change.manifest.settings.bm25 is not None:
+        length = total_length(np.asarray(addresses, np.int64), len(addresses))
+        total = change.manifest.total_length + sign * length
+        change.manifest = change.manifest._replace(total_length=total)
 
 
 def _number_terms(change: Change, vectors: Batch) -> Ints:
@@ -133,14 +143,16 @@ def _delete_rows(
 ) -> int:
     table, writer = change.collection.table, change.writer
     by_segment: dict[int, list[int]] = {}
-    freed = 0
+    freed, addresses = 0, []
     for segment_view, row in places:
         by_segment.setdefault(segment_view.entry.number, []).append(row)
         address = segment_view.segment.row_at(row)
+        addresses.append(address)
         if rows.has_payload(address):
             freed += table.delete_payload(writer, rows.serial_of(address))
         if forget_ids:
             table.delete_id(writer, rows.id_of(address))
+    _add_lengths(change, addresses, -1)
     for number, dead in by_segment.items():
         change.delete_rows(number, np.array(dead, np.int64))
     if freed:

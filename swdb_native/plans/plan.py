@@ -8,6 +8,7 @@ from swdb_native import kernels as c
 from swdb_native.base import segments
 from swdb_native.plans import steps
 from swdb_native.plans.shapes import SHAPES
+from swdb_native.postings.frequencies import Frequencies
 
 
 @final
@@ -28,6 +29,8 @@ class Plan:
         self.largest = largest
         self.most_rows: i64 = 0
         self.unverified: list[Any] = []  # These segments verify their pages as they are read.
+        self.idf: Frequencies | None = None  # With this, a query's weights are multiplied by IDF.
+        self.weighting: tuple[float, ...] = ()  # BM25's k1, b and mean length, for rows of counts.
         for i in range(self.count):
             segment = steps.segment(step_at(self.steps, i, 0))
             self.most_rows = c.most(self.most_rows, segments.row_count(segment))

@@ -36,14 +36,15 @@ def prefetch(segment: i64, key: i64) -> None:
     c.prefetch(_home(segments.directory(segment), _slot_count(segment), key))
 
 
-def add_frequencies(segment: i64, terms: object, count: i64, totals: object) -> None:
-    """Adds to each i64 total the number of the segment's rows that have the i64 term."""
-    given, out = c.address(terms), c.address(totals)
-    for i in range(count):
-        total = c.s64(out, i)
-        for sign in range(i64(2)):
-            total += span_size(impacts_of(segment, 2 * c.s64(given, i) + sign))
-        c.put_s64(out, i, total)
+def prefetch_term(segment: i64, term: i64) -> None:
+    """Prefetches what `frequency` will read."""
+    prefetch(segment, 2 * term)
+    prefetch(segment, 2 * term + 1)
+
+
+def frequency(segment: i64, term: i64) -> i64:
+    """Returns the number of the segment's rows that have a term, with a weight of either sign."""
+    return span_size(impacts_of(segment, 2 * term)) + span_size(impacts_of(segment, 2 * term + 1))
 
 
 def size_in_bytes(lists: int) -> int:

@@ -106,6 +106,11 @@ def term_of(row: i64, i: i64) -> i64:
     return term
 
 
+def low_term_of(row: i64, i: i64) -> i64:
+    """Returns the low 16 bits of a term, which are quicker to read."""
+    return c.u16(row + ROW_TERMS, i)
+
+
 def weight_of(row: i64, i: i64) -> float:
     if _flags_of(row) & ROW_HALF:
         return c.half(c.u16(_weights_of(row), i)) * c.two_to(c.s16(row + ROW_SCALE, 0))

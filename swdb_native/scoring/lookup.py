@@ -46,6 +46,11 @@ def add_term(tables: i64, term: i64) -> None:
     bits.add(tables + offsets.TABLES_HIGH_BITS, 8 * (term >> 7 & 15) + (term >> 11 & 7))
 
 
+def may_have_term(tables: i64, code: i64) -> bool:
+    """Whether some term of the query has these low 16 bits."""
+    return c.u8(tables + offsets.TABLES_PRESENT, code) != 0
+
+
 def add_code(tables: i64, code: i64, weight: i64) -> bool:
     """Gives a code its i16 weight, unless it already has one. Returns whether it was new."""
     if code == NO_CODE or c.s16(tables + offsets.TABLES_CODE_WEIGHTS, code):

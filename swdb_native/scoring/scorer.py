@@ -10,6 +10,7 @@ from swdb_native.base.chunked import element, piece_at, span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.plans import steps
 from swdb_native.rows.rows import is_guarded, serial_of, verified_row
+from swdb_native.scoring.bm25 import Weighting
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.top import Top
 
@@ -29,6 +30,7 @@ class Scorer:
     def __init__(self, query: Query, top: Top) -> None:
         self.query = query
         self.top = top
+        self.weighting = Weighting(())
         self.taken = bits.RowSet()
         self.memory = Scratch()
         self.batch = self.memory.reserve(8 * _BATCH)
@@ -82,7 +84,10 @@ class Scorer:
                 self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
 
     def score(self, row: i64, address: i64) -> None:
-        score = c.score_row(self.query.tables, address)
+        if self.weighting.is_used:
+            score = self.weighting.score(self.query, address)
+        else:
+            score = c.score_row(self.query.tables, address)
         if score >= self.top.floor and (score != 0 or self.query.shares_term(address)):
             self.top.offer(score, serial_of(address), address, self.number << 32 | row)
 

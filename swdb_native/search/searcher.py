@@ -74,6 +74,8 @@ class Searcher:
 
     def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
         """Returns the hits of the query that was loaded."""
+        if plan.idf is not None:
+            plan.idf.apply_idf(self.terms, self.weights, self.size)
         self.reserve(plan, self.size)
         first_step, count, vocabulary = plan.steps, plan.count, plan.vocabulary
         c.release_gil()
@@ -114,6 +116,7 @@ class Searcher:
     def reserve(self, plan: Plan, terms: i64) -> None:
         self.query.reserve(terms, plan.vocabulary, plan.largest)
         self.top.reserve(plan.k)
+        self.scorer.weighting.use(plan.weighting)
         self.scorer.taken.reserve(plan.most_rows)
         self.wave.reserve(plan.most_rows, plan.k, terms)
         self.impacts.reserve(plan.most_rows, terms)

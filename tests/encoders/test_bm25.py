@@ -1,9 +1,10 @@
 import math
+from collections import Counter
 
 import pytest
 
 import swdb
-from swdb.encoders.bm25 import tokens
+from swdb.encoders import load
 
 TEXTS = {"a": "The moon pulls the tides.", "b": "A wave breaks.", "c": "Tide tables"}
 
@@ -30,7 +31,7 @@ def docs(db):
     ids=range(8),
 )
 def test_tokens_are_the_same_in_every_release(text, expected):
-    assert tokens(text) == expected
+    assert load("bm25").probe(text, is_query=True) == Counter(expected)
 
 
 def test_scores_are_bm25s(docs):

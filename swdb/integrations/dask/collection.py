@@ -216,7 +216,7 @@ class ShardedCollection:
     def _router(self, first_kind: Callable[[], str | None], distinct: bool) -> routing.Router:
         """Gives all shards one kind of terms. The first shard decides, so that clients agree."""
         if not self._is_kind_set:
-            is_bm25 = self._settings["encoder"] == "bm25"
+            is_bm25 = (self._settings["encoder"] or "").partition(":")[0] == "bm25"
             if kind := self._term_kind or ("str" if is_bm25 else first_kind()):
                 (kind,) = self._use({self._shards[0]: partial(serving.fix_term_kind, kind)})
                 self._each(partial(serving.fix_term_kind, kind))

@@ -1,0 +1,70 @@
+"""Counts how often each term occurs in a text, given a function that finds the terms of a word."""
+
+from __future__ import annotations
+
+import re
+import secrets
+import string
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Final
+
+import numpy as np
+
+from swdb.vectors import Batch
+from swdb_native.text.counting import TermCounter
+
+# The terms of so many pieces are remembered, in about 40 MB. More would seldom be asked for again.
+_MOST_CACHED: Final = 1 << 18
+# A longer piece is not a word, but text in a script that has no spaces.
+_LONGEST_CACHED: Final = 40
+
+
+class Counter:
+    """Cuts texts into pieces at ASCII spaces and punctuation, and counts the pieces' terms.
+
+    It is safe to share between threads.
+    """
+
+    def __init__(self, terms_of: Callable[[str], Sequence[str]], joining: str = "") -> None:
+        """`joining` lists the ASCII signs that are part of a piece, as letters and digits are."""
+        joining += string.ascii_letters + string.digits
+        self._joins = bytes(byte > 127 or chr(byte) in joining for byte in range(256))
+        cuts = "".join(chr(byte) for byte in range(128) if not self._joins[byte])
+        self._pieces_of = re.compile(f"[^{re.escape(cuts)}]+").findall
+        self._terms_of = _Cache(terms_of).__getitem__
+
+    def count(self, text: str) -> dict[str, float]:
+        counts: dict[str, float] = {}
+        for terms in map(self._terms_of, self._pieces_of(text)):
+            for term in terms:
+                counts[term] = counts.get(term, 0.0) + 1.0
+        return counts
+
+    def count_all(self, texts: Sequence[str]) -> Batch:
+        """Does what `count` does for each text, in compiled code."""
+        encoded = [str.encode(text, "utf-8", "surrogatepass") for text in texts]
+        ends = [end + spaces for spaces, end in enumerate(accumulate(map(len, encoded)))]
+        counter = TermCounter(self._joins, self._terms_of, secrets.randbits(62))
+        starts = np.empty(len(texts) + 1, np.int64)
+        counter.count(b" ".join([*encoded, b" " * 8]), ends, starts)
+        return Batch(
+            starts,
+            np.frombuffer(counter.terms.memory, np.int64, counter.entries),
+            np.frombuffer(counter.counts.memory, np.float32, counter.entries),
+            list(counter.numbers) or None,
+            np.zeros(len(texts), np.bool_),
+        )
+
+
+class _Cache(dict[str, tuple[str, ...]]):
+    def __init__(self, terms_of: Callable[[str], Sequence[str]]) -> None:
+        self._terms_of = terms_of
+
+    def __missing__(self, piece: str) -> tuple[str, ...]:
+        terms = tuple(self._terms_of(piece))
+        if len(piece) <= _LONGEST_CACHED:
+            if len(self) >= _MOST_CACHED:
+                self.clear()
+            self[piece] = terms
+        return terms

@@ -1,0 +1,89 @@
+"""The encoder "bm25:<language>", which counts how often each term occurs in a text.
+
+The collection turns those counts into BM25's weights when it is searched, since they depend on the
+mean length of its records. No release may change the terms that a text gets from a given stemmer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Final
+
+import Stemmer
+
+from swdb.encoders import folding, identifiers, words
+from swdb.encoders.counting import Counter
+from swdb.encoders.encoder import Encoder
+from swdb.encoders.fingerprints import Vector
+from swdb.errors import InputError, brief
+from swdb.vectors import Batch
+
+NONE: Final = "none"
+CODE: Final = "code"
+
+# A fingerprint holds the stems of these words, so each language has some that its stemmer changes.
+_PROBES: Final = (
+    "The skies were generously raining on added universities, and the dogs hoped for dryness. "
+    "getURLs C++ Straßen Häusern Mueller chevaux développées informaciones corações ragazzi",
+    "huizen mogelijkheden flickorna bøkerne taloissa házakban evlerinden ženami książkami "
+    "namuose raamatutega copiilor etxeetan membacakan bhfuil hundojn gradovima dibuka",
+    "книгами ёлками θάλασσες والكتابات مهمترین लड़कियों किताबहरू புத்தகங்கள் երեխաներից קינדער 満潮時",
+)
+
+
+def check_language(language: str) -> None:
+    if language not in (NONE, CODE, *Stemmer.algorithms()):
+        raise InputError(
+            f"BM25 has no stemmer for {brief(language)}. Use 'bm25:none' for a language without "
+            "one, such as Chinese or Hebrew, 'bm25:code' for source code, or one of these: "
+            + ", ".join(Stemmer.algorithms())
+        )
+
+
+class Bm25ForLanguage(Encoder):
+    probes = _PROBES
+    tolerance = 0.0
+    is_repeatable = is_built_in = True
+
+    def __init__(self, language: str) -> None:
+        check_language(language)
+        super().__init__(f"bm25:{language}")
+        self._is_code, self._is_turkish = language == CODE, language == "turkish"
+        self._counter = Counter(self._terms_of, identifiers.SIGNS if self._is_code else "")
+        self._stem: Any = str
+        self.identity = ""
+        if language != NONE:
+            # The stemmer holds the GIL while it works, so threads can share it.
+            self._stem = Stemmer.Stemmer("english" if self._is_code else language, 0).stemWord
+            # A new minor version may change a few rare words, which no probe would show.
+            self.identity = "PyStemmer " + ".".join(Stemmer.version().split(".")[:2])
+
+    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
+        return list(map(self._counter.count, texts))
+
+    def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch:
+        return self._counter.count_all(texts)
+
+    def probe(self, text: str, *, is_query: bool) -> Vector:
+        return self._counter.count(text)
+
+    def _terms_of(self, piece: str) -> list[str]:
+        if self._is_code:
+            found = identifiers.split(folding.normalize(piece))
+        elif piece.isascii() and not self._is_turkish:
+            word = piece[: words.LONGEST_WORD].lower()
+            return [folding.fold(self._stem(word) or word)]
+        else:
+            found = words.split(folding.normalize(piece))
+        return [term for word in found for term in self._stems_of(word)]
+
+    def _stems_of(self, word: str) -> list[str]:
+        """Returns the word's stem, and the stem that it has without its marks if that differs.
+
+        A stemmer needs the marks to recognise an ending. The second stem lets a query that leaves
+        them out find the word all the same.
+        """
+        word = folding.lower(word[: words.LONGEST_WORD], is_turkish=self._is_turkish)
+        spellings = dict.fromkeys((word, folding.fold(word)))
+        stems = dict.fromkeys(folding.fold(self._stem(x) or x) for x in spellings)
+        return list(filter(None, stems))

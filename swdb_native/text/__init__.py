@@ -1,0 +1,1 @@
+"""Splitting texts into words, and counting their terms."""
