@@ -14,6 +14,7 @@ import swdb
 from swdb.cli.hit_formats import Answer, id_text, metadata_text, reasons_text
 from swdb.cli.output import printable, say
 from swdb.cli.snippets import TermsOf, snippet, words_of
+from swdb.formats import tags
 
 _INDENT: Final = " " * 4
 _SNIPPET_LINES: Final = 2
@@ -22,7 +23,7 @@ _WASTED_COLUMNS: Final = 10
 _MARK: Final = "bold yellow"
 # A word such as "the" is left unmarked if it adds less than this share of what the best term adds.
 _LEAST_SHARE: Final = 0.05
-_PASSAGE_FIELDS: Final = {"source", "passage", "line", "last_line"}
+_PASSAGE_FIELDS: Final = ("source", "passage", "line", "last_line")
 _TITLE_FIELDS: Final = ("title", "heading")
 
 
@@ -100,13 +101,15 @@ def _lines(
 def _place(hit: swdb.Hit, line: int) -> tuple[str, dict[str, Any]]:
     """Returns a passage's file and line, or any other record's id, and the rest of its metadata."""
     fields = {key: value for key, value in (hit.metadata or {}).items() if value != ""}
-    source, passage, first = map(fields.get, ("source", "passage", "line"))
-    if not (isinstance(source, str) and isinstance(hit.id, str) and passage):
+    source, passage, first, last = map(fields.get, _PASSAGE_FIELDS)
+    if type(source) is not str or hit.id != f"{source}#{tags.encode(passage)}":
         return id_text(hit.id), fields
-    if not hit.id.startswith(f"{source}#"):
-        return hit.id, fields
     rest = {key: value for key, value in fields.items() if key not in _PASSAGE_FIELDS}
-    return f"{source}:{id_text(first + line)}" if type(first) is int else hit.id, rest
+    if type(first) is not int:
+        return id_text(hit.id), rest
+    # The text of an HTML page has other lines than its file, so only its first line is known.
+    has_same_lines = last == first + (hit.text or "").count("\n")
+    return f"{source}:{id_text(first + line * has_same_lines)}", rest
 
 
 def _highlighted(text: str, marks: list[tuple[int, int]]) -> Text:

@@ -51,3 +51,9 @@ def test_another_record_shows_its_whole_id_and_its_metadata(cli, shown):
     Path("q.jsonl").write_text('{"id": "q1", "vector": {"\\u2581tide": 1}}')
     assert shown("--queries", "q.jsonl") == ["Query q1", *hits]
     assert shown('{"\u2581tide": 1}', "--format", "trec")[1] == "0 Q0 7 2 0.5 swdb"
+
+
+def test_a_page_shows_a_line_of_its_file_and_not_of_its_visible_text(cli, shown):
+    Path("sea.html").write_text("<html>\n<p>One</p><p>Two</p><p>The tide</p></html>")
+    cli.ok("import", "db.swdb", "sea.html", "--encoder", "bm25")
+    assert shown("tide")[0].endswith("sea.html:2")

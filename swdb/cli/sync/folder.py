@@ -9,7 +9,7 @@ from typing import Final
 
 import xxhash
 
-from swdb.cli.sync.ledger import Entry, Origin
+from swdb.cli.sync.ledger import Entry, Ledger, Origin
 from swdb.errors import InputError
 from swdb.formats.options import ReadOptions
 from swdb.formats.paths import STANDARD_INPUT, File, cause_of, check_not_database, file_in
@@ -48,6 +48,22 @@ class Folder:
         # Other options may give other records, so they count as a change to every file.
         how = replace(options, globs=Globs()), bool(options.globs.include)
         self._how = xxhash.xxh32_hexdigest(ascii(how).encode())
+
+    def check_not_lost(self, ledger: Ledger) -> None:
+        """Refuses a folder that has lost all its files to what is probably a mistake."""
+        if self.statuses or ledger.origin is None:
+            return
+        if ledger.origin.device != self.origin.device:
+            raise InputError(
+                f"{self.path} is empty and is on another device than before, so its disk is "
+                "probably not mounted. To remove its records anyway, put an empty file in it"
+            )
+        paths = (os.path.join(self.path, name) for name in ledger.entries)
+        if self.options.globs.include and any(map(os.path.isfile, paths)):
+            raise InputError(
+                f"the globs match no file in {self.path}, so nothing was changed. To remove all "
+                "its records, use --exclude '*' and no --include"
+            )
 
     def file(self, label: str, name: str) -> File:
         return file_in(self.path, label, name, self.statuses[name], self.options.globs)

@@ -37,7 +37,7 @@ class FolderSync:
         self._collection, self._folder, self._reader = collection, folder, reader
         self._replace = replace
         self._ledger, adopted, self._former = identify(collection, folder, replace=replace)
-        self._refuse_if_unmounted()
+        folder.check_not_lost(self._ledger)
         self._label = self._ledger.label
         self._before = adopted | self._ledger.entries
         self._changes = changes_of(collection, folder, self._label, self._before)
@@ -83,14 +83,6 @@ class FolderSync:
         files = f"{counted(len(after), 'file')} in {self._folder.path}"
         return f"{files} ({outcomes})" if outcomes else files
 
-    def _refuse_if_unmounted(self) -> None:
-        origin, folder = self._ledger.origin, self._folder
-        if origin and not folder.statuses and origin.device != folder.origin.device:
-            raise swdb.InputError(
-                f"{folder.path} is empty and is on another device than before, so its disk is "
-                "probably not mounted. To remove its records anyway, put an empty file in it"
-            )
-
     def _groups(self) -> Iterator[list[str]]:
         group, size, room = list[str](), 0, self._reader.most_rows * _BYTES_PER_RECORD
         for name in self._changes.to_read:
@@ -125,7 +117,14 @@ class FolderSync:
 
     def _commit(self, names: Sequence[str], gone: Sequence[str]) -> None:
         read: dict[str, Entry] = {}
-        writer = ChunkWriter(self._collection, replace=self._replace, owns=self._owns)
+        seen: Counter[int | str] = Counter()
+
+        def owns_once(record: swdb.Record) -> bool:
+            """An id that comes a second time is a repeated id, and not an update."""
+            seen[record.id] += 1
+            return seen[record.id] == 1 and self._owns(record)
+
+        writer = ChunkWriter(self._collection, replace=self._replace, owns=owns_once)
         with self._collection.database.transaction():
             chunks = (chunk for name in names for chunk in self._chunks(name, read))
             for chunk in joined(chunks, self._reader.most_rows):

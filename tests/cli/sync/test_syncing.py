@@ -169,6 +169,14 @@ def test_records_from_other_sources_are_never_touched(place):
     assert place.texts() == others | {"notes/c.md#1": "tide", "new": "mine", "b": "mine"}
 
 
+def test_an_id_that_a_changed_file_repeats_is_not_taken_for_an_update(place):
+    place.write({"notes/a.jsonl": rows(a="tide")})
+    place.sync("notes")
+    place.write({"notes/a.jsonl": rows(a="tide") + rows(a="moon")})
+    assert "the ids repeat" in place.cli.run(*place.command("notes", "--sync")).err
+    assert place.texts() == {"a": "tide"}
+
+
 def test_what_cannot_be_read_keeps_its_records_and_is_tried_again(place, monkeypatch):
     place.write({"notes/a.jsonl": rows(a="tide"), "notes/sea/b.md": "moon", "notes/c.md": "sun"})
     place.sync("notes")
@@ -186,10 +194,11 @@ def test_what_cannot_be_read_keeps_its_records_and_is_tried_again(place, monkeyp
         assert place.texts() == before | {"notes/c.md#1": "star"}
 
 
-def test_a_missing_or_unmounted_folder_deletes_nothing(place, monkeypatch):
+def test_a_mistyped_glob_or_a_missing_or_unmounted_folder_deletes_nothing(place, monkeypatch):
     place.write({"notes/a.md": "tide", "more/b.md": "moon"})
     place.sync("notes", "more")
     before, real = place.texts(), folder.Origin
+    assert "match no file" in place.cli.refused(*place.command("more", "--sync", "--include=*.mb"))
     shutil.rmtree("notes")
     os.remove("more/b.md")
     assert "No such file" in place.cli.refused(*place.command("more", "notes", "--sync"))
