@@ -62,7 +62,9 @@ def wrapping_of(head: bytes) -> Literal["gzip", "zstandard", "tar"] | None:
     return None
 
 
-def format_of(head: bytes, suffix: str, options: ReadOptions, *, is_named: bool) -> str:
+def format_of(
+    head: bytes, suffix: str, options: ReadOptions, *, is_named: bool, is_piped: bool
+) -> str:
     """Returns one of the formats, one of `OTHER_KINDS`, or "empty".
 
     The content decides where it can. Otherwise the suffix does, so that a broken file gets an error
@@ -89,7 +91,7 @@ def format_of(head: bytes, suffix: str, options: ReadOptions, *, is_named: bool)
     start = text[:4096]
     controls = start.count("\0") if suffix in _TABLE_SUFFIXES else len(_CONTROLS.findall(start))
     if controls <= 2 + len(start) // 50 and ("\0" not in start or suffix in _TABLE_SUFFIXES):
-        return kind_of_text(text, suffix, options, is_named=is_named)
+        return kind_of_text(text, suffix, options, is_piped=is_piped)
     return "seismic" if suffix == ".bin" and is_named else "binary"
 
 

@@ -56,13 +56,14 @@ class RecordMaker:
                 fields = tags.decode(fields)
             if (roles := self._roles.get(tuple(fields))) is None:
                 fields, roles = self._examine(fields)
-            id, vector, text = _take_id(fields, roles), _take_vector(fields, roles), None
+            id = _take_id(fields, roles, is_needed=bool(self._has_ids))
+            vector, text = _take_vector(fields, roles), None
             for name in roles.texts:
                 part = _text(fields.pop(name), name)
                 text = f"{text}\n\n{part}" if text and part else text or part
             metadata = _metadata(fields, roles, is_tagged)
             if self._has_ids != (id is not None):
-                self._start(roles, metadata)
+                self._start(roles, id is not None, metadata)
             return RawRecord(self._where, number, id, vector, metadata, text, size, is_tagged)
         except InputError as error:
             raise InputError(f"{self._where} {number}: {error}") from None
@@ -87,7 +88,7 @@ class RecordMaker:
         self._roles[keys] = roles
         return fields, roles
 
-    def _start(self, roles: Roles, metadata: dict[str, Any] | None) -> None:
+    def _start(self, roles: Roles, has_id: bool, metadata: dict[str, Any] | None) -> None:
         """Describes the first record. A later one comes here only if it differs about the id."""
         if self._has_ids is not None:
             raise InputError(
@@ -95,10 +96,10 @@ class RecordMaker:
                 if self._has_ids
                 else "this record has an id, unlike those before it; " + NUMBERING_ADVICE
             )
-        self._has_ids = roles.id is not None
+        self._has_ids = has_id
         vector = [x for x in (roles.vector, roles.indices, roles.values) if x]
         parts = [
-            f"the id is {brief(roles.id)}" if roles.id else "the records are numbered",
+            f"the id is {brief(roles.id)}" if has_id else "the records are numbered",
             f"the vector is {listed(vector)}" if vector else "",
             f"the text is {listed(roles.texts)}" if roles.texts else "there is no text",
             f"the metadata is {listed(list(metadata))}" if metadata else "there is no metadata",
@@ -107,11 +108,12 @@ class RecordMaker:
         self._stream.notes.describe(self._stream.name, layout)
 
 
-def _take_id(fields: dict[str, Any], roles: Roles) -> int | str | None:
+def _take_id(fields: dict[str, Any], roles: Roles, *, is_needed: bool) -> int | str | None:
+    """LangChain writes a null for the id of a document that has none."""
     if roles.id is None:
         return None
     id = fields.pop(roles.id)
-    if type(id) is str or type(id) is int:
+    if type(id) is str or type(id) is int or (id is None and not is_needed):
         return id
     if type(id) is float and id.is_integer() and abs(id) < 2**53:
         return int(id)

@@ -8,7 +8,8 @@ from typing import Any, Final, NamedTuple
 
 from swdb.errors import brief
 
-# A folder may hold thousands of files, so only this many notes of one kind are kept.
+# A folder may hold thousands of files, so only this many notes of one kind are kept. Every
+# file that is skipped has its note, though.
 _MOST_OF_A_KIND: Final = 10
 _MOST_NAMES: Final = 12
 
@@ -37,7 +38,8 @@ class Notes:
         self._add(Note(kind, subject, message))
 
     def _add(self, note: Note) -> None:
-        if self._counts[note.kind] < _MOST_OF_A_KIND and note[:2] not in self._shown:
+        has_room = note.kind == "skipped" or self._counts[note.kind] < _MOST_OF_A_KIND
+        if has_room and note[:2] not in self._shown:
             self.waiting.append(note)
             self._shown.add(note[:2])
             self._counts[note.kind] += 1

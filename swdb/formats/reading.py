@@ -189,7 +189,10 @@ class FileReader:
         """Returns the stream's format, or "skipped" for a file in a folder that is not wanted."""
         options, found = self.options, self.options.format
         if found in (None, "tokens"):
-            found = format_of(stream.head, stream.suffix, options, is_named=stream.is_named)
+            is_named, is_piped = stream.is_named, stream.is_named and file.size is None
+            found = format_of(
+                stream.head, stream.suffix, options, is_named=is_named, is_piped=is_piped
+            )
         is_table = found in _TABLES
         has_only_text = (options.purpose == "vectors" and options.format != "tokens") and (
             found in _TEXT_FORMATS

@@ -28,7 +28,13 @@ _QUERY_TEXTS: Final = ("query", "querytext", "question")
 # Settings files have these names too, so they mean a text only in a record that has an id.
 _WEAK_TEXTS: Final = ("description", "desc", "summary", "review", "comment", "message", "title")
 _VECTORS: Final = ("sparsevector", "sparseembedding", "sparsevalues", "toks", "querytoks")
+_TITLES: Final = ("title", "headline")
 _SPACING: Final = re.compile(r"[\s_-]+")
+_KNOWN: Final = {
+    *(_SPACING.sub("", name) for name in _STANDARD_IDS + _STANDARD_TEXTS),
+    *(_DOCUMENT_IDS + _QUERY_IDS + _DOCUMENT_TEXTS + _QUERY_TEXTS + _WEAK_TEXTS),
+    *(_VECTORS + _TITLES + ("vector", "indices", "values")),
+}
 
 
 class Roles(NamedTuple):
@@ -100,8 +106,15 @@ def check(roles: Roles, keys: Sequence[str], options: ReadOptions, *, is_first: 
         )
 
 
+def is_known(key: str, options: ReadOptions) -> bool:
+    """Returns whether a field of this name can have a role. It is much quicker than `roles_of`."""
+    name, given = key.strip().lower(), (options.id_field, *options.text_fields)
+    is_given = any(name == x.strip().lower() for x in given if x)
+    return is_given or (len(name) < 30 and _SPACING.sub("", name) in _KNOWN)
+
+
 def title_among(keys: Sequence[str]) -> str | None:
-    return _Names(keys).other("title", "headline")
+    return _Names(keys).other(*_TITLES)
 
 
 class _Names:

@@ -59,15 +59,19 @@ class _TabbedRows:
         self._numbered = numbered
         self._ahead = deque[tuple[int, str]]()  # These lines were read, but are in no row yet.
         self._tabs = 0
-        self._quotes_needlessly = False
+        self._quotes_needlessly = False  # A row's first cell was in quotes, as all may be.
+        self._has_bare_quotes = False  # A line had a quote that no CSV would have.
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         ahead, quote = self._ahead, self._shape.quote
         while found := ahead.popleft() if ahead else next(self._numbered, None):
             number, line = found
             cells = line.split("\t")
-            if quote in line and any(cell.lstrip(" ").startswith(quote) for cell in cells):
-                cells = self._as_csv(number, line) or cells
+            if quote in line:
+                is_quoted = any(cell.lstrip(" ").startswith(quote) for cell in cells)
+                unquoted = self._as_csv(number, line) if is_quoted else None
+                self._has_bare_quotes |= unquoted is None
+                cells = unquoted or cells
             self._tabs = self._tabs or (len(cells) - 1 if any(cells) else 0)
             yield number, cells
 
@@ -77,16 +81,24 @@ class _TabbedRows:
             cells: list[str] = next(reader)
         except csv.Error:
             return None
+        self._quotes_needlessly |= line.startswith(self._shape.quote)
         if reader.line_num == 1:
-            self._quotes_needlessly |= line.startswith(self._shape.quote)
             is_needed = '""' in line or any(x in cell for cell in cells for x in "\t,;")
-            return cells if is_needed or self._quotes_needlessly else None
+            return (
+                cells
+                if (is_needed and not self._has_bare_quotes) or self._quotes_needlessly
+                else None
+            )
         following = [self._ahead[i][1] for i in range(reader.line_num - 1)]
-        if not self._quotes_needlessly and all(map(self._is_row, [line, *following])):
+        is_doubled = not self._has_bare_quotes and any('""' in x for x in [line, *following])
+        if not (self._quotes_needlessly or is_doubled) and all(
+            map(self._is_row, [line, *following])
+        ):
             self._stream.warn(
                 "quotes",
                 f"line {number} opens a quote that line {number + len(following)} closes, but each "
-                "line was read as a row. If they are one row, use --format csv",
+                "line was read as a row. If they are one row, "
+                "use --format csv or name the file .csv",
             )
             return None
         for _ in following:

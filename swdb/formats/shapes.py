@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Final
 
-from swdb.errors import InputError
 from swdb.formats.options import ReadOptions
-from swdb.formats.roles import roles_of, title_among
+from swdb.formats.roles import Roles, is_known, roles_of, title_among
 
 _USUAL_SEPARATORS: Final = "\t,;|"
 _OTHER_SEPARATOR: Final = re.compile(r"""[^\w\n"'.\ufeff-]""")
@@ -25,7 +24,7 @@ _SAMPLE_ROWS: Final = 100
 _LONGEST_NAME: Final = 60
 _DIGIT: Final = re.compile("[0-9]")
 # This matches "7", "a", "d12" and "doc_a", but not a word, a date, a time or a list's "1.".
-_ID: Final = re.compile(r"(?!\d{4}-\d\d-\d\d$|\d+\.\d)(\w\w?|(?=.*[\d_-])\w[\w./#-]*\w)")
+_ID: Final = re.compile(r"(?!\d{4}-\d\d-\d\d$|\d+\.\d)(\w|(?=.*[\d_-])\w[\w./#-]*\w)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,8 +35,9 @@ class Shape:
     start: int = 0  # So many lines lie above the first row.
     has_header: bool = True
     has_row_names: bool = False  # As R writes a table, the header has no cell for the first column.
+    has_distinct_firsts: bool = True  # The first rows have no value twice in the first column.
 
-    def reader(self, lines: Iterator[str] | list[str], *, strict: bool) -> Any:
+    def reader(self, lines: Iterator[str], *, strict: bool) -> Any:
         return csv.reader(
             lines,
             delimiter=self.separator,
@@ -69,7 +69,7 @@ def shape_of(text: str, options: ReadOptions) -> Shape:
     if rows and shape.has_header and lines[shape.start].startswith('"'):
         is_longer = all(len(row) == len(header) + 1 and row[-1] for row in rows[:-1] or rows)
         shape = replace(shape, has_row_names=is_longer)
-    return shape
+    return replace(shape, has_distinct_firsts=len({row[0] for row in rows}) == len(rows))
 
 
 def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
@@ -83,7 +83,7 @@ def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
         return True
     if shape := _with_known_header(lines, range(_DOUBTFUL_TITLE_LINES), _USUAL_SEPARATORS, options):
         header, *rows = _rows(lines, shape)
-        roles = roles_of(tuple(header), options)
+        roles = _roles(header, options)
         if len(header) > 1 and roles.id and (roles.has_content or shape.separator == "\t"):
             return not rows or sum(len(row) >= len(header) for row in rows) >= len(rows) / 2
         if len(header) > 1 and roles.has_content and rows and ", " not in lines[shape.start]:
@@ -91,25 +91,29 @@ def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
     filled = [line for line in lines[:_SAMPLE_ROWS] if line.strip()]
     firsts = [line.partition("\t")[0].strip(' "') for line in filled if "\t" in line]
     ids = {x for x in firsts if (len(x.split()) == 1 if any_ids else _ID.fullmatch(x))}
-    if ids and len(ids) >= 0.8 * len(filled):
+    if ids and "\t" in filled[0] and len(ids) >= 0.8 * len(filled):
         return True
     # In prose, a space follows a comma or a semicolon.
-    return len(filled) > 2 and any(
-        x in filled[0]
-        and f"{x} " not in filled[0]
-        and not filled[0].startswith(x)
-        and _fitting(rows := _rows(lines, Shape(x))) == len(rows) > 2
-        for x in ",;|"
-    )
+    separators = [x for x in ",;|" if filled and x in filled[0] and f"{x} " not in filled[0]]
+    return any(_is_regular(_rows(lines, Shape(separator))) for separator in separators)
+
+
+def _is_regular(rows: list[list[str]]) -> bool:
+    """Lines of verse may each have one comma too, but then they have no column of numbers."""
+    if len(rows) < 3 or _fitting(rows) < len(rows) or not all(rows[0][1:]):
+        return False
+    return len(rows[0]) > 2 or _has_digit_column(rows[1:])
+
+
+def _has_digit_column(rows: list[list[str]]) -> bool:
+    return any(all(map(_DIGIT.search, column)) for column in zip(*rows, strict=False))
 
 
 def has_vectors(text: str, options: ReadOptions) -> bool:
     """Returns whether a table has a column of vectors."""
     (header,) = _rows(_lines(text), shape_of(text, options), 1) or [[]]
-    with suppress(InputError):
-        roles = roles_of(tuple(header), options)
-        return bool(roles.vector or roles.values)
-    return False
+    roles = _roles(header, options)
+    return bool(roles.vector or roles.values)
 
 
 def _lines(text: str) -> list[str]:
@@ -123,7 +127,8 @@ def _rows(
     """Returns the first rows that are not empty, up to any that cannot be parsed."""
     rows: list[list[str]] = []
     stripped = (
-        [x.strip() for x in row] for row in shape.reader(lines[shape.start :], strict=strict)
+        [x.strip() for x in row]
+        for row in shape.reader(islice(lines, shape.start, None), strict=strict)
     )
     with suppress(csv.Error):
         rows.extend(islice(filter(any, stripped), count))
@@ -145,10 +150,12 @@ def _with_known_header(
     """Returns the shape whose header has the most names that mean something, if any has one."""
     best, best_rank = None, (0, False)
     for start, line in zip(starts, lines[starts.start :], strict=False):
-        for separator in separators if line.strip() else "":
-            if separator not in line and (separator != separators[0] or start > starts.start):
-                continue
-            quote = "'" if line.lstrip(separator)[0] == "'" != separator else '"'
+        present = [x for x in separators if x in line]
+        # A tab is seldom anything but a separator, and other marks seldom are beside a usual one.
+        likely = ["\t"] if "\t" in present else [x for x in present if x in _USUAL_SEPARATORS]
+        is_first = start == starts.start  # A table of one column has no separator.
+        for separator in (likely or [*separators[:is_first], *present]) if line.strip() else ():
+            quote = "'" if line.lstrip(separator).startswith("'") else '"'
             shape = Shape(separator, quote, start=start)
             (row,) = _rows(lines, shape, 1) or [[]]
             rank = (_known_names(row, options), len(row) > 1)
@@ -157,12 +164,16 @@ def _with_known_header(
     return best
 
 
+def _roles(header: list[str], options: ReadOptions) -> Roles:
+    """A name that is there twice is left for the reader to report."""
+    return roles_of(tuple({name.lower(): name for name in header}.values()), options)
+
+
 def _known_names(row: list[str], options: ReadOptions) -> int:
-    try:
-        roles = roles_of(tuple(row), options) if max(map(len, row), default=0) < 1000 else None
-    except InputError:  # Two columns have the same name, which the reader will report.
-        return 2
-    return 0 if roles is None else bool(roles.id) + roles.has_content + bool(title_among(row))
+    if not (names := [cell for cell in row if is_known(cell, options)]):
+        return 0
+    roles = _roles(names, options)
+    return bool(roles.id) + roles.has_content + bool(title_among(names))
 
 
 def _may_be_header(lines: list[str], shape: Shape, row: list[str], known: int) -> bool:
@@ -173,7 +184,8 @@ def _may_be_header(lines: list[str], shape: Shape, row: list[str], known: int) -
         rows = _rows(lines, shape, 10)
         return known > 1 and _fitting(rows) == len(rows)
     if known > 1:
-        return True
+        rows = _rows(lines, shape, 10)
+        return is_plain or 2 * _fitting(rows) > len(rows)
     above = _rows(lines[: shape.start], replace(shape, start=0))
     is_record = bool(_DIGIT.search(row[0])) and not row[0].startswith("Unnamed")
     return is_plain and not is_record and all(_filled(x) < _filled(row) for x in above)
@@ -187,18 +199,20 @@ def _without_known_header(
     def regularity(separator: str) -> tuple[int, int]:
         if separator == "\t":  # A stray quote may swallow rows, and a text may hold tabs.
             tabs = [x.count("\t") + 1 for x in lines[first:_SAMPLE_ROWS] if "\t" in x.strip()]
-            return 2 * len(tabs), min(tabs, default=1)
+            is_usual = 2 * len(tabs) > sum(bool(x.strip()) for x in lines[first:_SAMPLE_ROWS])
+            return _SAMPLE_ROWS if is_usual else max(0, len(tabs) - 1), min(tabs, default=1)
         rows = _rows(lines[:_SAMPLE_ROWS], Shape(separator, start=first))
         widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1)
         return (widths[0][1], widths[0][0]) if widths else (0, 1)
 
     shape = Shape(max(separators, key=lambda x: regularity(x)[0]), start=first)
+    width = regularity(shape.separator)[1]
     named = [x for x in (options.id_field, *options.text_fields) if x]
     if named and all(map(str.isdigit, named)):
         return replace(shape, has_header=False)
     for start, line in enumerate(lines[first:_TITLE_LINES], first):
         cells = [cell.strip() for cell in line.split(shape.separator)]
-        if _filled(cells) >= min(2, regularity(shape.separator)[1]) or _ID.fullmatch(cells[0]):
+        if _filled(cells) >= min(2, width) or _ID.fullmatch(cells[0]):
             shape = replace(shape, start=start)
             break
     header, *rows = _rows(lines, shape) or [[""]]
@@ -206,8 +220,7 @@ def _without_known_header(
         return replace(shape, has_header=not _DIGIT.search(header[0]))
     # A line of an id, a tab and a text is a record, unless it is plainly unlike the others.
     is_plain = all(len(cell.split()) <= 3 and not _DIGIT.search(cell) for cell in header)
-    has_digits = (
-        all(len(row) > column and _DIGIT.search(row[column]) for row in rows)
-        for column in range(len(header))
+    is_wide = _filled(header) > 2 and _fitting([header, *rows]) > len(rows)
+    return replace(
+        shape, has_header=is_plain and bool(rows) and (is_wide or _has_digit_column(rows))
     )
-    return replace(shape, has_header=is_plain and bool(rows) and any(has_digits))

@@ -14,7 +14,7 @@ _BY_SUFFIX: Final = {
     **dict.fromkeys((".html", ".htm", ".xhtml"), "html"),
     **{".csv": "csv", ".psv": "csv", ".tsv": "tsv", ".tab": "tsv"},
 }
-_PLAIN_SUFFIXES: Final = (".txt", ".text")
+_PLAIN_SUFFIXES: Final = ("", ".txt", ".text")
 _JSON: Final = re.compile(r'(\[\s*)?\{\s*["}]|\[\s*(\]\s*$|"|\[\s*["0-9])')
 _JSON_LINE: Final = re.compile(r'[\s\ufeff]*[][{}"].*(?<=[][{}",0-9el])|[-+.,\d\s]+')
 _PROLOGUE: Final = r"(?is)(?:\s|<\?xml[^<>]*>|<!--.*?-->)*+"
@@ -30,8 +30,11 @@ _NUMBER: Final = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?")
 _SAMPLE_LINES: Final = 100
 
 
-def kind_of_text(text: str, suffix: str, options: ReadOptions, *, is_named: bool) -> str:
-    """Returns a format, "empty", or one of `detection.OTHER_KINDS`."""
+def kind_of_text(text: str, suffix: str, options: ReadOptions, *, is_piped: bool) -> str:
+    """Returns a format, "empty", or one of `detection.OTHER_KINDS`.
+
+    A file gets the same answer whether it is named or found in a folder.
+    """
     if not (start := text.lstrip("\ufeff \t\n")).strip():
         return "empty"
     lines = [line.rstrip() for line in start.split("\n", _SAMPLE_LINES)[:-1] if line.strip()]
@@ -47,13 +50,13 @@ def kind_of_text(text: str, suffix: str, options: ReadOptions, *, is_named: bool
         return "html"
     if stated in ("csv", "tsv"):
         return stated
-    if _HTML_FRAGMENT.match(start) and suffix in ("", *_PLAIN_SUFFIXES):
+    if _HTML_FRAGMENT.match(start) and suffix in _PLAIN_SUFFIXES:
         return "html" if sum("<" in line for line in lines) > len(lines) / 2 else "text"
     if _XML.match(start) and (suffix in (".xml", ".svg", "") or start.startswith("<?xml")):
         return "xml"
     if is_query and 2 * sum("\t" in line for line in lines) >= len(lines):
         return "tsv"
-    if is_table(text, options, any_ids=is_named and suffix not in _PLAIN_SUFFIXES):
+    if is_table(text, options, any_ids=is_piped):
         return "csv"
     return "numbers" if not is_query and _is_numbers(lines) else "text"
 

@@ -19,7 +19,7 @@ from swdb.formats.fields import NUMBERING_ADVICE, RawRecord, RecordMaker
 from swdb.formats.jsonl import without_repeats
 from swdb.formats.notes import listed
 from swdb.formats.options import ReadOptions
-from swdb.formats.roles import check, roles_of, title_among
+from swdb.formats.roles import Roles, check, roles_of, title_among
 from swdb.formats.rows import rows_of
 from swdb.formats.shapes import Shape, shape_of
 from swdb.formats.streams import Stream
@@ -61,15 +61,8 @@ class _Table:
             titles = ["", ""]  # Everything after the first tab is the text.
         self._names = names = _column_names(titles)
         self._unnamed = {x for x, title in zip(names, titles, strict=True) if x != title}
-        try:
-            options = self._with_defaults(stream.options, titles)
-            self._roles = roles = roles_of(names, options)
-            check(roles, names, options, is_first=True)
-        except InputError as error:
-            advice = "" if shape.has_header else ". The table has no header, so give a number"
-            advice += ", or --format text to read the file as prose" * (not advice)
-            cause = str(error) + advice * ("--text-field" in str(error))
-            raise stream.error(f"line {number}: {cause}") from None
+        options, self._roles = self._options_and_roles(number, titles)
+        roles = self._roles
         # Beside a column of ids, an unnamed first column is only pandas' count of the rows.
         self._has_index = shape.has_header and names[0] == "1" and roles.id != "1"
         self._id = names.index(roles.id) if roles.id else None
@@ -82,18 +75,38 @@ class _Table:
             for name in set(names) - roles.names - {title_among(names)}
         }
         self._mark: str | None = None
-        kind = f"a table separated by {_SEPARATORS.get(shape.separator, brief(shape.separator))}"
-        if not shape.has_header:
-            kind += ", whose columns are numbered since it has no header"
-        elif number > 1:
-            kind += f", with its header on line {number}"
-        self._maker = RecordMaker(stream, kind, options=options)
+        self._maker = RecordMaker(stream, self._description(number), options=options)
+        if not shape.has_header and shape.start:
+            stream.warn(
+                "start", f"the table starts on line {number}, and what is above is left out"
+            )
         if not shape.has_header and len(first) > len(names) and first[-1].strip():
             stream.warn(
                 "columns",
                 f"line {number} has {len(first)} columns, and all but the first were taken for the "
                 "text. To choose among them, give their numbers to --text-field",
             )
+
+    def _description(self, header_line: int) -> str:
+        separator = _SEPARATORS.get(self._shape.separator, brief(self._shape.separator))
+        table = f"a table separated by {separator}" if len(self._names) > 1 else "one column"
+        if self._header is None:
+            return f"{table}, whose columns are numbered since it has no header"
+        return f"{table}, with its header on line {header_line}" if header_line > 1 else table
+
+    def _options_and_roles(self, number: int, titles: list[str]) -> tuple[ReadOptions, Roles]:
+        try:
+            options = self._with_defaults(self._stream.options, titles)
+            roles = roles_of(self._names, options)
+            check(roles, self._names, options, is_first=True)
+        except InputError as error:
+            cause = str(error)
+            if self._header is None:
+                cause += ". The table has no header, so its columns are named by their numbers"
+            elif "--text-field" in cause and self._stream.options.purpose != "queries":
+                cause += ", or --format text to read the file as prose"
+            raise self._error(number, cause) from None
+        return options, roles
 
     def _with_defaults(self, options: ReadOptions, titles: list[str]) -> ReadOptions:
         """Chooses the id and the text by their positions where the columns' names do not tell."""
@@ -103,8 +116,16 @@ class _Table:
         is_free = names[0] not in roles.names and names[0] != title_among(names)
         if options.id_field is None and not roles.id and is_free:
             is_index = _UNNAMED.fullmatch(titles[0]) and len(names) > 1
-            options = replace(options, id_field=names[0] if is_pair or is_index else None)
-        if is_pair and not roles.has_content and not options.text_fields:
+            # Beside a named text, a column that repeats itself holds labels and not ids.
+            is_label = has_header and roles.has_content and not self._shape.has_distinct_firsts
+            options = replace(
+                options, id_field=names[0] if is_index or (is_pair and not is_label) else None
+            )
+        if (
+            is_pair
+            and (titles[0] or not has_header)
+            and not (roles.has_content or options.text_fields)
+        ):
             options = replace(options, text_fields=(names[names[1] != roles.id],))
         return options
 

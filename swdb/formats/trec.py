@@ -18,7 +18,7 @@ from swdb.formats.pages import Page
 from swdb.formats.streams import Stream
 
 _START: Final = re.compile(r"(?i)<(doc|top|topic)(\s[^<>]*)?>")
-_ATTRIBUTE: Final = re.compile(r"""\s([\w-]+)\s*=\s*["']?([^"'<>\s]*)""")
+_ATTRIBUTE: Final = re.compile(r"""\s([\w-]++)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s>]*))""")
 _OPENING: Final = re.compile(r"<([A-Za-z][\w.-]*+)(?:\s[^<>]*)?>")
 _CLOSING: Final = re.compile(r"</([A-Za-z][\w.-]*+)\s*>")
 _MARKUP: Final = re.compile(r"<!--[^<>]*-->|<!\[CDATA\[|\]\]>|</?[A-Za-z][\w.-]*+(\s[^<>\n]*|/)?>")
@@ -36,7 +36,7 @@ def records(stream: Stream) -> Iterator[RawRecord]:
     documents = RecordMaker(stream, "TREC documents")
     topics = RecordMaker(stream, "TREC topics", options=replace(stream.options, purpose="queries"))
     for number, start, body in _elements(stream):
-        attributes = {name.lower(): value for name, value in _ATTRIBUTE.findall(start[0])}
+        attributes = {x[0].lower(): _plain("".join(x[1:])) for x in _ATTRIBUTE.findall(start[0])}
         is_document = start[1].lower() == "doc"
         try:
             fields = _document(body, attributes) if is_document else _topic(body, attributes)
