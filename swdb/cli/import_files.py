@@ -18,6 +18,7 @@ from swdb.cli.progress import progress
 from swdb.cli.sync.command import sync_folders
 from swdb.cli.sync.folder import Folder
 from swdb.formats import Chunk
+from swdb.formats.choosing import ENCODER_ADVICE, TOKENS_ADVICE
 from swdb.formats.options import FORMATS, ReadOptions
 from swdb.formats.reading import FileReader
 from swdb.formats.walking import Globs
@@ -174,12 +175,10 @@ def import_files(
     _say_notes(reader)
     if reader.skipped:
         say(_skipped_note(reader))
+    exported_encoder = (reader.notes.settings or {}).get("encoder")
     if encoder is None and (bare := writer.records - writer.with_vectors):
         say(f"No search will find the {counted(bare, 'record')} without a vector.")
-    elif writer.with_vectors and encoder not in (
-        None,
-        (reader.notes.settings or {}).get("encoder"),
-    ):
+    elif writer.with_vectors and encoder not in (None, exported_encoder):
         say(
             f"The encoder was not used for the {counted(writer.with_vectors, 'record')} with a "
             "vector. A text query finds those only if the same encoder made their vectors."
@@ -265,9 +264,7 @@ def _started(
         reader.options = replaced(reader.options, purpose="documents")
     if first and first[0].vectors is None and reader.options.purpose == "vectors":
         raise swdb.InputError(
-            f"{first[0]._place(0)}: the records have no vectors; to index their text, import "
-            "them into a new collection with --encoder bm25:english, or use --format tokens if a "
-            "text repeats each term by its weight"
+            f"{first[0]._place(0)}: no record has a vector; {ENCODER_ADVICE}, {TOKENS_ADVICE}"
         )
     return chain(_drained(first), chunks), chosen
 

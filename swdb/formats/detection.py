@@ -23,7 +23,7 @@ OTHER_KINDS: Final = {
     "spreadsheet as CSV, and save a document as text or HTML",
     "compressed": "this file's compression is not gzip or Zstandard; decompress it first",
     "xml": f"this is XML, but not HTML or TREC's; convert it to JSON Lines or CSV, {_AS_TEXT}",
-    "numbers": "this is columns of numbers, not prose; give a run's judgments to "
+    "numbers": "this is columns of numbers, not prose; give a run's judgements to "
     f"'swdb search --qrels', {_AS_TEXT}",
 }
 _SIGNATURES: Final = {

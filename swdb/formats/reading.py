@@ -4,34 +4,25 @@ from __future__ import annotations
 
 import logging
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, Final, Literal, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.extras import importing
 from swdb.formats import ciff, jsonl, matrices, pages, queries, tables, texts, trec
 from swdb.formats.building import ChunkBuilder
+from swdb.formats.choosing import TABLES, chosen_format
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
-from swdb.formats.detection import OTHER_KINDS, format_of, text_of
 from swdb.formats.fields import RawRecord
 from swdb.formats.matrices import MATRICES
 from swdb.formats.notes import Notes
 from swdb.formats.options import ReadOptions
 from swdb.formats.paths import File, files_of
-from swdb.formats.shapes import has_vectors
 from swdb.formats.streams import Stream, streams_of
 from swdb.formats.walking import Globs
 
-# In a folder, other files of text are likely to be code or settings.
-_TEXT_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".rst")
-_TEXT_FORMATS: Final = {"text": "plain text", "html": "HTML", "trec": "TREC's text"}
-_TABLES: Final = ("csv", "tsv")
-_TABLE_SUFFIXES: Final = (".csv", ".tsv", ".tab", ".psv")
-# The folder of a test collection has its queries and judgments beside its documents.
-_CORPUS: Final = re.compile(r"(corpus|collection)\.(jsonl|tsv|parquet)")
-_BESIDE_CORPUS: Final = re.compile(r"(.*/)(queries[\w.-]*|topics[\w.-]*|qrels[\w.-]*(/[^/]+)?)")
+_MATRIX_SUFFIXES: Final = (".csr", ".npz", ".bin")
 _INT64: Final = range(-(2**63), 2**63)
 # So many characters of a file in a folder are read before any of its records is passed on. A file
 # with an error in that part can be skipped as a whole.
@@ -131,9 +122,9 @@ class FileReader:
         before = self._next_id, self.term_kind
         for file in self._each_file():
             for stream in self._streams(file) if file.size is not None else ():
-                if stream.path is None:
+                if stream.path is None or b"\0" not in stream.head:  # Every matrix has zeros.
                     break
-                if (found := self._format(stream, file)) in MATRICES:
+                if (found := self._format(stream, file)) and found in MATRICES:
                     yield from (len(x.ids) for x in self._matrix_chunks(stream, found, file))
         (self._next_id, self.term_kind), self.skipped, self.notes = before, [], Notes()
 
@@ -141,7 +132,7 @@ class FileReader:
         builder = ChunkBuilder()
         for file in self._each_file():
             for stream in self._streams(file):
-                if (found := self._format(stream, file)) in (*MATRICES, "ciff"):
+                if (found := self._format(stream, file)) and found in (*MATRICES, "ciff"):
                     yield from self._flush(builder)
                     builder = ChunkBuilder()
                     yield from self._matrix_chunks(stream, found, file)
@@ -169,70 +160,27 @@ class FileReader:
             self._position = lambda: 0
 
     def _streams(self, file: File) -> Iterator[Stream]:
-        """Opens a file. If it was only found in a folder and cannot be opened, it is skipped."""
+        """Opens a file. If it was only found in a folder and cannot be unpacked, it is skipped."""
         is_started = False
         try:
             for stream in streams_of(file, self.options, self.notes):
                 is_started, self._position = True, stream.position
                 yield stream
         except InputError as error:
-            if file.is_named or is_started:
+            if file.is_named:
                 raise
-            self._skip(file.path, file.label, error)
+            cause = InputError(f"the rest of {error}") if is_started else error
+            self._skip(file.path, file.label, cause)
 
     def _skip(self, name: str, label: str, error: InputError | None = None) -> None:
         self.skipped.append(Skipped(name, label, is_unreadable=error is not None))
         if error is not None:
             self.notes.warn("skipped", name, f"Skipped {error}")
 
-    def _format(self, stream: Stream, file: File) -> str:
-        """Returns the stream's format, or "skipped" for a file in a folder that is not wanted."""
-        options, found = self.options, self.options.format
-        if found in (None, "tokens"):
-            is_named, is_piped = stream.is_named, stream.is_named and file.size is None
-            found = format_of(
-                stream.head, stream.suffix, options, is_named=is_named, is_piped=is_piped
-            )
-        is_table = found in _TABLES
-        has_only_text = (options.purpose == "vectors" and options.format != "tokens") and (
-            found in _TEXT_FORMATS
-            or (is_table and not has_vectors(text_of(stream.head, options.encoding), options))
-        )
-        if not stream.is_named:
-            suffixes = _TEXT_SUFFIXES + _TABLE_SUFFIXES * is_table
-            is_code = (is_table or found == "text") and stream.suffix not in suffixes
-            is_code &= not file.is_included
-            if found in OTHER_KINDS or has_only_text or is_code or self._is_beside_corpus(stream):
-                self._skip(stream.name, stream.label)
-                return "skipped"
-        elif found in OTHER_KINDS:
-            raise stream.error(
-                f"{OTHER_KINDS[found]}. It starts with {brief(stream.head[:40])[1:]}"
-            )
-        elif has_only_text:
-            raise stream.error(
-                f"this is {_TEXT_FORMATS.get(found, 'a table with no column of vectors')}; to "
-                "index text, import it into a new collection with --encoder bm25:english"
-                + ", or use --format tokens if a text repeats each term by its weight"
-                * is_table
-            )
-        elif (
-            found == "text" and options.format is None and (options.id_field or options.text_fields)
-        ):
-            raise stream.error(
-                "this looks like prose, which has no fields; use --format csv if it is a table"
-            )
+    def _format(self, stream: Stream, file: File) -> str | None:
+        if (found := chosen_format(stream, file)) is None:
+            self._skip(stream.name, stream.label)
         return found
-
-    def _is_beside_corpus(self, stream: Stream) -> bool:
-        """Returns whether a file holds a test collection's queries or judgments, and says so."""
-        found = self.options.purpose != "queries" and _BESIDE_CORPUS.fullmatch(stream.name)
-        if not (
-            found and os.path.isdir(found[1]) and any(map(_CORPUS.match, os.listdir(found[1])))
-        ):
-            return False
-        stream.warn("corpus", "it was left out, as it holds queries or judgments for the corpus")
-        return True
 
     def _unless_unreadable(
         self, stream: Stream, records: Iterator[RawRecord]
@@ -266,12 +214,12 @@ class FileReader:
             chunk, self.term_kind = builder.chunk(self.term_kind)
             yield chunk
 
-    def _records(self, stream: Stream, found: str, file: File) -> Iterator[RawRecord]:
+    def _records(self, stream: Stream, found: str | None, file: File) -> Iterator[RawRecord]:
         if found == "jsonl":
             return jsonl.records(stream)
         if found == "parquet":
             return self._parquet_records(stream, file)
-        if found in _TABLES:
+        if found in TABLES:
             return tables.records(stream)
         if found == "trec":
             return trec.records(stream)
@@ -279,7 +227,7 @@ class FileReader:
             self.options.purpose == "queries" or self.options.format == "tokens"
         ):
             return queries.line_records(stream)
-        if found in ("text", "html") or (found == "empty" and stream.suffix in _TEXT_SUFFIXES):
+        if found in ("text", "html"):
             if (first := self._text_names.setdefault(stream.label, stream.name)) != stream.name:
                 raise stream.error(
                     f"its passages would get the ids of those of {first}; "
@@ -315,14 +263,20 @@ class FileReader:
             self._position = lambda: share * (file.size or 0)
 
     def _matrix_chunks(self, stream: Stream, found: str, file: File) -> Iterator[Chunk]:
-        """A broken matrix is never skipped, because the rows after it would get other ids."""
+        """A broken matrix stops the import, as without it the later rows would get other ids."""
         if found == "ciff":
             for chunk, kind in ciff.chunks(stream, self.term_kind, self.most_rows):
                 self.term_kind = self.term_kind or kind
                 yield chunk
             return
-        first = 0
-        for batch, share in matrices.batches(stream, found, self.most_rows):
+        first, batches = 0, matrices.batches(stream, found, self.most_rows)
+        if not stream.is_named and stream.suffix not in _MATRIX_SUFFIXES:
+            try:  # Other binary files may start as a matrix does.
+                batches = chain(list(islice(batches, 2)), batches)
+            except InputError as error:
+                self._skip(stream.name, stream.label, error)
+                return
+        for batch, share in batches:
             if self.term_kind == "str" and batch.kind:
                 raise stream.error(
                     "a matrix has int terms, but the other records have string terms"

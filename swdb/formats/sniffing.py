@@ -69,7 +69,7 @@ def _is_json(text: str, lines: list[str]) -> bool:
 
 
 def _is_numbers(lines: list[str]) -> bool:
-    """Runs, judgments and matrices have the same columns on every line, and most are numbers."""
+    """Runs, judgements and matrices have the same columns on every line, and most are numbers."""
     width = len(lines[0].split())
     rows = (line.split() for line in lines)
     return (len(lines) > 2 and width > 2) and all(

@@ -83,7 +83,7 @@ def _document(body: str, attributes: dict[str, str]) -> dict[str, Any]:
     fields: dict[str, Any] = attributes | {name: _plain(part) for name, part in parts.items()}
     if not (fields.get("docno") or fields.get("id") or fields.get("docid")):
         raise InputError("this <DOC> has no <DOCNO>")
-    # Some collections have a <DOCID> too, but their judgments name the <DOCNO>.
+    # Some collections have a <DOCID> too, but their judgements name the <DOCNO>.
     if "docno" in fields:
         fields |= {f"other_{x}": fields.pop(x) for x in ("id", "docid") if x in fields}
     title = next((fields.pop(name) for name in _TITLES if fields.get(name)), "")
@@ -125,7 +125,7 @@ def _topic(body: str, attributes: dict[str, str]) -> dict[str, Any]:
         text, name = " ".join(_plain(piece).split()), tag.lower()
         if text := text[label.end() :] if (label := _LABEL.match(text)) else text:
             fields[name] = f"{fields[name]}\n{text}" if name in fields else text
-    # The first topics are numbered "051", and their judgments "51".
+    # The first topics are numbered "051", and their judgements "51".
     if (number := fields.get("num", "")).isdigit():
         fields["num"] = number.lstrip("0") or "0"
     return fields

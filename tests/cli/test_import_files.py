@@ -221,6 +221,17 @@ def test_an_id_that_a_file_repeats_must_have_the_same_record(cli):
     assert stored("ab") == {"a": {"tide": 2}, "b": {"tide": 1.2}}
 
 
+@pytest.mark.parametrize("rows", [1, 2])
+def test_ids_that_repeat_get_the_advice_to_number_the_records(cli, monkeypatch, rows):
+    monkeypatch.setattr(reading, "CHUNK_ROWS", rows)
+    Path("a.jsonl").write_text(lines(record("a", 1), record("a", 2)))
+    line = cli.refused("import", "db.swdb", "a.jsonl")
+    assert "the ids repeat; use --id-field NAME" in line
+    assert "--replace" not in line
+    cli.ok("import", "db.swdb", "a.jsonl", "-c", "numbered", "--id-field", "")
+    assert stored([0, 1], "numbered") == {0: {"tide": 1}, 1: {"tide": 2}}
+
+
 def test_a_record_that_the_database_refuses_is_named_by_its_line(cli):
     Path("a.jsonl").write_text(lines(record("a"), record("b", huge="x" * 2**20)))
     assert "a.jsonl: line 2: record 'b': the metadata" in cli.refused(

@@ -66,25 +66,6 @@ def parquet(columns):
     return file.getvalue()
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("files")
-
-    def records(content, name="file", **options):
-        (folder / name).write_bytes(content)
-        return [
-            record
-            for x in formats.read(folder / name, **options)
-            for record in zip(
-                x.ids,
-                *(repeat(None) if c is None else c for c in (x.vectors, x.metadata, x.texts)),
-                strict=False,
-            )
-        ]
-
-    return records
-
-
 COLUMNS = [{"indices": list(row), "values": list(row.values())} for row in ROWS]
 MATRICES = {
     "csr": csr_bytes(MATRIX),

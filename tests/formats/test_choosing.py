@@ -1,0 +1,95 @@
+import bz2
+import gzip
+import logging
+
+import pytest
+
+import swdb
+from swdb import formats
+
+PROSE = {
+    "recipe.txt": "Ingredients\tAmount\nflour\t500 g\nwater\t350 g",
+    "RECIPE": "Ingredients\tAmount\nflour\t500 g\nwater\t350 g",
+    "steps.txt": "1.\tPreheat the oven\n2.\tMix",
+    "api.txt": '{"a": 1} is what the API returns.\n\nMore.',
+    "example.txt": '{"text": "a"}\n\nThat is a record.\nIt has a text.',
+    "commas.txt": "Text, images and more\nare here, as you see.\nAnd then, some.",
+    "letter.txt": "Dear Bob,\nThanks,\nAlice,",
+    "heart.txt": "<3 you all. <b>Thanks</b>",
+    "table.md": "id,text\n1,moon",
+}
+
+
+def texts_in(path, **options):
+    return [text for chunk in formats.read(path, **options) for text in chunk.texts]
+
+
+@pytest.mark.parametrize("name", PROSE)
+def test_prose_is_prose_alone_and_in_a_folder(tmp_path, name):
+    (tmp_path / name).write_text(PROSE[name])
+    assert texts_in(tmp_path / name) == texts_in(tmp_path) == [PROSE[name]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"%PDF-1.4\n1 0 obj", "this is a PDF"),
+        (b"{\\rtf1\\ansi moon}", "RTF document"),
+        (b"PK\x03\x04xl/workbook.xml", "save a spreadsheet as CSV"),
+        (bz2.compress(b"moon"), "decompress it first"),
+        (b"<?xml version='1.0'?><feed/>", "this is XML.* --format text.* starts with .<.xml"),
+        (b"1 0 d1 1\n1 0 d2 0\n2 0 d1 1\n", "columns of numbers"),
+        (b"a;b;c\nd;e;f\ng;h;i\n", "found 'a', 'b' and 'c'. Use --text-field"),
+        (b"\x01\x02moon\x03\x04\x05", "a binary file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_is_not_prose_is_refused_alone_and_skipped_in_a_folder(tmp_path, content, cause):
+    (tmp_path / "a.txt").write_bytes(content)
+    with pytest.raises(swdb.InputError, match=cause):
+        texts_in(tmp_path / "a.txt")
+    assert texts_in(tmp_path) == []
+
+
+def test_a_format_that_is_given_overrides_the_guess(read):
+    assert [x[3] for x in read("id,text\n1,moon", "a.csv", format="text")] == ["id,text\n1,moon"]
+    assert read("7\ttide tide ##s", format="tokens") == [("7", {"tide": 2, "##s": 1}, None, None)]
+    with pytest.raises(swdb.InputError, match="looks like prose"):
+        read("The moon.", text_field="body")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("AUTHORS", b"First passage.\n# Second\n" + b"line\n" * 60_000 + b"Fran\xe7ois"),
+        ("a.jsonl", b'{"text": "first"}\n{oops'),
+        ("a.csv", b'id,text\n1,first\n2,"open'),
+        ("a.txt.gz", gzip.compress(b"first")[:-3]),
+        ("zone", b"\x01\0\0\0\x01\0\0\0\x07\0\0\0\0\0\x80\x3fmore"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_unreadable_file_in_a_folder_is_skipped_whole_with_a_warning(
+    tmp_path, caplog, name, content
+):
+    caplog.set_level(logging.INFO, "swdb")
+    (tmp_path / name).write_bytes(content)
+    (tmp_path / "b.md").write_text("moon")
+    assert texts_in(tmp_path) == ["moon"]
+    skipped, read = sorted(caplog.messages, reverse=True)
+    assert skipped.startswith(f"Skipped {tmp_path / name}: ")
+    assert read.startswith(f"Reading {tmp_path / 'b.md'} as plain text")
+
+
+def test_the_queries_beside_a_corpus_are_not_documents(tmp_path):
+    (tmp_path / "queries.jsonl").write_text('{"text": "why"}')
+    assert texts_in(tmp_path) == ["why"]
+    (tmp_path / "corpus.jsonl").write_text('{"text": "moon"}')
+    assert texts_in(tmp_path) == ["moon"]
+
+
+def test_an_encoding_yields_to_a_byte_order_mark_and_warns_about_utf8(read, caplog):
+    assert read("café".encode("utf-16"), "a.md", encoding="cp1252")[0][3] == "café"
+    assert not caplog.text
+    assert read("café", "a.md", encoding="cp1252")[0][3] == "cafÃ©"
+    assert "looks like UTF-8" in caplog.text
