@@ -53,7 +53,7 @@ class Folder:
         """Refuses a folder that has lost all its files to what is probably a mistake."""
         if self.statuses or ledger.origin is None:
             return
-        if ledger.origin.device != self.origin.device:
+        if ledger.origin.device != self.origin.device and not os.listdir(self.path):
             raise InputError(
                 f"{self.path} is empty and is on another device than before, so its disk is "
                 "probably not mounted. To remove its records anyway, put an empty file in it"
