@@ -56,11 +56,11 @@ class RecordMaker:
                 fields = tags.decode(fields)
             if (roles := self._roles.get(tuple(fields))) is None:
                 fields, roles = self._examine(fields)
-            id = _take_id(fields, roles, is_needed=bool(self._has_ids))
             vector, text = _take_vector(fields, roles), None
             for name in roles.texts:
-                part = _text(fields.pop(name), name)
+                part = _text(fields[name] if name == roles.id else fields.pop(name), name)
                 text = f"{text}\n\n{part}" if text and part else text or part
+            id = _take_id(fields, roles, is_needed=bool(self._has_ids))
             metadata = _metadata(fields, roles, is_tagged)
             if self._has_ids != (id is not None):
                 self._start(roles, id is not None, metadata)

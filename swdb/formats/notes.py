@@ -10,7 +10,7 @@ from swdb.errors import brief
 
 # A folder may hold thousands of files, so only this many notes of one kind are kept. Every
 # file that is skipped has its note, though.
-_MOST_OF_A_KIND: Final = 10
+_MOST_OF_A_KIND: Final = 20
 _MOST_NAMES: Final = 12
 
 
@@ -38,11 +38,15 @@ class Notes:
         self._add(Note(kind, subject, message))
 
     def _add(self, note: Note) -> None:
-        has_room = note.kind == "skipped" or self._counts[note.kind] < _MOST_OF_A_KIND
-        if has_room and note[:2] not in self._shown:
-            self.waiting.append(note)
-            self._shown.add(note[:2])
-            self._counts[note.kind] += 1
+        count = 0 if note.kind == "skipped" else self._counts[note.kind]
+        if count >= _MOST_OF_A_KIND or note[:2] in self._shown:
+            return
+        if count == _MOST_OF_A_KIND - 1:
+            last = f"{note.message.removesuffix('.')}. No more notes of this kind will be shown"
+            note = note._replace(message=last)
+        self.waiting.append(note)
+        self._shown.add(note[:2])
+        self._counts[note.kind] += 1
 
     def take_back(self, first: int) -> None:
         """Forgets the waiting notes from this position on, because their file was skipped."""

@@ -56,6 +56,7 @@ _ENDS: Final = {
     **{"li": ("p", "li"), "tr": ("p", "td", "th", "tr"), "option": ("option",)},
 }
 _HIDING_STYLE: Final = re.compile(r"(?i)display\s*:\s*none|visibility\s*:\s*hidden")
+_TAG_START: Final = re.compile("<[A-Za-z/!?]")
 _SPACE: Final = re.compile(r"[ \t\n\r\f]+")
 
 
@@ -116,8 +117,10 @@ class Page(HTMLParser):
         self._open: list[tuple[str, bool]] = []  # Each open element's tag, and whether it hides.
         self._counts = Counter[str]()
         self._breaks = 0  # So many line breaks are due before the next text.
+        # A browser drops a tag that the file ends in. Older Pythons take quadratic time over many.
+        unfinished = _TAG_START.search(source, source.rfind(">") + 1)
         try:
-            self.feed(source)
+            self.feed(source[: unfinished.start()] if unfinished else source)
             self.close()
         except ValueError:  # Python refuses to read an int of thousands of digits.
             raise InputError("the page has a character reference that is far too long") from None

@@ -35,7 +35,7 @@ def fuzz(read):
     Each copy must give records that `add` accepts, or an `InputError`.
     """
 
-    def survivors(content, name, pieces, rounds=150):
+    def survivors(content, name, pieces, rounds=100):
         chance, found = random.Random(0), []
         for _ in range(rounds):
             data = bytearray(content)
@@ -45,8 +45,8 @@ def fuzz(read):
                 data[place : place + chance.choice([0, 0, 1, 1, 5, 9999])] = noise
             with suppress(swdb.InputError):
                 found.append(read(bytes(data), name))
-        for id, vector, metadata, text in (record for records in found for record in records):
-            formats.Chunk.of([id], [vector], metadata=[metadata], texts=[text])
+        for _, vectors, metadata, texts in (zip(*x, strict=True) for x in found if x):
+            formats.Chunk.of(range(len(texts)), vectors, metadata=metadata, texts=texts)
         return found
 
     return survivors

@@ -81,6 +81,14 @@ def test_an_unreadable_file_in_a_folder_is_skipped_whole_with_a_warning(
     assert read.startswith(f"Reading {tmp_path / 'b.md'} as plain text")
 
 
+def test_many_files_do_not_flood_the_user_with_notes(tmp_path, caplog):
+    for number in range(25):
+        (tmp_path / f"{number}.csv").write_text("text,year\nmoon")
+    assert len(texts_in(tmp_path)) == 25
+    assert len(caplog.messages) == 20
+    assert "fewer cells than the header. No more notes" in caplog.messages[-1]
+
+
 def test_the_queries_beside_a_corpus_are_not_documents(tmp_path):
     (tmp_path / "queries.jsonl").write_text('{"text": "why"}')
     assert texts_in(tmp_path) == ["why"]

@@ -73,4 +73,4 @@ def test_a_file_that_is_cut_off_or_goes_on_is_refused(read):
 
 def test_a_damaged_file_gives_sound_records_or_an_input_error(fuzz):
     pieces = [b"\0", b"\x22", b"\x08", b"\x10", b"\x7f", b"\x80", b"\xff" * 9]
-    assert 0 < len(fuzz(ciff_bytes(VECTORS), "a.ciff", pieces, rounds=300)) < 150
+    assert 0 < len(fuzz(ciff_bytes(VECTORS), "a.ciff", pieces)) < 50

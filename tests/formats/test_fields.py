@@ -36,6 +36,7 @@ def test_options_override_the_names(read):
     assert read(line, id_field="url", text_field="note") == [
         ("a", None, {"id": 1, "text": "x"}, "moon")
     ]
+    assert read('{"q": "moon"}', id_field="q", text_field="q") == [("moon", None, None, "moon")]
     with pytest.raises(swdb.InputError, match=r"no field 'nite' for the text; found .*'note'"):
         read(line, text_field=["text", "nite"])
 

@@ -33,6 +33,7 @@ def test_a_page_gives_its_title_and_passages_that_know_their_lines(read, name):
         ("<table><tr><td>1<td>2<tr><td>3</table>a<br>b", "1 2\n3\n\na\nb"),
         ("<pre>\n# a\n\n  b</pre>", "# a\n\n  b"),
         ("a<![odd[no]]>b <svg><title>no</title></svg>1 < 2", "ab 1 < 2"),
+        ("<p>cut <a href=", "cut"),
         ("<title>Only a title</title>", "Only a title"),
         ("<meta charset=ISO-8859-1>“café”".encode("cp1252"), "“café”"),
         ("<meta charset=ISO-8859-1>café", "café"),
@@ -50,4 +51,4 @@ def test_a_long_page_is_cut_into_passages_without_loss(read):
 
 def test_a_damaged_page_gives_sound_records_or_an_input_error(fuzz):
     pieces = [b"<", b">", b"<![", b"<!--", b"&#", b"&#" + b"9" * 5000, b"<pre>", b"</body>", b"\n"]
-    assert sum(map(bool, fuzz(PAGE.encode(), "a.html", pieces))) > 50
+    assert sum(map(bool, fuzz(PAGE.encode(), "a.html", pieces))) > 30

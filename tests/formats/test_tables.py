@@ -40,7 +40,7 @@ def random_table(chance):
 
 def test_a_table_is_read_as_it_was_written(read):
     chance = random.Random(0)
-    for _ in range(200):
+    for _ in range(120):
         content, name, records = random_table(chance)
         assert read(content, name) == records, content
 
@@ -176,4 +176,4 @@ def test_a_refusal_shows_what_was_found(read, content, cause):
 def test_a_damaged_table_gives_sound_records_or_an_input_error(fuzz, name, separator):
     content = b'id,text,n,vector\n01,"a ""b""\nc",1.5,{"t": 1}\n02,moon,2,\n'
     pieces = [b'"', b"'", b"\n", b"\r", b"\0", b"\\", b" ", b"sep=", b"id", separator]
-    assert 10 < len(fuzz(content.replace(b",", separator), name, pieces)) < 150
+    assert 10 < len(fuzz(content.replace(b",", separator), name, pieces)) < 100

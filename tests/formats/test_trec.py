@@ -71,4 +71,4 @@ def test_text_between_documents_is_not_dropped_in_silence(read, caplog):
 @pytest.mark.parametrize("content", [DOCUMENTS, TOPICS], ids=["documents", "topics"])
 def test_a_damaged_file_gives_sound_records_or_an_input_error(fuzz, content):
     pieces = [b"<", b">", b"</", b"<DOC>", b"</top>", b"<id>", b"<vector>", b"&#99999999;", b"\n"]
-    assert 10 < len(fuzz(content.encode(), "a", pieces)) < 150
+    assert 10 < len(fuzz(content.encode(), "a", pieces)) < 100
