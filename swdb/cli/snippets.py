@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from bisect import bisect
 from collections.abc import Callable, Mapping, Sequence
@@ -70,15 +71,15 @@ def _matches(text: str, weights: Mapping[Any, float], terms_of: TermsOf) -> list
 
 
 def _best_group(matches: list[Match], room: int) -> list[Match]:
-    """Returns the matches that fit together and are worth most. A term counts only once."""
+    """Returns the first matches that fit together and are worth most. A term counts once."""
 
     def group_from(first: int) -> list[Match]:
         limit = matches[first].start + room
         return list(takewhile(lambda match: match.end <= limit, matches[first : first + room]))
 
-    def worth(group: list[Match]) -> tuple[float, int]:
+    def worth(group: list[Match]) -> float:
         weights = {term: weight for match in group for term, weight in match.weights.items()}
-        return round(sum(weights.values()), 6), group[0].start - group[-1].end
+        return math.fsum(weights.values())
 
     return max(filter(None, map(group_from, range(len(matches)))), key=worth, default=[])
 

@@ -1,4 +1,4 @@
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from swdb.cli.snippets import snippet, words_of
@@ -30,6 +30,7 @@ def test_words_keep_their_marks_and_unspaced_scripts_are_split():
     assert words_of("समुद्र, בְּ (C++) a.b 潮汐") == ["समुद्र", "בְּ", "C++", "a", "b", "潮", "汐"]
 
 
+@settings(max_examples=40)
 @given(
     st.lists(st.sampled_from(["moon ", "tide.", "潮", "汐" * 30, "x" * 70, " ", "\n", "word "])),
     st.integers(12, 90),

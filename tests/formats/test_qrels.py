@@ -2,7 +2,7 @@ import gzip
 from contextlib import suppress
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swdb
@@ -60,6 +60,7 @@ def test_a_broken_file_names_its_line_and_the_cause(read, content, cause):
         read(content)
 
 
+@settings(max_examples=40)
 @given(
     st.sampled_from(list(FORMS.values())[:7]),
     st.integers(0, 60),

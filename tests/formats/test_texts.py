@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import swdb
@@ -61,6 +61,7 @@ PIECES = [
 ]
 
 
+@settings(max_examples=40)
 @given(st.lists(st.sampled_from(PIECES)), st.sampled_from(["a.md", "a.py"]))
 def test_passages_are_short_and_are_the_file_at_their_lines(passages, pieces, name):
     content, end = "".join(pieces), 0

@@ -29,10 +29,14 @@ def sync_folders(
     summaries, conflicts, records = [], [], 0
     for folder in folders:
         job = FolderSync(collection, folder, reader, replace=replace)
-        with progress("Syncing", "records") as report:
-            for share in job.run():
-                say_notes()
-                report(share, job.records)
+        try:
+            with progress("Syncing", "records") as report:
+                for share in job.run():
+                    say_notes()
+                    report(share, job.records)
+        except BaseException as error:
+            error.add_note("Each file has its old records or its new ones; run it again to finish")
+            raise
         summaries.append(job.summary())
         conflicts += job.conflicts
         records += job.records

@@ -42,9 +42,11 @@ def identify(collection: swdb.Collection, folder: Folder, *, replace: bool) -> I
     former = next((ledger for ledger in ledgers if _has_most_files(ledger, folder)), None)
     if folder.name not in known:
         stored = _imported(collection, folder.name)
-        if not stored or replace or _was_imported(collection, stored, folder):
-            if stored:
-                say(f"Taking over the passages that were imported from {folder.name} before.")
+        if is_adopted := not stored.keys().isdisjoint(folder.statuses):
+            if not replace:
+                _check_same_texts(collection, stored, folder)
+            say(f"Taking over the passages that were imported from {folder.name} before.")
+        if is_adopted or not stored:
             return Identity(Ledger(collection, folder.name), stored, former)
     labels = (f"{folder.name}~{number}" for number in count(2))
     label = next(x for x in labels if x not in known and not collection.count(passages_of(x)))
@@ -95,10 +97,10 @@ def _imported(collection: swdb.Collection, label: str) -> dict[str, Entry]:
     return {name: Entry("", "", passages, []) for name, passages in counts.items()}
 
 
-def _was_imported(collection: swdb.Collection, stored: dict[str, Entry], folder: Folder) -> bool:
+def _check_same_texts(
+    collection: swdb.Collection, stored: dict[str, Entry], folder: Folder
+) -> None:
     """An import without --sync does not note where its folder was, so only the texts can tell."""
-    if stored.keys().isdisjoint(folder.statuses):
-        return False
     names = _sample(stored)
     if 3 * sum(_is_unchanged(collection, folder, name) for name in names) < len(names):
         raise swdb.InputError(
@@ -106,7 +108,6 @@ def _was_imported(collection: swdb.Collection, stored: dict[str, Entry], folder:
             f"without --sync, and few of them match {folder.path}. If that is the same folder, add "
             "--replace once. If it is another, sync that one first, or use another collection"
         )
-    return True
 
 
 def _is_unchanged(collection: swdb.Collection, folder: Folder, name: str) -> bool:

@@ -58,7 +58,7 @@ def test_a_sync_leaves_alone_a_plain_import_of_a_namesake(place):
     place.write({"a/notes/x.md": "tide", "b/notes/x.md": "moon", "c/notes/y.md": "sun"})
     place.cli.ok(*place.command("a/notes"))
     assert "add --replace" in place.cli.refused(*place.command("b/notes", "--sync"))
-    place.sync("c/notes")
+    place.sync("c/notes", "--replace")
     assert place.texts() == {"notes/x.md#1": "tide", "notes~2/y.md#1": "sun"}
     place.sync("b/notes", "--replace")
     assert place.texts() == {"notes/x.md#1": "moon", "notes~2/y.md#1": "sun"}

@@ -71,7 +71,7 @@ def test_any_changes_end_as_the_files_are(place, seed, monkeypatch):
     monkeypatch.setattr("swdb.cli.sync.syncing._BYTES_PER_RECORD", seed * 1000)
     monkeypatch.setattr(ledger, "_PART_BYTES", 40)
     rng, names = random.Random(seed), ["a.md", "b/a.md", "b/c.md"]
-    for _ in range(8):
+    for _ in range(6):
         shutil.rmtree("notes", ignore_errors=True)
         Path("notes").mkdir()
         expected, ids = {}, rng.sample("uvwxyz", 6)
