@@ -40,8 +40,8 @@ def optimize(
         if (store := maintenance.store).is_in_transaction:
             apply(store, collection, partial(_merge_in_transaction, work))
         else:
-            _merge_in_stages(store, collection, work)
-            compact(store)
+            _merge_in_stages(store, collection, work.stage(0, 0.9))
+            compact(store, work.stage(0.9, 1))
         maintenance.forget_failure(collection.number)
         work.advance(1.0)
 

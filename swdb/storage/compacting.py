@@ -12,13 +12,14 @@ import os
 import shutil
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Final
+from typing import Final, TypeAlias
 
 import lmdb
 
+from swdb.errors import StorageError
 from swdb.folders import DATA_FILE, NEW_FILE
 from swdb.storage import files, lineage
 from swdb.storage.advice import reading_ahead
@@ -26,19 +27,24 @@ from swdb.storage.locating import extent_of
 from swdb.storage.locks import FileLock
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
+from swdb.system.work import Work
+
+_Item: TypeAlias = tuple[memoryview, memoryview]
 
 # A copy is worth its time if it frees this share of the live bytes, and at least so many bytes.
 _LEAST_SHARE: Final = 0.1
 _LEAST_BYTES: Final = 2 << 20
 # The copy must leave this much of the disk free for other writers.
 _SPARE_DISK_BYTES: Final = 64 << 20
+# LMDB keeps this much of the copy in memory at a time.
+_BYTES_A_COMMIT: Final = 32 << 20
 # Compaction waits this long for a background merge, a write or the open reads to end.
 _PATIENCE_SECONDS: Final = 0.5
 
 _log: Final = logging.getLogger("swdb")
 
 
-def compact(store: Store) -> None:
+def compact(store: Store, work: Work) -> None:
     """Shrinks the data file if much of it is free, unless that would disturb any other work."""
     new = os.path.join(store.path, NEW_FILE)
     if store.is_in_scope:
@@ -52,20 +58,17 @@ def compact(store: Store) -> None:
         if store.acquire(lock, _patiently()):
             try:
                 _remove(new)  # A killed process may have left one.
-                _copy_and_replace(store, new)
+                _copy_and_replace(store, new, work)
             finally:
                 _remove(new)
-    except (lmdb.Error, OSError) as error:
+    except (StorageError, lmdb.Error, OSError) as error:
         _log.warning("the free room in %s could not be given back: %s", store.path, error)
     finally:
         lock.release()
 
 
 def _is_due(reader: Reader) -> bool:
-    counts, connection = reader.map.files.stat(), reader.lease.mapper.connection
-    live = counts["psize"] * (
-        counts["branch_pages"] + counts["leaf_pages"] + counts["overflow_pages"]
-    )
+    live, connection = _live_bytes(reader.map.files), reader.lease.mapper.connection
     try:
         status = os.lstat(os.path.join(connection.path, DATA_FILE))
         return (
@@ -80,12 +83,12 @@ def _is_due(reader: Reader) -> bool:
         return False
 
 
-def _copy_and_replace(store: Store, new: str) -> None:
+def _copy_and_replace(store: Store, new: str, work: Work) -> None:
     with store.read_committed() as reader:
         if not _is_due(reader):
             return
         copied = reader.state
-        _write_copy(reader, new)
+        _write_copy(reader, new, work)
     lock = FileLock(store.path, "write")
     try:
         if store.acquire(lock, _patiently()):
@@ -100,20 +103,44 @@ def _copy_and_replace(store: Store, new: str) -> None:
         lock.release()
 
 
-def _write_copy(reader: Reader, new: str) -> None:
+def _write_copy(reader: Reader, new: str, work: Work) -> None:
     connection = reader.lease.mapper.connection
     data = os.path.join(connection.path, DATA_FILE)
-    descriptor = os.open(new, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    try:
+    with open(new, "xb", buffering=0) as file:
         old = os.stat(data)
-        os.fchown(descriptor, old.st_uid, old.st_gid)
+        os.fchown(file.fileno(), old.st_uid, old.st_gid)
         shutil.copystat(data, new)
-        with reading_ahead(extent_of(reader)):
-            reader.map.files.copyfd(descriptor, compact=True)
-        lineage.pass_on(connection.lineage, descriptor)
-    finally:
-        os.close(descriptor)
+        with reading_ahead(extent_of(reader)), files.open_new(new, old.st_size) as copy:
+            _copy_values(reader, copy, work)
+        lineage.pass_on(connection.lineage, file.fileno())
     files.sync(new)
+
+
+def _copy_values(reader: Reader, copy: lmdb.Environment, work: Work) -> None:
+    """Appending fills each page, whereas LMDB's own copy would leave most of them half empty."""
+    items, live = iter(reader.raw.cursor()), _live_bytes(reader.map.files)
+    added = None
+    while added != 0:
+        work.advance(min(1, _live_bytes(copy) / live))
+        with copy.begin(write=True) as txn:
+            _, added = txn.cursor().putmulti(_one_commit_of(items), append=True)
+    if copy.stat()["entries"] != reader.raw.stat()["entries"]:
+        raise lmdb.CorruptedError("the keys of the data file are damaged")
+
+
+def _one_commit_of(items: Iterator[_Item]) -> Iterator[_Item]:
+    room = _BYTES_A_COMMIT
+    for item in items:
+        yield item
+        if (room := room - len(item[0]) - len(item[1])) < 0:
+            return
+
+
+def _live_bytes(opened: lmdb.Environment) -> int:
+    counts = opened.stat()
+    return counts["psize"] * (
+        counts["branch_pages"] + counts["leaf_pages"] + counts["overflow_pages"]
+    )
 
 
 def _patiently() -> Callable[[], bool]:

@@ -58,12 +58,7 @@ def _create(path: str, durable: bool, deadline: float) -> None:
             raise BusyError(f"another process has not finished creating {path}")
         with suppress(FileNotFoundError):
             os.remove(new)
-        with (
-            lmdb.open(
-                os.fsencode(new), subdir=False, lock=False, sync=durable, mode=0o666, lib_version=0
-            ) as db,
-            db.begin(write=True) as txn,
-        ):
+        with open_new(new, durable=durable) as db, db.begin(write=True) as txn:
             for key in keys.FORMATS:
                 txn.put(key, values.seal(key, versions.CURRENT))
         os.rename(new, data)
@@ -73,6 +68,19 @@ def _create(path: str, durable: bool, deadline: float) -> None:
                 sync(os.path.dirname(path))
     finally:
         lock.release()
+
+
+def open_new(path: str, most_bytes: int = 1 << 20, *, durable: bool = False) -> lmdb.Environment:
+    """Opens LMDB on a new or empty file that no other process or thread uses."""
+    return lmdb.open(
+        os.fsencode(path),
+        most_bytes,
+        subdir=False,
+        lock=False,
+        sync=durable,
+        mode=0o666,
+        lib_version=0,
+    )
 
 
 def check_unopened(path: str) -> None:

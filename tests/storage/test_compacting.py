@@ -4,6 +4,7 @@ import os
 import shutil
 from contextlib import contextmanager
 
+import lmdb
 import numpy as np
 import pytest
 from processes import python, running
@@ -137,8 +138,8 @@ def test_a_file_that_another_process_has_open_is_neither_copied_nor_replaced(db,
 def test_a_write_during_the_copy_is_kept(db, monkeypatch):
     docs, write_copy = waste_room(db), compacting._write_copy
 
-    def copy_and_write(reader, new):
-        write_copy(reader, new)
+    def copy_and_write(*arguments):
+        write_copy(*arguments)
         docs.add("late", {1: 1.0})
 
     monkeypatch.setattr(compacting, "_write_copy", copy_and_write)
@@ -164,15 +165,38 @@ def test_a_kill_during_compaction_loses_nothing_and_the_next_one_cleans_up(db, m
     assert is_compact(db)
 
 
-def test_a_copy_that_fails_is_removed_and_optimize_succeeds(db, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("step", "error"), [("files.sync", OSError), ("_copy_values", lmdb.DiskError)]
+)
+def test_a_copy_that_fails_is_removed_and_optimize_succeeds(db, monkeypatch, caplog, step, error):
     def fail(*_):
-        raise OSError("no room")
+        raise error
 
     docs = waste_room(db)
-    monkeypatch.setattr(compacting.files, "sync", fail)
+    monkeypatch.setattr(f"swdb.storage.compacting.{step}", fail)
     docs.optimize()
     assert not is_compact(db)
-    assert "could not be given back: no room" in caplog.text
+    assert "could not be given back" in caplog.text
+
+
+def test_a_file_whose_keys_are_out_of_order_is_not_replaced_by_a_copy_without_them(tmp_path):
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        waste_room(db)
+        db.collection("other").add(["first id", "second id"], [{1: 1.0}, {1: 2.0}])
+    damaged = (tmp_path / "data.mdb").read_bytes().replace(b"issecond id", b"isanother i")
+    (tmp_path / "data.mdb").write_bytes(damaged)
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        with pytest.raises(swdb.CorruptionError, match="keys"):
+            db["default"].optimize()
+        assert not is_compact(db)
+
+
+def test_a_compact_file_has_full_pages(db, monkeypatch):
+    monkeypatch.setattr(compacting, "_BYTES_A_COMMIT", 1 << 20)
+    docs = db.collection("texts")
+    docs.add(range(4000), [{1: 1.0}] * 4000, texts=[f"{i:0500}" for i in range(4000)])
+    waste_room(db).optimize()
+    assert data_of(db).st_size < 1.3 * sum(docs.stats()["bytes"].values())
 
 
 @pytest.mark.parametrize("link", [os.link, os.symlink])
