@@ -35,16 +35,16 @@ _COMPRESS_FROM: Final = 1024
 
 _RAW: Final = 0
 _COMPRESSED: Final = 1
-RAW_START: Final = b"\x00\x92"  # The byte 0, then msgpack's header for two items.
+_RAW_START: Final = b"\x00\x92"  # The byte 0, then msgpack's header for two items.
 _BIG_INT: Final = 1
 _DATETIME: Final = 2
 _DATE: Final = 3
 _EPOCH: Final = datetime(1970, 1, 1)
 _MICROSECOND: Final = timedelta(microseconds=1)
 _METADATA_TOO_LARGE: Final = "the metadata takes more than 1 MiB"
-_METADATA_TYPES: Final = {dict, type(None)}
-_TEXT_TYPES: Final = {str, type(None)}
-_DAMAGE: Final = (
+_ITEMS: Final = list[int | tuple[dict[str, Any] | None, str | None]]
+FAILURES: Final = (
+    RecursionError,
     ValueError,
     TypeError,
     OverflowError,
@@ -70,7 +70,7 @@ def pack(metadata: object, text: object) -> bytes:
     # A character takes at least a byte, so the first test avoids encoding a text that is too long.
     if len(text or "") > MAX_TEXT_BYTES or len(packed := packer.pack(text)) > MAX_TEXT_BYTES + 5:
         raise InputError("the text takes more than 64 MiB")
-    value = b"".join((RAW_START, packed_metadata, packed))
+    value = b"".join((_RAW_START, packed_metadata, packed))
     if len(value) >= _COMPRESS_FROM:
         frame = _compress(memoryview(value)[1:])
         if len(frame) < len(value) * 7 // 8:
@@ -83,12 +83,7 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
     if not value:
         return None, None
     try:
-        if value[0] == _RAW:
-            body = value[1:]
-        elif value[0] == _COMPRESSED:
-            body = _decompress(value[1:])
-        else:
-            raise ValueError(f"unknown encoding {value[0]}")
+        body = (value if value[0] == _RAW else decompress(value))[1:]
         metadata, text = msgpack.unpackb(
             body, ext_hook=_from_extension, unicode_errors="surrogatepass"
         )
@@ -96,32 +91,22 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
             raise ValueError("the metadata is not a dict")
         if text is not None and type(text) is not str:
             raise ValueError("the text is not a str")
-    except _DAMAGE as error:
+    except FAILURES as error:
         raise CorruptionError(f"a record's metadata or text is damaged: {brief(error)}") from None
     return metadata, text
 
 
-def unpack_bodies(bodies: bytes, count: int) -> list[Any] | None:
-    """Unpacks several uncompressed payloads at once, joined without their `RAW_START`.
-
-    Returns a flat list of each one's metadata and text. If any payload is damaged or has a lone
-    surrogate, it returns None, and the caller must `unpack` them one at a time.
-    """
-    try:
-        parts: list[Any] = _quick_decoder()(b"\xdd" + (2 * count).to_bytes(4) + bodies)
-    except (*_DAMAGE, RecursionError):
-        return None
-    is_sound = _METADATA_TYPES.issuperset(map(type, parts[::2]))
-    return parts if is_sound and _TEXT_TYPES.issuperset(map(type, parts[1::2])) else None
-
-
 @cache
-def _quick_decoder() -> Callable[[bytes], Any]:
-    """msgspec decodes three times as fast as msgpack. It is slow to import, so that waits."""
+def quick_decoder() -> Callable[[bytes], Any]:
+    """Returns a function that decodes a msgpack array of uncompressed payloads.
+
+    It uses msgspec, which is three times as fast as msgpack, but is slow to import and refuses lone
+    surrogates. If it raises one of `FAILURES`, the payloads must go through `unpack` instead.
+    """
     with importing:
         import msgspec.msgpack
 
-    return msgspec.msgpack.Decoder(ext_hook=_from_extension).decode
+    return msgspec.msgpack.Decoder(_ITEMS, ext_hook=_from_extension).decode
 
 
 def plain(metadata: object) -> dict[str, Any] | None:
@@ -191,11 +176,15 @@ def _compress(body: memoryview) -> bytes:
     return frame
 
 
-def _decompress(frame: bytes | memoryview) -> bytes:
+def decompress(value: bytes | memoryview) -> bytes:
+    """Returns the uncompressed form of a compressed payload, or raises one of `FAILURES`."""
+    if value[0] != _COMPRESSED:
+        raise ValueError(f"unknown encoding {value[0]}")
+    frame = value[1:]
     # The decompressor allocates whatever size the frame states.
     if not 0 < zstandard.frame_content_size(frame) <= _MAX_BODY_BYTES:
         raise ValueError("the frame states an impossible size")
     if not hasattr(_contexts, "decompressor"):
         _contexts.decompressor = zstandard.ZstdDecompressor()
     body: bytes = _contexts.decompressor.decompress(frame, allow_extra_data=False)
-    return body
+    return bytes([_RAW]) + body

@@ -65,6 +65,8 @@ def scan(
                 # A caller who writes at each step would waste a whole page each time.
                 size = 1 if page or (listed and view is not listed) else min(2 * size, _PAGE)
                 listed, page = view, _page(reader, view, where, serial, size)
+                if len(page) > 1 and view.manifest.payload_bytes:
+                    collection.table.read_ahead(reader, [x for x, _ in page])
             if not page or page[-1][0] >= end:
                 return
             serial, row = page.pop()

@@ -8,7 +8,7 @@ import mmap
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Final
 
@@ -16,6 +16,8 @@ from typing import Final
 _OLDEST_KERNEL: Final = (6, 6)
 _HUGE_PAGE_BYTES: Final = 2 << 20
 _STEP_BYTES: Final = 128 << 10
+# A gap of this size takes less time to read than another request does.
+_JOINED_GAP_BYTES: Final = 32 << 10
 _MAY_MOVE: Final = 1
 _POPULATE_READ: Final = 22
 _DROP: Final = 21  # This is MADV_PAGEOUT.
@@ -52,6 +54,21 @@ def load(address: int, size: int, extent: range) -> None:
             finally:
                 _call("munmap", view, size)
             return
+    _will_need(start, size)
+
+
+def expect(pieces: Iterable[tuple[int, int]]) -> None:
+    """Starts to read these addresses and sizes into the cache. Neighbours are read together."""
+    start = end = 0
+    for address, size in sorted(pieces):
+        if address >= end + _JOINED_GAP_BYTES:
+            _will_need(start, end - start)
+            start = address - address % mmap.PAGESIZE
+        end = max(end, address + size)
+    _will_need(start, end - start)
+
+
+def _will_need(start: int, size: int) -> None:
     # The kernel reads only so much for one call.
     for offset in range(0, size, _STEP_BYTES):
         _call("madvise", start + offset, min(_STEP_BYTES, size - offset), mmap.MADV_WILLNEED)

@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 
 from swdb.errors import CorruptionError
 from swdb.records import payloads
-from swdb.storage import keys
+from swdb.storage import advice, keys
 from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import values
+from swdb_native.rows.payloads import read as read_payloads
 
+# No more of one payload is read ahead, since a scan may end before it gets there.
+_MOST_READ_AHEAD: Final = 128 << 10
 _PLACE: Final = np.dtype([("serial", ">i8"), ("signature", ">u4")])
 
 
@@ -84,10 +87,21 @@ class RecordTable:
             raise reader.damage(key) from None
 
     def payloads(self, reader: Reader, serials: list[int]) -> list[Any]:
-        """Returns one flat list, in which each record's metadata is followed by its text."""
-        bodies = values.join(reader.raw.get, self._payloads, serials, payloads.RAW_START)
-        parts = None if bodies is None else payloads.unpack_bodies(bodies, len(serials))
-        return parts or [part for serial in serials for part in self.payload(reader, serial)]
+        """Returns the metadata and the text of each record, as a pair."""
+        lookups = reader.look_up(self._payloads, serials)
+        try:
+            pairs = read_payloads(
+                lookups, reader.raw.get, payloads.decompress, payloads.quick_decoder()
+            )
+        except payloads.FAILURES:
+            pairs = None
+        return pairs or [self.payload(reader, serial) for serial in serials]
+
+    def read_ahead(self, reader: Reader, serials: list[int]) -> None:
+        """Asks the disk for these records' payloads together, and not for one page at a time."""
+        lookups = reader.look_up(self._payloads, serials)
+        advice.expect((leaf, 1) for leaf in lookups.leaves())
+        advice.expect((x, min(size, _MOST_READ_AHEAD)) for x, size in lookups.large_values())
 
     def put_payloads(self, writer: Writer, pairs: Iterable[tuple[int, bytes]]) -> None:
         writer.put_many(

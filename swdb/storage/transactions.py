@@ -16,6 +16,7 @@ from swdb.storage.held import HeldValues
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import Map
 from swdb_native.base import memory, values
+from swdb_native.base.tree import Lookups
 
 
 class Reader:
@@ -64,6 +65,10 @@ class Reader:
         if values.DAMAGED in found:
             raise self.damage(keys[found.index(values.DAMAGED)])
         return found
+
+    def look_up(self, prefix: bytes, numbers: list[int]) -> Lookups:
+        """Begins many look-ups at once. They find nothing in a write, or in an outdated read."""
+        return Lookups(self.map.start, self.state - self.map.epoch, prefix, numbers)
 
     def address(self, key: bytes) -> int:
         """Returns where the body of a committed value lies in the map."""

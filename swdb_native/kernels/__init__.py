@@ -97,6 +97,11 @@ def fill(to: i64, byte: i64, size: i64) -> None:
     ctypes.memset(to, byte, size)
 
 
+def sortable(address: i64) -> i64:
+    """Returns a number that sorts as the 8 bytes at this address do."""
+    return int.from_bytes(read_bytes(address, 8), "big") - 2**63
+
+
 def compare(left: i64, right: i64, size: i64) -> i64:
     """Returns -1, 0 or 1 if the left bytes sort before, with or after the right ones."""
     a, b = read_bytes(left, size), read_bytes(right, size)

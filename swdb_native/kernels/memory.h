@@ -56,6 +56,10 @@ static inline char k_fill(int64_t to, int64_t byte, int64_t size) {
     return 1;
 }
 
+static inline int64_t k_sortable(int64_t address) {
+    return __builtin_bswap64(k_s64(address, 0)) ^ (UINT64_C(1) << 63);
+}
+
 static inline int64_t k_compare(int64_t left, int64_t right, int64_t size) {
     int order = memcmp(POINTER(void, left), POINTER(void, right), size);
     return (order > 0) - (order < 0);

@@ -9,8 +9,8 @@ from swdb_native.rows.rows import has_payload, id_address, id_of
 from swdb_native.scoring import top
 from swdb_native.scoring.top import HIT_BYTES
 
-# Such a function takes serials, and returns one list with each record's metadata and then its text.
-Payload = Callable[[list[int]], list[object]]
+# Such a function takes serials, and returns each record's metadata and text as a pair.
+Payload = Callable[[list[int]], list[tuple[object, object]]]
 
 
 def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
@@ -26,13 +26,13 @@ def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> l
         metadata: object = None
         text: object = None
         if payloads and has_payload(row):
-            metadata, text = payloads[taken], payloads[taken + 1]
-            taken += 2
+            metadata, text = payloads[taken]
+            taken += 1
         made.append(c.named_tuple(kind, id_of(row), top.score_of(hit), metadata, text))
     return made
 
 
-def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[object]:
+def _read_payloads(hits: i64, count: i64, payload: Payload) -> list[tuple[object, object]]:
     serials: list[int] = []
     for i in range(count):
         if has_payload(top.row_address(hits + HIT_BYTES * i)):
