@@ -205,10 +205,12 @@ def _decoded(lists: list[bytes]) -> NDArray[Any]:
     keys, values = numbers[::2], numbers[1::2]
     is_posting = keys == _POSTING
     places, bounds = starts[::2][is_posting], np.cumsum([0, *map(len, lists)])
+    # Each posting must end where the next starts, and each list must start with a posting.
+    limits = np.append(places, len(data))
     if not (
-        np.isin(keys, (_POSTING, _GAP, _WEIGHT)).all()
-        and (ends[1::2][is_posting] + values[is_posting] == np.append(places[1:], len(data))).all()
-        and np.isin(bounds, np.append(places, len(data))).all()
+        (is_posting | (keys == _GAP) | (keys == _WEIGHT)).all()
+        and (ends[1::2][is_posting] + values[is_posting] == limits[1:]).all()
+        and (limits[limits.searchsorted(bounds)] == bounds).all()
     ):
         raise _Damage("a list of postings is malformed")
     posting_of, columns = np.cumsum(is_posting) - 1, np.zeros((2, len(places)), np.int64)

@@ -15,10 +15,11 @@ MOST_CHARACTERS: Final = 256 << 20
 
 
 def blocks(stream: Stream) -> Iterator[str]:
-    encoding = codecs.lookup(encoding_of(stream.head, stream.options.encoding)).name
+    codec = codecs.lookup(encoding_of(stream.head, stream.options.encoding))
+    encoding = codec.name
     if not encoding.startswith("utf") and looks_like_utf8(stream.head):
         stream.warn("encoding", f"it looks like UTF-8, but was read as {encoding}")
-    decoder = codecs.getincrementaldecoder(encoding)()
+    decoder = codec.incrementaldecoder()
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
     while True:
         data = stream.read(1 << 18)

@@ -102,11 +102,7 @@ def _is_regular(rows: list[list[str]]) -> bool:
     """Lines of verse may each have one comma too, but then they have no column of numbers."""
     if len(rows) < 3 or _fitting(rows) < len(rows) or not all(rows[0][1:]):
         return False
-    return len(rows[0]) > 2 or _has_digit_column(rows[1:])
-
-
-def _has_digit_column(rows: list[list[str]]) -> bool:
-    return any(all(map(_DIGIT.search, column)) for column in zip(*rows, strict=False))
+    return len(rows[0]) > 2 or any(all(map(_DIGIT.search, x)) for x in zip(*rows[1:], strict=True))
 
 
 def has_vectors(text: str, options: ReadOptions) -> bool:
@@ -221,6 +217,5 @@ def _without_known_header(
     # A line of an id, a tab and a text is a record, unless it is plainly unlike the others.
     is_plain = all(len(cell.split()) <= 3 and not _DIGIT.search(cell) for cell in header)
     is_wide = _filled(header) > 2 and _fitting([header, *rows]) > len(rows)
-    return replace(
-        shape, has_header=is_plain and bool(rows) and (is_wide or _has_digit_column(rows))
-    )
+    has_ids_below = all(_DIGIT.search(row[0]) for row in rows)
+    return replace(shape, has_header=is_plain and bool(rows) and (is_wide or has_ids_below))

@@ -76,6 +76,13 @@ class _Table:
         }
         self._mark: str | None = None
         self._maker = RecordMaker(stream, self._description(number), options=options)
+        self._warn_about_start(number, first, is_guessed=options != stream.options)
+
+    def _warn_about_start(self, number: int, first: list[str], *, is_guessed: bool) -> None:
+        stream, shape, names = self._stream, self._shape, self._names
+        # A search does not say how it reads its queries, unless there is room for doubt.
+        if shape.has_header and is_guessed and stream.options.purpose == "queries":
+            stream.warn("start", f"line {number} was taken for a header, and is not searched")
         if not shape.has_header and shape.start:
             stream.warn(
                 "start", f"the table starts on line {number}, and what is above is left out"

@@ -41,6 +41,13 @@ def test_queries_come_in_the_usual_forms(cli, db, content, ids):
     assert found == dict(zip(ids, [["lake"], ["river"]], strict=True))
 
 
+def test_a_header_of_unknown_names_is_left_out_with_a_note(cli, db):
+    Path("queries.txt").write_text("nr\twords\n1\tlake")
+    result = cli.ok("search", db, "--queries", "queries.txt", "--format", "trec")
+    assert result.out.split()[:3] == ["1", "Q0", "lake"]
+    assert "line 1 was taken for a header" in result.err
+
+
 def test_options_choose_the_fields_of_a_query(cli, db):
     content = '{"n": "x", "text": "lake", "desc": "river"}'
     found = answers(cli, db, content, "--id-field", "n", "--text-field", "desc")

@@ -79,6 +79,10 @@ def test_a_tsv_that_quotes_nothing_keeps_its_texts(read, texts):
     assert found == [(str(row), None, None, text) for row, text in enumerate(texts)]
 
 
+def test_a_first_record_without_digits_is_not_taken_for_a_header(read):
+    assert [record[0] for record in read("one\tmoon\ntwo\tApollo 11", "a.tsv")] == ["one", "two"]
+
+
 @pytest.mark.parametrize(
     ("name", "row", "text"),
     [
