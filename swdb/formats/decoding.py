@@ -26,7 +26,9 @@ def blocks(stream: Stream) -> Iterator[str]:
         try:
             text = newlines.decode(decoder.decode(data, final=not data), final=not data)
         except UnicodeDecodeError as error:
-            before = error.object[: error.start].decode(error.encoding, "ignore")
+            # The error knows which byte order a mark at the start of the file chose.
+            exact = error.encoding if encoding.startswith("utf") else encoding
+            before = error.object[: error.start].decode(exact, "ignore")
             line += newlines.decode(before, final=True).count("\n")
             raise stream.error(
                 f"line {line}: the byte {error.object[error.start]:#04x} is not valid "

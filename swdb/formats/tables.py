@@ -141,12 +141,12 @@ class _Table:
         width = len(self._names)
         if len(row) > width and self._joins_rest:
             row = [*row[: width - 1], "\t".join(row[width - 1 :])]
-        cells = [cell.strip() for cell in row]
+        cells = list(map(str.strip, row))
         if cells == self._header:  # Files that were joined repeat it.
             return None
         if len(cells) != width:
             cells = self._fitted(number, cells)
-        if self._texts and not any(cells[column] for column in self._texts):
+        if self._texts and not any(map(cells.__getitem__, self._texts)):
             if _TOTAL.fullmatch(next(filter(None, cells))):
                 self._stream.warn("row", f"line {number} was left out, as it is a row of totals")
                 return None
@@ -194,6 +194,12 @@ class _Table:
             for name, column in cells.items()
             if name not in self._unnamed or name in self._roles.names or any(column)
         }
+        if (self._id, self._texts, len(self._names)) == (0, [1], 2):
+            # The largest collections have just these two columns, and need no dict for each row.
+            first = self._maker.record(dict(zip(self._names, rows[0], strict=True)), lines[0], 0)
+            for number, (id, text) in block:
+                yield RawRecord(first.where, number, id, None, None, text, len(text))
+            return
         for number, row, fields in zip(
             lines, rows, zip(*values.values(), strict=True), strict=True
         ):
