@@ -17,6 +17,7 @@ BENCHMARKS = {
     "tenants": ("tenants", "the cost of keeping many small collections in one database"),
     "files": ("files", "file formats, BM25 and the command line"),
     "sync": ("sync", "syncing a folder after one change, compared with importing it"),
+    "text": ("text.command", "BM25 on real text, compared with tantivy, bm25s and FTS5"),
     "shards": ("shards", "two Dask shards, compared with one collection"),
 }
 

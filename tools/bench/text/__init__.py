@@ -1,0 +1,1 @@
+"""BM25 on real text, compared with other search libraries."""
