@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import secrets
 import string
+from collections import deque
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import Final
 
 import numpy as np
@@ -14,9 +14,11 @@ import numpy as np
 from swdb.vectors import Batch
 from swdb_native.text.counting import TermCounter
 
-# The terms of so many pieces are remembered, in about 40 MB. More would seldom be asked for again.
-_MOST_CACHED: Final = 1 << 18
-# A longer piece is not a word, but text in a script that has no spaces.
+# Between batches, a counter may keep this much of what it has learned. The rarer words that more
+# room would keep seldom occur again.
+_MOST_KEPT_BYTES: Final = 64 << 20
+# For queries and single records, the terms of this many pieces of up to this length are kept.
+_MOST_CACHED: Final = 1 << 15
 _LONGEST_CACHED: Final = 40
 
 
@@ -26,17 +28,19 @@ class Counter:
     It is safe to share between threads.
     """
 
-    def __init__(self, terms_of: Callable[[str], Sequence[str]], joining: str = "") -> None:
+    def __init__(self, terms_of: Callable[[str], list[str]], joining: str = "") -> None:
         """`joining` lists the ASCII signs that are part of a piece, as letters and digits are."""
         joining += string.ascii_letters + string.digits
         self._joins = bytes(byte > 127 or chr(byte) in joining for byte in range(256))
         cuts = "".join(chr(byte) for byte in range(128) if not self._joins[byte])
         self._pieces_of = re.compile(f"[^{re.escape(cuts)}]+").findall
-        self._terms_of = _Cache(terms_of).__getitem__
+        self._terms_of = terms_of
+        self._cached_terms_of = _Cache(terms_of).__getitem__
+        self._idle: deque[TermCounter] = deque(maxlen=1)  # Its `pop` and `append` are atomic.
 
     def count(self, text: str) -> dict[str, float]:
         counts: dict[str, float] = {}
-        for terms in map(self._terms_of, self._pieces_of(text)):
+        for terms in map(self._cached_terms_of, self._pieces_of(text)):
             for term in terms:
                 counts[term] = counts.get(term, 0.0) + 1.0
         return counts
@@ -44,15 +48,19 @@ class Counter:
     def count_all(self, texts: Sequence[str]) -> Batch:
         """Does what `count` does for each text, in compiled code."""
         encoded = [str.encode(text, "utf-8", "surrogatepass") for text in texts]
-        ends = [end + spaces for spaces, end in enumerate(accumulate(map(len, encoded)))]
-        counter = TermCounter(self._joins, self._terms_of, secrets.randbits(62))
+        try:
+            counter = self._idle.pop()
+        except IndexError:
+            counter = TermCounter(self._joins, self._terms_of, secrets.randbits(62))
         starts = np.empty(len(texts) + 1, np.int64)
-        counter.count(b" ".join([*encoded, b" " * 8]), ends, starts)
+        found = counter.count(b" ".join([*encoded, b" " * 8]), list(map(len, encoded)), starts)
+        if counter.size() <= _MOST_KEPT_BYTES:
+            self._idle.append(counter)
         return Batch(
             starts,
-            np.frombuffer(counter.terms.memory, np.int64, counter.entries),
-            np.frombuffer(counter.counts.memory, np.float32, counter.entries),
-            list(counter.numbers) or None,
+            np.frombuffer(found.terms.memory, np.int64, found.size),
+            np.frombuffer(found.counts.memory, np.float32, found.size),
+            found.names or None,
             np.zeros(len(texts), np.bool_),
         )
 

@@ -18,6 +18,7 @@ _INVISIBLE: Final = re.compile(
 )
 # Unicode counts these apostrophes as letters, but people type ' for them, which ends a word.
 _APOSTROPHES: Final = re.compile("[\u02b9-\u02bf]")
+_OTHER_DIGITS: Final = re.compile(r"[^\D0-9]")
 _OPTIONAL_MARKS: Final = re.compile(
     # Accents, except those that make the Cyrillic letters short i, yi and short u.
     "(?:(?<![\u0438\u0443])\u0306|(?<!\u0456)\u0308|[\u0300-\u0305\u0307\u0309-\u036f]"
@@ -48,6 +49,7 @@ _MODIFIED_LETTER: Final = re.compile("LATIN SMALL LETTER ([A-Z]) (WITH .*|BAR)")
 def normalize(text: str) -> str:
     """Gives the same text for all the ways to encode it, and keeps its case and its marks."""
     text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", SIGNS.sub(" ", text)))
+    text = _OTHER_DIGITS.sub(lambda digit: str(int(digit[0])), text)
     return _INVISIBLE.sub("", _APOSTROPHES.sub(" ", text))
 
 
@@ -69,11 +71,9 @@ def fold(word: str) -> str:
 
 @cache
 def _replacements() -> dict[int, str]:
-    """Adds to `_LETTERS` the Latin letters with a stroke or a hook, and other scripts' digits."""
+    """Adds to `_LETTERS` the Latin letters with a stroke or a hook."""
     table = {ord(letter): typed for letter, typed in _LETTERS.items()}
-    for code in range(0x80, 0x2000):
+    for code in (*range(0x80, 0x2B0), *range(0x1D00, 0x1F00)):
         if named := _MODIFIED_LETTER.fullmatch(unicodedata.name(chr(code), "")):
             table[code] = named[1].lower()
-        elif chr(code).isdecimal():
-            table[code] = str(int(chr(code)))
     return table

@@ -83,6 +83,8 @@ class Bm25ForLanguage(Encoder):
         A stemmer needs the marks to recognise an ending. The second stem lets a query that leaves
         them out find the word all the same.
         """
+        if words.UNSPACED.match(word):
+            return [word]
         word = folding.lower(word[: words.LONGEST_WORD], is_turkish=self._is_turkish)
         spellings = dict.fromkeys((word, folding.fold(word)))
         stems = dict.fromkeys(folding.fold(self._stem(x) or x) for x in spellings)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from functools import cache
-from itertools import chain, groupby, pairwise
+from itertools import chain, pairwise
 from typing import Final
 
 LONGEST_WORD: Final = 100
@@ -18,13 +17,16 @@ UNSPACED: Final = re.compile(
     "([\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\uac00-\ud7af\u3005-\u3007\u3040-\u30ff"
     "\u3400-\u9fff\U00020000-\U0003ffff]+)"
 )
+# A word goes on through combining marks, which many scripts use as vowels. `\w` would miss them.
+_WORD: Final = re.compile("w[wm]*")
+_END_OF_MARKS: Final = 0x20000  # The only later ones select the variants of Han characters.
 
 
 def split(text: str) -> list[str]:
     """Returns the words of a normalized text. Where there are no spaces, it returns `_grams`."""
     words: list[str] = []
     for i, stretch in enumerate(UNSPACED.split(text)):
-        found = _word().findall(stretch)
+        found = _words_in(stretch)
         words += chain.from_iterable(map(_grams, found)) if i % 2 else found
     return words
 
@@ -34,16 +36,21 @@ def _grams(run: str) -> list[str]:
     return [*run, *map("".join, pairwise(run))]
 
 
-@cache
-def _word() -> re.Pattern[str]:
-    """Matches a word. `\\w` alone would miss combining marks, which many scripts use as vowels."""
-    marks = []
-    for is_mark, run in groupby(map(chr, range(0x300, 0x20000)), _is_mark):
-        if is_mark:
-            listed = list(run)
-            marks.append(f"{listed[0]}-{listed[-1]}")
-    return re.compile(rf"[^\W_](?:[^\W_]|[{''.join(marks)}])*")
+def _words_in(text: str) -> list[str]:
+    if text.isalnum():
+        return [text]
+    return [text[x.start() : x.end()] for x in _WORD.finditer(text.translate(_KINDS))]
 
 
-def _is_mark(character: str) -> bool:
-    return unicodedata.category(character)[0] == "M"
+class _Kinds(dict[int, str]):
+    """Translates a letter or a digit to w, a combining mark to m, and anything else to a space."""
+
+    def __missing__(self, code: int) -> str:
+        is_mark = unicodedata.category(chr(code))[0] == "M" and code < _END_OF_MARKS
+        kind = "w" if chr(code).isalnum() else "m" if is_mark else " "
+        if code < _END_OF_MARKS:
+            self[code] = kind
+        return kind
+
+
+_KINDS: Final = _Kinds()

@@ -18,12 +18,25 @@ _SHORT: Final = 7
 _HASHED: Final = 1 << 57
 _MULTIPLIER: Final = 0x2545F4914F6CDD1D
 _FIRST_ROOM: Final = 4096
+# Pieces are looked up in groups of this many, so that their waits for memory overlap.
+_GROUP: Final = 64
 
-# A distinct piece is described by these fields, followed by the u32 numbers of its terms.
-_PLACE: Final = 0  # i64: where it first occurs in the texts.
-_SIZE: Final = 2  # u32
-_TERMS: Final = 3  # u32: how many terms it has.
-_FIELDS: Final = 4
+# A distinct piece is described by these u32 fields, the u32 numbers of its terms, and its bytes.
+_SIZE: Final = 0
+_TERMS: Final = 1  # How many terms it has.
+_FIELDS: Final = 2
+
+# Each piece of a group has these i64 fields.
+_START: Final = 0  # The address of its bytes in the text.
+_BYTES: Final = 1
+_KEY: Final = 2
+_OFFSET: Final = 3  # The offset of its description.
+_MEMBER_BYTES: Final = 32
+
+# Each term has these i64 fields.
+_LATEST: Final = 0  # The position of its last entry among those of all batches, plus 1.
+_INDEX: Final = 1  # Its index in the names of the batch that it last occurred in.
+_TERM_BYTES: Final = 16
 
 
 @final
@@ -44,10 +57,21 @@ class Growing:
 
 
 @final
-class TermCounter:
-    """Counts one batch of texts. The result is in compressed sparse rows."""
+class Counts:
+    """The entries of one batch of texts, row after row."""
 
-    def __init__(self, joins: bytes, terms_of: Callable[[str], tuple[str, ...]], salt: i64) -> None:
+    def __init__(self) -> None:
+        self.names: list[str] = []  # These are the distinct terms, in the order of their first use.
+        self.terms = Growing()  # This has each entry's i64 index into `names`.
+        self.counts = Growing()  # This has each entry's f32 count.
+        self.size: i64 = 0
+
+
+@final
+class TermCounter:
+    """Counts one batch at a time, and remembers its pieces. After an error, it must not be used."""
+
+    def __init__(self, joins: bytes, terms_of: Callable[[str], list[str]], salt: i64) -> None:
         """`joins` has a 1 for each of the 256 bytes that can be part of a piece, and otherwise 0.
 
         `salt` must be random, so that no text can be made to fill one part of the hash table.
@@ -55,80 +79,118 @@ class TermCounter:
         self.joins = joins
         self.terms_of = terms_of
         self.salt = salt & _HASHED - 1
-        self.numbers: dict[str, int] = {}  # This numbers the terms in the order of their first use.
-        self.terms = Growing()  # This has the i64 number of each entry's term.
-        self.counts = Growing()  # This has each entry's f32 count.
-        self.entries: i64 = 0
-        self.latest = Growing()  # For each term, this has the i64 index of its last entry, plus 1.
+        self.numbers: dict[str, int] = {}
+        self.names: list[str] = []
+        self.terms = Growing()
+        self.earlier: i64 = 0  # This is the number of entries in all the batches before this one.
         self.pieces = Growing()
         self.pieces_end: i64 = 4  # No piece is at offset 0, which stands for a missing one.
         self.offsets = HashTable(_NO_LIMIT)  # This finds a piece's offset in `pieces` by its key.
+        self.group = bytearray(_MEMBER_BYTES * _GROUP)
 
-    def count(self, data: bytes, ends: list[int], starts: object) -> None:
-        """Counts UTF-8 texts that end at these offsets, and writes the i64 start of each row.
+    def count(self, data: bytes, sizes: list[int], starts: object) -> Counts:
+        """Counts UTF-8 texts of these sizes, and writes the i64 start of each row.
 
-        Every text must be followed by a space, and the last by 8.
+        Every text must be followed by one space, and the last by 8.
         """
-        text, joins, out = c.address(data), c.address(self.joins), c.address(starts)
-        place: i64 = 0
-        for row in range(len(ends)):
-            end: i64 = ends[row]
-            first = self.entries
+        place, joins, group = c.address(data), c.address(self.joins), c.address(self.group)
+        out, batch = c.address(starts), Counts()
+        for row in range(len(sizes)):
+            end, first = place + i64(sizes[row]), batch.size
             c.put_s64(out, row, first)
-            while place < end:
-                begin = place
-                while c.u8(joins, c.u8(text, place)):
+            while place <= end:
+                size: i64 = 0
+                while place <= end and size < _GROUP:
+                    start = place
+                    while c.u8(joins, c.u8(place, 0)):
+                        place += 1
+                    if place > start:
+                        self.enter(group + _MEMBER_BYTES * size, start, place - start)
+                        size += 1
                     place += 1
-                if place > begin:
-                    self.add_entries(self.find(text, begin, place - begin), first)
-                place += 1
-        c.put_s64(out, len(ends), self.entries)
+                self.add_group(group, size, batch, first)
+        c.put_s64(out, len(sizes), batch.size)
+        self.earlier += batch.size
+        return batch
 
-    def find(self, text: i64, place: i64, size: i64) -> i64:
-        """Returns the address of a piece's description, and makes that if the piece is new."""
-        key = _key_of(text + place, size, self.salt)
+    def enter(self, member: i64, start: i64, size: i64) -> None:
+        key = _key_of(start, size, self.salt)
+        self.offsets.prefetch(key)
+        c.put_s64(member, _START, start)
+        c.put_s64(member, _BYTES, size)
+        c.put_s64(member, _KEY, key)
+
+    def add_group(self, group: i64, size: i64, batch: Counts, first: i64) -> None:
+        """Counts a group's terms in the row whose first entry is `first`."""
+        for i in range(size):
+            key = c.s64(group + _MEMBER_BYTES * i, _KEY)
+            c.prefetch(self.pieces.address + self.offsets.get(key))
+        room = batch.size
+        for i in range(size):
+            member = group + _MEMBER_BYTES * i
+            c.put_s64(member, _OFFSET, self.find(member))
+            piece = self.pieces.address + c.s64(member, _OFFSET)
+            c.prefetch(self.terms.address + _TERM_BYTES * c.u32(piece, _FIELDS))
+            room += c.u32(piece, _TERMS)
+        batch.terms.reserve(8 * room)
+        batch.counts.reserve(4 * room)
+        for i in range(size):
+            piece = self.pieces.address + c.s64(group + _MEMBER_BYTES * i, _OFFSET)
+            for j in range(c.u32(piece, _TERMS)):
+                self.add_term(c.u32(piece, _FIELDS + j), batch, first)
+
+    def add_term(self, number: i64, batch: Counts, first: i64) -> None:
+        term = self.terms.address + _TERM_BYTES * number
+        known = c.s64(term, _LATEST) - 1 - self.earlier
+        if known < 0:
+            c.put_s64(term, _INDEX, len(batch.names))
+            batch.names.append(self.names[number])
+        # Whether the row has the term already is unpredictable, so this does not branch.
+        is_new = c.is_less(known, first)
+        entry = known + is_new * (batch.size - known)
+        batch.size += is_new
+        c.put_s64(term, _LATEST, self.earlier + entry + 1)
+        c.put_s64(batch.terms.address, entry, c.s64(term, _INDEX))
+        c.put_f32(batch.counts.address, entry, c.f32(batch.counts.address, entry) + 1)
+
+    def find(self, member: i64) -> i64:
+        """Returns the offset of a piece's description, and makes that if the piece is new."""
+        start, size, key = c.s64(member, _START), c.s64(member, _BYTES), c.s64(member, _KEY)
         while True:
             offset = self.offsets.get(key)
             if not offset:
-                offset = self.describe(text, place, size)
+                offset = self.describe(start, size)
                 self.offsets.put(key, offset)
             piece = self.pieces.address + offset
             if size <= _SHORT or (
-                c.u32(piece, _SIZE) == size
-                and c.compare(text + c.s64(piece, _PLACE), text + place, size) == 0
+                c.u32(piece, _SIZE) == size and c.compare(_bytes_of(piece), start, size) == 0
             ):
-                return piece
+                return offset
             key += 1
 
-    def describe(self, text: i64, place: i64, size: i64) -> i64:
-        terms, offset = self.terms_of(c.read_text(text + place, size)), self.pieces_end
+    def describe(self, start: i64, size: i64) -> i64:
+        terms, offset = self.terms_of(c.read_text(start, size)), self.pieces_end
         count: i64 = len(terms)
-        self.pieces_end += 4 * (_FIELDS + count)
+        self.pieces_end += 4 * (_FIELDS + count) + (size + 3 & -4)
         piece = self.pieces.reserve(self.pieces_end) + offset
-        c.put_s64(piece, _PLACE, place)
         c.put_u32(piece, _SIZE, size)
         c.put_u32(piece, _TERMS, count)
+        c.copy(_bytes_of(piece), start, size)
         for i in range(count):
-            c.put_u32(piece, _FIELDS + i, self.numbers.setdefault(terms[i], len(self.numbers)))
-        self.latest.reserve(8 * i64(len(self.numbers)))
+            number = self.numbers.setdefault(terms[i], len(self.names))
+            if number == len(self.names):
+                self.names.append(terms[i])
+            c.put_u32(piece, _FIELDS + i, number)
+        self.terms.reserve(_TERM_BYTES * i64(len(self.names)))
         return offset
 
-    def add_entries(self, piece: i64, first: i64) -> None:
-        """Counts a piece's terms in the row whose first entry is `first`."""
-        count, entries, latest = c.u32(piece, _TERMS), self.entries, self.latest.address
-        terms = self.terms.reserve(8 * (entries + count))
-        counts = self.counts.reserve(4 * (entries + count))
-        for i in range(count):
-            term = c.u32(piece, _FIELDS + i)
-            # Whether the row has the term already is unpredictable, so this does not branch.
-            known = c.s64(latest, term) - 1
-            is_new = c.is_less(known, first)
-            entry = known + is_new * (entries - known)
-            entries += is_new
-            c.put_s64(latest, term, entry + 1)
-            c.put_s64(terms, entry, term)
-            c.put_f32(counts, entry, c.f32(counts, entry) + 1)
-        self.entries = entries
+    def size(self) -> int:
+        """Returns about how many bytes it holds. A term takes 170, as a str in a dict."""
+        return self.pieces.size + 16 * self.offsets.slots + 170 * len(self.names)
+
+
+def _bytes_of(piece: i64) -> i64:
+    return piece + 4 * (_FIELDS + c.u32(piece, _TERMS))
 
 
 def _key_of(piece: i64, size: i64, salt: i64) -> i64:

@@ -84,7 +84,7 @@ def test_terms_are_the_same_in_every_release():
     """Unicode 3.2 is the one version of the tables that every Python has."""
     known = [x for x in map(chr, range(0x2200)) if ucd_3_2_0.category(x) != "Cn"]
     found = terms("none", " ".join(f"{ord(x)}a{x}b" for x in known))
-    assert hashlib.sha256(" ".join(found).encode()).hexdigest()[:16] == "9bd55d9035aac803"
+    assert hashlib.sha256(" ".join(found).encode()).hexdigest()[:16] == "a998e5389ae883b6"
 
 
 @pytest.mark.parametrize("change", ["rules", "version"])
