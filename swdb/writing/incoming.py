@@ -17,9 +17,8 @@ from swdb.vectors import Batch
 class Incoming:
     ids: list[Any]
     vectors: Batch
-    # Each record's payload and field keys. Both are None if no metadata or texts were passed.
-    payloads: list[bytes] | None
-    keys: list[list[bytes]] | None
+    payloads: list[bytes] | None  # This is None if no metadata or texts were passed.
+    keys: list[list[bytes]] | None  # Each record's field keys, or None if none has metadata.
     has_texts: bool = False  # Whether the call passed any text. Parts of a write do not keep it.
 
     def take(self, rows: Sequence[int]) -> Incoming:
@@ -44,5 +43,5 @@ def check_records(
 ) -> Incoming:
     """Checks a write's arguments. `encode` makes the vectors of records that have only a text."""
     listed, batch, fields, packed, has_texts = check_columns(ids, vectors, metadata, texts, encode)
-    keys = None if fields is None else list(map(record_keys, listed, fields))
+    keys = list(map(record_keys, listed, fields)) if fields and any(fields) else None
     return Incoming(listed, batch, packed, keys, has_texts)
