@@ -10,6 +10,7 @@ from model import KINDS
 import swdb
 import swdb_native
 from swdb.cli.generated import generate
+from swdb.recall import choice
 from swdb_native import kernel_sets
 
 # Haystack reads its switch when it is imported, so a fixture would come too late.
@@ -93,3 +94,9 @@ def assert_interrupted(interrupt_in):
             act_and_wait(act, seconds)
 
     return check
+
+
+@pytest.fixture(autouse=True)
+def never_exact_for_speed(monkeypatch):
+    """Collections as small as those in these tests would otherwise be searched exactly."""
+    monkeypatch.setattr(choice, "_POSTINGS_PER_COST", 0)

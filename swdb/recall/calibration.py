@@ -59,9 +59,13 @@ _MOST_TRAVERSED: Final = 300
 # One piece of work finds the exact answers to this many queries.
 _PIECE_QUERIES: Final = 4
 
-# A loss is recorded this many standard errors above its mean. More would miss fewer targets, and
-# make searches slower.
+# The loss on the app's queries is recorded this many standard errors above its mean. More would
+# miss fewer targets, and make searches slower.
 _CAUTION: Final = 1.7
+# Queries made from rows only check that the usual effort is enough, so chance must not raise it.
+# Their loss is recorded this many standard errors under its mean, and at least the second constant.
+_BENEFIT: Final = 1.0
+_LEAST_LOSS: Final = 1e-4
 # Losses come from a few queries, which a sample may lack by chance. So the margin is at least this
 # many lost hits, where a query counts for no more hits than the second constant.
 _UNSEEN_HITS: Final = 0.5
@@ -71,13 +75,11 @@ _STEEPEST: Final = 0.4
 # Measuring stops at this loss. Accumulation's later levels are extrapolated by these ratios.
 _SMALL_LOSS: Final = 0.004
 _LOSS_RATIO: Final = 0.55
-_COST_RATIO: Final = 1.3
+_COST_RATIO: Final = 1.2
 # These are the rough nanoseconds that a cache line of each structure takes, with the work on it.
 _LINE_COSTS: Final = {"summaries": 28, "sketches": 22, "impacts": 26, "sums": 1, "rows": 18}
-# The k-th score is guessed at this share of its median, since too high a guess costs a second pass.
-_GUESS: Final = 0.85
-# The rows from which queries were made are refused, so a search must tolerate a few refusals.
-_REFUSALS: Final = 0.1
+# While traversal is measured, the few queries that it hands over are accumulated at this effort.
+_FALLBACK_EFFORT: Final = 3
 
 _Measure: TypeAlias = Callable[[int, int], tuple[float, float, float]]
 
@@ -90,6 +92,11 @@ class _Trial:
     sample: Sample
     allowed: Bitmap | None
     truths: dict[int, tuple[NDArray[np.float64], Ints]]
+
+    @property
+    def is_own(self) -> bool:
+        """Whether these are the app's queries. Those made from rows must not find those rows."""
+        return self.allowed is None
 
 
 class Calibration:
@@ -167,7 +174,7 @@ class Calibration:
             accumulation = tuple(
                 _accumulation_curve(measure, effort_levels.accumulation_levels(segment.head))
             )
-            can_traverse = segment.head.postings and k <= _MOST_TRAVERSED
+            can_traverse = trial.is_own and segment.head.postings and k <= _MOST_TRAVERSED
             traversal = tuple(_traversal_curve(measure, accumulation)) if can_traverse else ()
             measured[job] = Curves(k, kth_ratio, accumulation, traversal)
 
@@ -182,7 +189,7 @@ class Calibration:
         return Segment(head, segment.arrays)
 
     def _count(self, trial: _Trial, k: int) -> int:
-        share = self._shares[k] * (1 if trial.allowed is not None else _OWN_SHARE_FACTOR)
+        share = self._shares[k] * (_OWN_SHARE_FACTOR if trial.is_own else 1)
         return min(len(trial.sample), max(_FEWEST_QUERIES, int(share * len(trial.sample))))
 
     def _plan(self, segment: Segment, trial: _Trial, method: int, knobs: Knobs, k: int) -> Plan:
@@ -200,10 +207,18 @@ class Calibration:
         method: int,
         level: int,
     ) -> tuple[float, float, float]:
-        """Returns the mean loss, the most that it is likely to be, and nanoseconds per query."""
+        """Returns the mean loss, the loss to record, and nanoseconds per query."""
         floors, wanted = trial.truths[k]
-        knobs = effort_levels.knobs_at(method, level, segment.head, trial.shapes[-1], k, kth_ratio)
-        plan = self._plan(segment, trial, method, knobs._replace(refusals=_REFUSALS), k)
+        head = segment.head
+        if method == ACCUMULATE:
+            knobs = effort_levels.accumulation(level, head, k, head.rows)
+        else:
+            fallback = effort_levels.accumulation(_FALLBACK_EFFORT, head, k, head.rows)
+            knobs = effort_levels.traversal(level, head, trial.shapes[-1], fallback)
+        knobs = knobs._replace(kth_ratio=kth_ratio)
+        if trial.is_own:
+            knobs = knobs._replace(is_tuned=True, untuned_doubt=knobs.doubt)
+        plan = self._plan(segment, trial, method, knobs, k)
         before = searcher.lines()
         scores, sizes = _search(searcher, plan, trial.sample, 0, len(floors))
         cost = sum(_LINE_COSTS[x] * (lines - before[x]) for x, lines in searcher.lines().items())
@@ -213,6 +228,8 @@ class Calibration:
         error = float(losses.std()) / math.sqrt(len(losses))
         unseen = _UNSEEN_HITS / len(losses) / min(k, _INDEPENDENT_HITS)
         mean = float(losses.mean())
+        if not trial.is_own:
+            return mean, max(mean - _BENEFIT * error, _LEAST_LOSS), cost / len(losses)
         return mean, mean + max(_CAUTION * error, unseen), cost / len(losses)
 
 
@@ -259,7 +276,7 @@ def _kth_ratio(segment: Segment, trial: _Trial, k: int) -> float:
     usable = (floors > 0) & (norms > 0)
     if not usable.any():
         return effort_levels.usual_kth_ratio(k / segment.head.rows)
-    return _GUESS * float(np.median(floors[usable] / norms[usable]))
+    return float(np.median(floors[usable] / norms[usable]))
 
 
 def _sampler(rows: Segment, manifest: Manifest) -> Callable[[Sequence[Vector]], Sample]:

@@ -18,25 +18,21 @@ METHOD_NAMES: Final = {
     ACCUMULATE: "accumulation",
     BOUND: "exact",
 }
-# Queries made from rows only resemble real ones, so an untuned segment aims at this share of the
-# loss that was asked for. A smaller share misses the target less often, and is slower.
-_UNTUNED_MARGIN: Final = 0.75
-# A filter may depend on content in ways that calibration has not seen, so it has a margin too.
-_FILTERED_MARGIN: Final = 0.8
-# A segment that holds only a share of the hits contributes its best rows, which it misses less
-# often than the rest of its own top k. Its loss may therefore be higher, by this power of that
-# share.
-_SHARE_POWER: Final = 0.35
-_MOST_LOSS: Final = 0.5
 # What the pruned lists lose is unknown past the largest k that was measured, so traversal is used
 # only up to this multiple of it.
 _MOST_EXTRAPOLATION: Final = 1.5
+# For each nanosecond that calibration estimates for accumulation, exact search gets through about
+# this many postings. That allows for accumulation's overheads, which the estimate leaves out.
+_POSTINGS_PER_COST: Final = 1.3
+# An app may later ask queries unlike those that it tuned on. So tuning saves at most this much
+# effort, and a query that is plainly unlike them makes up for it with less doubt.
+_MOST_SAVED: Final = 1.0
 # Settings that a user leaves out follow this effort, or the effort that `heap_factor` implies.
 _USUAL_EFFORT: Final = 4.5
 _LOWEST_EFFORT: Final = -2.0
 # `list_factor` is the cut of one list, and `cut_factor` is the norm of all their cuts. This ratio
-# holds for a query that has nine lists of about the same length.
-_CUT_PER_LIST_FACTOR: Final = 3.0
+# holds for a query that has four lists of about the same length.
+_CUT_PER_LIST_FACTOR: Final = 2.0
 
 
 class Task(NamedTuple):
@@ -44,6 +40,7 @@ class Task(NamedTuple):
 
     k: int
     depth: float
+    rows: int  # This counts the rows of all the segments that are searched.
     filtered: bool
 
 
@@ -52,28 +49,23 @@ def exact(head: Head, task: Task) -> Choice:
 
 
 def for_recall(head: Head, shape: int, task: Task, recall: float) -> Choice:
-    """Returns the cheapest method that calibration found to be enough, or else exact search."""
-    table = head.tables[shape] if head.tables else ()
-    if not table or recall == 1:
+    """Returns the cheapest method that is enough for a recall, which may be exact search."""
+    table, loss = head.tables[shape] if head.tables else (), 1 - recall
+    measured = _effort(table, ACCUMULATE, task.k, loss) if table and loss else None
+    if measured is None:
         return exact(head, task)
-    options = []
-    for method in (TRAVERSE, ACCUMULATE):
-        loss = (1 - recall) * (1 if shape in head.tuned else _UNTUNED_MARGIN)
-        loss *= _FILTERED_MARGIN if task.filtered else 1
-        loss = min(_MOST_LOSS, loss * max(1.0, task.k / task.depth) ** _SHARE_POWER)
-        # The hits' depth decides how hard they are to find, and their number how hard to rank.
-        found = [_effort(table, method, k, loss) for k in (max(task.depth, task.k), task.k)]
-        is_measured = method != TRAVERSE or task.depth < _MOST_EXTRAPOLATION * table[-1].k
-        if found[0] and found[1] and is_measured:
-            options.append(
-                (math.sqrt(found[0][1] * found[1][1]), method, max(found[0], found[1])[0])
-            )
-    if not options:
-        return exact(head, task)
-    _, method, effort = min(options)
-    return method, effort_levels.knobs_at(
-        method, effort, head, shape, task.k, _kth_ratio(head, shape, task)
-    )
+    effort = max(measured[0], effort_levels.effort_for(loss))
+    safe = _calibrated(effort, head, shape, task)
+    # Only the app's own queries can show that less is enough, and they came without a filter.
+    if shape not in head.tuned or task.filtered:
+        return ACCUMULATE, safe
+    traversed = _effort(table, TRAVERSE, max(task.depth, task.k), loss)
+    if traversed and traversed[1] < measured[1] and task.depth < _MOST_EXTRAPOLATION * table[-1].k:
+        knobs = effort_levels.traversal(traversed[0], head, shape, safe)
+        return TRAVERSE, knobs._replace(is_tuned=True, untuned_doubt=safe.doubt)
+    knobs = _calibrated(max(measured[0], effort - _MOST_SAVED), head, shape, task)
+    careful = _accumulation(effort + _MOST_SAVED, head, shape, task)
+    return ACCUMULATE, knobs._replace(is_tuned=True, untuned_doubt=careful.doubt)
 
 
 def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choice:
@@ -81,25 +73,42 @@ def for_params(head: Head, shape: int, task: Task, params: SearchParams) -> Choi
     method = ACCUMULATE if params.accumulate or not head.postings else TRAVERSE
     effort, factor = _USUAL_EFFORT, params.heap_factor
     if factor is not None:
-        scale = effort_levels.ESTIMATE_FACTOR if params.accumulate else effort_levels.HEAP_FACTOR
+        scale = effort_levels.SUM_FACTOR if params.accumulate else effort_levels.HEAP_FACTOR
         effort = max(_LOWEST_EFFORT, scale.effort_of(factor))
-    knobs = effort_levels.knobs_at(
-        method, effort, head, shape, task.k, _kth_ratio(head, shape, task)
-    )
+    if method == TRAVERSE:
+        fallback = _accumulation(max(effort, _USUAL_EFFORT), head, shape, task)
+        knobs = effort_levels.traversal(effort, head, shape, fallback)
+    else:
+        knobs = _accumulation(effort, head, shape, task)
     if not params.accumulate:
         knobs = knobs._replace(n_knn=head.degree)
+    elif factor:
+        knobs = knobs._replace(listed=task.k, sum_factor=min(factor, 1.0), doubt=0.0)
     if params.query_cut is not None or factor == 0:
         knobs = knobs._replace(list_factor=0.0)
     if factor == 0:
-        knobs = knobs._replace(estimate_factor=0.0)
+        knobs = knobs._replace(listed=0)
     if factor == 0 or (params.accumulate and params.list_factor == 0):
         knobs = knobs._replace(sketch_factor=0.0)
+    if params.sketch_factor is not None:
+        knobs = knobs._replace(sketch_errors=0.0)
     given: dict[str, Any] = {name: getattr(params, name, None) for name in Knobs._fields}
     if method == ACCUMULATE:
         given["cut_factor"] = params.list_factor and _CUT_PER_LIST_FACTOR * params.list_factor
-    if params.accumulate:
-        given["estimate_factor"] = factor and min(factor, 1.0)
     return method, knobs._replace(**{name: x for name, x in given.items() if x is not None})
+
+
+def _accumulation(effort: float, head: Head, shape: int, task: Task) -> Knobs:
+    knobs = effort_levels.accumulation(effort, head, task.k, task.rows)
+    return knobs._replace(kth_ratio=_kth_ratio(head, shape, task))
+
+
+def _calibrated(effort: float, head: Head, shape: int, task: Task) -> Knobs:
+    """Also leaves to exact search the queries whose lists are too short to gain anything."""
+    nearest = curves.around(head.tables[shape], task.k)
+    cost = sum(weight * curves.cost_at(x.accumulation, effort) for x, weight in nearest)
+    knobs = _accumulation(effort, head, shape, task)
+    return knobs._replace(exact_postings=int(_POSTINGS_PER_COST * cost))
 
 
 def _effort(

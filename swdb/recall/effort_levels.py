@@ -1,7 +1,7 @@
 """Maps an effort, from 0 for the fastest search upwards, to the knobs of each approximate method.
 
-The constants follow the best settings in a sweep over SPLADE vectors. They only need to be roughly
-right, because calibration measures the recall of each whole effort level on a segment's own data.
+Each level halves the loss that accumulation allows itself. That rests on the evidence that a search
+gathers, and so holds on most data. Calibration then checks each level on a segment's own rows.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 
 from swdb.segments.segment import Head
 from swdb_native.plans.shapes import DOCUMENT, EXPANDED, KEYWORDS
-from swdb_native.plans.steps import ACCUMULATE, Knobs
+from swdb_native.plans.steps import Knobs
 from swdb_native.wave.sketches import SKETCH_TERMS
 
 
@@ -46,44 +46,50 @@ _LIST_FACTOR: Final = Geometric(0.21, 0.88)
 # In a query with many terms, each adds less to a score, so the lists must be followed further.
 _LIST_SCALES: Final = {KEYWORDS: 1.0, EXPANDED: 1.0, DOCUMENT: 0.4}
 _QUERY_CUT: Final = 64
-# Estimates are rougher if rows have more entries than a sketch covers. So the factor falls further
-# with each multiple of those entries that is left out, up to a limit.
-_SKETCH_FACTOR: Final = Linear(0.98, 0.012)
-_CHANGE_PER_LEFT_OUT: Final = Linear(-0.075, 0.015)
-_MOST_LEFT_OUT: Final = 3
+_SKETCH_FACTOR: Final = Linear(1.0, 0.01)
 _LOWEST_SKETCH_FACTOR: Final = 0.3
+# This one is the exception: more standard errors find more of the hits.
+_SKETCH_ERRORS: Final = Linear(0.9, -0.22)
 # After traversal, expansion finds what pruning has lost, which pays only above this effort.
 _EXPANSION_EFFORT: Final = 3
-_HOPS: Final = 2
 # Accumulation takes longer in a larger segment and expansion does not, so accumulation tries one
 # neighbour of each hit for each so many rows, and at least the second number of them.
 _ROWS_PER_NEIGHBOUR: Final = 150_000
 _FEWEST_NEIGHBOURS: Final = 4
-# If traversal hands a query over to accumulation, that runs with at least this effort.
-_FALLBACK_EFFORT: Final = 3.0
+# Expansion does not pay for more hits than this.
+_FEW_HITS: Final = 10
 
 # Accumulation's levels end where exact search is as fast. That is later if the impact lists are
 # pruned, because exact search must then score every row.
 _ACCUMULATION_LEVELS: Final = 12
 _PRUNED_ACCUMULATION_LEVELS: Final = 19
 _ALL_TERMS: Final = 1 << 30
-ESTIMATE_FACTOR: Final = Linear(0.78, 0.024)
-# Without sketches each candidate costs more, so the factor is higher by this much.
-_RISE_WITHOUT_SKETCHES: Final = 0.07
-# Accumulation does without them if rows are longer than this on average, since most of a score may
-# then lie past what a sketch covers.
+# Effort 0 allows this loss.
+_FIRST_LOSS: Final = 0.4
+# `SearchParams` can choose the candidates by their sums alone. Its factor then gives this effort.
+SUM_FACTOR: Final = Linear(0.78, 0.024)
+# Accumulation uses sketches if the mean length of a row lies between these. A shorter row is as
+# quick to score as to estimate, and most of a longer one's score may lie past what a sketch covers.
+_SHORTEST_SKETCHED: Final = 0.75 * SKETCH_TERMS
 _LONGEST_SKETCHED: Final = 2.5 * SKETCH_TERMS
-_HIGHEST_ESTIMATE_FACTOR: Final = 0.97
-_CUT_FACTOR: Final = Geometric(1.15, 0.85)
-# For many hits, reading more of the lists is cheaper than scoring more rows. So for each tenfold
-# rise in k within this range, the cut is multiplied by a ratio, and `estimate_factor` rises.
-_FEW_HITS: Final = 10
-_MANY_HITS: Final = 1000
-_CUT_RATIO_PER_DECADE: Final = 0.88
-_ESTIMATE_RISE_PER_DECADE: Final = 0.045
-# A search that skips much anyway can tolerate more loss from pruned impact lists.
-_LEAST_PRUNED_FACTOR: Final = 0.35
-_PRUNED_FACTOR_PER_CUT: Final = 0.8
+_CUT_FACTOR: Final = Geometric(0.555, 0.915)
+# The tolerated doubt is the sum of these two, for ten hits. It grows with this power of k.
+_DOUBT: Final = Geometric(0.046, 0.85)
+_EXTRA_DOUBT: Final = Geometric(0.07, 0.4)
+_DOUBT_POWER: Final = 0.38
+# The shortlist has `_LISTED + _LISTED_PER_HIT * k ** _LISTED_POWER` rows. A longer one takes longer
+# to gather, but a search needs a second pass less often.
+_LISTED: Final = 300
+_LISTED_PER_HIT: Final = 55
+_LISTED_POWER: Final = 0.8
+# The values above suit this many rows. With more, postings cost more and candidates do not, so the
+# cut and the shortlist grow by these powers of the number of rows. The cut also falls by a power of
+# the cost of a candidate, which without a sketch is the length of a row over the last constant.
+_USUAL_ROWS: Final = 500_000
+_CUT_ROWS_POWER: Final = 0.07
+_LISTED_ROWS_POWER: Final = 0.25
+_CUT_COST_POWER: Final = -0.17
+_ENTRIES_PER_ESTIMATE: Final = 64
 
 # The k-th score falls by this power of the number of rows that beat it. The other two constants fit
 # `kth_ratio` to SPLADE vectors. A guess that is too high costs a second pass, and one that is too
@@ -97,41 +103,44 @@ def accumulation_levels(head: Head) -> int:
     return _ACCUMULATION_LEVELS if head.impacts == head.entries else _PRUNED_ACCUMULATION_LEVELS
 
 
-def knobs_at(method: int, effort: float, head: Head, shape: int, k: int, kth_ratio: float) -> Knobs:
-    """Returns a method's knobs at an effort, which may lie between two levels."""
-    if method == ACCUMULATE:
-        return _accumulation(effort, head, k, kth_ratio)
-    return _accumulation(max(effort, _FALLBACK_EFFORT), head, k, kth_ratio)._replace(
+def effort_for(loss: float) -> float:
+    """Returns the effort at which accumulation allows itself to lose this share of the hits."""
+    return math.log2(_FIRST_LOSS / loss)
+
+
+def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
+    """Returns the knobs at an effort, for a search of so many rows that starts in this segment."""
+    scale = rows / _USUAL_ROWS
+    listed = int((_LISTED + _LISTED_PER_HIT * k**_LISTED_POWER) * scale**_LISTED_ROWS_POWER) + k
+    length = head.entries / head.rows
+    uses_sketches = head.has_sketches and _SHORTEST_SKETCHED < length <= _LONGEST_SKETCHED
+    cost = 1 if uses_sketches else max(1, length / _ENTRIES_PER_ESTIMATE)
+    return Knobs(
+        query_cut=_ALL_TERMS,
+        n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
+        listed=listed,
+        sketch_factor=_sketch_factor(effort) if uses_sketches else 0.0,
+        sketch_errors=_SKETCH_ERRORS.at(effort),
+        cut_factor=_CUT_FACTOR.at(effort) * scale**_CUT_ROWS_POWER * cost**_CUT_COST_POWER,
+        sum_factor=1.0,
+        doubt=(_DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)) * (k / _FEW_HITS) ** _DOUBT_POWER,
+    )
+
+
+def traversal(effort: float, head: Head, shape: int, fallback: Knobs) -> Knobs:
+    """Returns the knobs at an effort. Those of accumulation serve if the traversal fails."""
+    return fallback._replace(
         query_cut=_QUERY_CUT,
         n_knn=head.degree if effort > _EXPANSION_EFFORT else 0,
         heap_factor=HEAP_FACTOR.at(effort),
         list_factor=_LIST_FACTOR.at(effort) * _LIST_SCALES[shape],
-        sketch_factor=_sketch_factor(effort, head),
+        sketch_factor=_sketch_factor(effort),
+        sketch_errors=_SKETCH_ERRORS.at(effort),
     )
 
 
-def _sketch_factor(effort: float, head: Head) -> float:
-    left_out = min(max(0.0, head.entries / head.rows / SKETCH_TERMS - 1), _MOST_LEFT_OUT)
-    factor = _SKETCH_FACTOR.at(effort) + left_out * _CHANGE_PER_LEFT_OUT.at(effort)
-    return max(_LOWEST_SKETCH_FACTOR, min(1.0, factor))
-
-
-def _accumulation(effort: float, head: Head, k: int, kth_ratio: float) -> Knobs:
-    decades = math.log10(min(max(k, _FEW_HITS), _MANY_HITS) / _FEW_HITS)
-    cut = _CUT_FACTOR.at(effort) * _CUT_RATIO_PER_DECADE**decades
-    estimate_factor = ESTIMATE_FACTOR.at(effort) + _ESTIMATE_RISE_PER_DECADE * decades
-    uses_sketches = head.has_sketches and head.entries <= _LONGEST_SKETCHED * head.rows
-    estimate_factor += 0 if uses_sketches else _RISE_WITHOUT_SKETCHES
-    return Knobs(
-        query_cut=_ALL_TERMS,
-        n_knn=max(_FEWEST_NEIGHBOURS, head.rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
-        hops=_HOPS,
-        sketch_factor=_sketch_factor(effort, head) if uses_sketches else 0.0,
-        cut_factor=cut,
-        estimate_factor=min(_HIGHEST_ESTIMATE_FACTOR, estimate_factor),
-        pruned_factor=_LEAST_PRUNED_FACTOR + _PRUNED_FACTOR_PER_CUT * cut,
-        kth_ratio=kth_ratio,
-    )
+def _sketch_factor(effort: float) -> float:
+    return max(_LOWEST_SKETCH_FACTOR, min(1.0, _SKETCH_FACTOR.at(effort)))
 
 
 def usual_kth_ratio(share: float) -> float:

@@ -76,18 +76,19 @@ def plan_for(
 
 
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
-    """Plans the largest segment first, since its k-th score saves most of the others' work."""
+    """Plans the largest segment first, since its knobs serve for all that are accumulated."""
     steps, owners, unverified = [], [], []
     weighting = view.manifest.weighting(view.records)
     matches = allowed_rows(reader, view, request.where)
     matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
     searched = [(x.segment, rows, total) for x, rows, total in matches if x.entry.entries]
     total = sum(passing for _, _, passing in searched)
+    rows = sum(segment.head.rows for segment, _, _ in searched)
     for segment, allowed, passing in searched:
         if passing and request.k:
             if request.recall < 1:
                 calibrate_if_needed(reader, view, segment)
-            choices = choose(segment, passing, total, request)
+            choices = choose(segment, passing, total, rows, request)
             bounding = segment.for_weighting(weighting)
             steps += [pack_step(bounding, allowed, method, knobs) for method, knobs in choices]
             owners.append((bounding, allowed))
@@ -102,18 +103,18 @@ def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     return plan
 
 
-def choose(segment: Segment, passing: int, total: int, request: Request) -> list[choice.Choice]:
+def choose(
+    segment: Segment, passing: int, total: int, rows: int, request: Request
+) -> list[choice.Choice]:
     """Chooses how to search a segment, for each shape of query.
 
-    The segment has `passing` of the `total` rows that the search may return.
+    The segment has `passing` of the `total` rows that the search may return, out of `rows`.
     """
     head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
         return [(SCAN, Knobs())] * SHAPES
-    # The depth is rounded to steps of 10%, so that similar filters and successive commits can share
-    # a cached choice.
-    depth = k * 1.1 ** round(math.log(head.rows / total, 1.1))
-    task = choice.Task(k, max(1.0, depth), request.where is not None and passing < head.rows)
+    is_filtered = request.where is not None and passing < head.rows
+    task = choice.Task(k, k * _rounded(head.rows / total), round(_rounded(rows)), is_filtered)
     if head.kind == "flat":
         return [choice.exact(head, task)] * SHAPES
     key, shapes = (task, request.recall, request.params), range(SHAPES)
@@ -132,9 +133,14 @@ def choose(segment: Segment, passing: int, total: int, request: Request) -> list
     return [(method, knobs._replace(refusals=refusals)) for method, knobs in choices]
 
 
+def _rounded(value: float) -> float:
+    """Rounds to steps of 10%, so that similar filters and later commits share a cached choice."""
+    return math.pow(1.1, round(math.log(value, 1.1)))
+
+
 def methods_of(head: Head) -> dict[str, str]:
     """Names the method that each common recall uses, for ten hits and a query like SPLADE's."""
-    task = choice.Task(10, 10.0, filtered=False)
+    task = choice.Task(10, 10.0, head.rows, filtered=False)
     return {
         str(recall): choice.METHOD_NAMES[choice.for_recall(head, EXPANDED, task, recall)[0]]
         for recall in (0.9, 0.95, 0.99)

@@ -36,6 +36,13 @@ def effort_for(curve: Curve, loss: float) -> tuple[float, float] | None:
     return None
 
 
+def cost_at(curve: Curve, effort: float) -> float:
+    """Returns the cost of an effort, or of the nearest one that the curve has."""
+    level = min(int(effort), len(curve) - 2)
+    share = min(1.0, effort - level)
+    return (1 - share) * curve[level][1] + share * curve[level + 1][1]
+
+
 def around(table: Sequence[Curves], k: float) -> list[tuple[Curves, float]]:
     """Returns the curves on either side of k, or else the nearest, each with its weight."""
     for low, high in pairwise(table):

@@ -5,18 +5,24 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import pages, segments
+from swdb_native.base import bits, pages, segments
 from swdb_native.base.chunked import span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.impacts import lists
 from swdb_native.impacts.lists import WINDOW_ROWS, level_weight
 from swdb_native.kernels.offsets import SUMS_BYTES, SUMS_CARRIED, SUMS_COUNT, SUMS_HIGH, SUMS_LOW
+from swdb_native.plans import steps
 from swdb_native.postings import directory
 from swdb_native.scoring.query import Query
 
 # A good row that is not in the part of a list that is read often has the term all the same, with a
 # weight under the cut. So a posting counts only for what it adds beyond this share of the cut.
 _UNSEEN_SHARE: Final = 0.35
+# A light list has less to leave out than its share of the cut, so the others get more. Their cuts
+# start at this multiple, and are corrected this many times, by at most the last factor.
+_FIRST_STRETCH: Final = 1.45
+_STRETCHES: Final = 2
+_MOST_STRETCH: Final = 1.3
 # A threshold is 256 units. The small excess makes up for the rounding of the levels.
 _UNITS: Final = 256.001
 # A sum of this many units may have been capped, and is then no bound.
@@ -35,7 +41,9 @@ _LOWEST: Final = 2  # i64: the lowest level to add.
 _FACTOR: Final = 3  # f64: what a posting of the segment's largest weight adds to a score.
 _SPAN: Final = 4  # i64: its span in the directory, whose size is the number of its postings.
 _LESS: Final = 5  # f64: the share of the segment's largest weight that is taken off each posting.
-_CURSOR_BYTES: Final = 48
+_TOP: Final = 6  # f64: the most that the list adds to a score.
+_SHARE: Final = 7  # f64: the square root of its share of the postings.
+_CURSOR_BYTES: Final = 64
 
 
 @final
@@ -54,6 +62,7 @@ class Accumulator:
         self.cursors: i64 = 0
         self.count: i64 = 0
         self.segment: i64 = 0
+        self.allowed: i64 = 0
         self.postings = 0.0  # This is the length of all the lists together.
         self.norm = 0.0  # This is the Euclidean norm of the most that each list can add.
         self.missing = 0.0  # This is the same norm for the postings that were pruned.
@@ -61,13 +70,17 @@ class Accumulator:
         self.groups: i64 = 0
         self.cleared: i64 = 0
 
+    def postings_added(self) -> i64:
+        return lists.postings_in(self.groups)
+
     def reserve(self, terms: i64) -> None:
         self.cursors = self.cursors_memory.reserve(_CURSOR_BYTES * terms)
 
-    def open(self, segment: i64, terms: i64, flip: i64) -> None:
+    def open(self, step: i64, terms: i64, flip: i64) -> None:
         """Finds the heaviest terms' lists that raise a score, or with `flip`, that lower it."""
-        query = self.query
+        query, segment = self.query, steps.segment(step)
         self.segment = segment
+        self.allowed = steps.allowed(step)
         self.count = 0
         self.postings = 0.0
         for i in range(terms):
@@ -91,6 +104,9 @@ class Accumulator:
             cursor = self.cursors + _CURSOR_BYTES * i
             piece = c.s64(cursor, _FIRST)
             top = level_weight(lists.top_level(piece)) * c.f64(cursor, _FACTOR)
+            c.put_f64(cursor, _TOP, top)
+            size = c.real(span_size(c.s64(cursor, _SPAN)))
+            c.put_f64(cursor, _SHARE, c.root(c.ratio(size, self.postings)))
             squares += top * top
             pruned = level_weight(lists.pruned_level(piece)) * c.f64(cursor, _FACTOR)
             missing += pruned * pruned
@@ -99,15 +115,19 @@ class Accumulator:
     def rewind(self, cut: float) -> None:
         """Starts a pass that leaves out the lightest postings of each list.
 
-        The most that is left out of each list has the Euclidean norm `cut`. A list's share of the
-        square is its share of the postings, since a long list saves the most by a given cut.
+        The most that is left out of each list has about the Euclidean norm `cut`. A list's cut
+        grows with the root of its length, since a long list saves the most by a given cut.
         """
-        impacts = segments.impacts(self.segment)
+        impacts, scale = segments.impacts(self.segment), _FIRST_STRETCH * cut
+        for _stretch in range(_STRETCHES * i64(cut > 0)):
+            stretch = c.ratio(cut, self.left_out(scale))
+            scale *= stretch if stretch < _MOST_STRETCH else _MOST_STRETCH
         for i in range(self.count):
             cursor = self.cursors + _CURSOR_BYTES * i
             piece, span = c.s64(cursor, _FIRST), c.s64(cursor, _SPAN)
-            share = c.root(c.ratio(c.real(span_size(span)), self.postings))
-            lowest = lists.level_below(c.ratio(cut * share, c.f64(cursor, _FACTOR)))
+            lowest = lists.level_below(
+                c.ratio(scale * c.f64(cursor, _SHARE), c.f64(cursor, _FACTOR))
+            )
             c.put_f64(cursor, _LESS, _UNSEEN_SHARE * level_weight(lowest))
             c.put_s64(cursor, _LOWEST, lowest)
             is_read = lowest < lists.top_level(piece)
@@ -116,8 +136,18 @@ class Accumulator:
             c.put_s64(cursor, _NEXT, piece * i64(is_read))
             prefetch_range(piece, _FIRST_BYTES_AHEAD * i64(is_read))
 
+    def left_out(self, scale: float) -> float:
+        """Returns the norm of what the lists leave out at most, if their cuts share `scale`."""
+        squares = 0.0
+        for i in range(self.count):
+            cursor = self.cursors + _CURSOR_BYTES * i
+            cut, top = scale * c.f64(cursor, _SHARE), c.f64(cursor, _TOP)
+            least = cut if cut < top else top
+            squares += least * least
+        return c.root(squares) + _TINY
+
     def add_window(self, window: i64, threshold: float) -> i64:
-        """Lists in `found` the rows whose sum is at least the threshold, and returns how many.
+        """Lists in `found` the allowed rows whose sum reaches the threshold, and counts them.
 
         With a threshold of 0, those are the rows that have any posting. Windows must come in
         order, but the same window may be added again.
@@ -162,7 +192,16 @@ class Accumulator:
         c.put_s64(sums + SUMS_COUNT, 0, 0)
         c.fill(sums + SUMS_LOW, 0, size)
         self.cleared += size
-        return count
+        return _keep_allowed(found, count, self.allowed) if self.allowed else count
+
+
+def _keep_allowed(found: i64, count: i64, allowed: i64) -> i64:
+    kept: i64 = 0
+    for i in range(count):
+        key = c.s64(found, i)
+        c.put_s64(found, kept, key)
+        kept += i64(bits.has(allowed, key & bits.LOW_32))
+    return kept
 
 
 def heaviest_weights(segment: i64, keys: object, count: i64, weights: object) -> None:

@@ -95,6 +95,10 @@ def bytes_of(groups: i64) -> i64:
     return GROUP_BYTES * groups
 
 
+def postings_in(groups: i64) -> i64:
+    return GROUP_ROWS * groups
+
+
 def top_level(piece: i64) -> i64:
     return c.u16(piece, _TOP)
 

@@ -70,12 +70,6 @@ def verified_row(segment: i64, row: i64) -> i64:
     return piece_at(segments.row_data(segment), span)
 
 
-def is_guarded(segment: i64) -> bool:
-    """Whether rows must be reached through `verified_row`."""
-    spans = segments.row_spans(segment)
-    return pages.is_guarded(segments.row_data(segment)) or pages.is_guarded(spans)
-
-
 def serial_of(row: i64) -> i64:
     return c.s64(row, 0)
 

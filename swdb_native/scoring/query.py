@@ -38,6 +38,7 @@ class Query:
         self.keys: i64 = 0  # This has the i64 `float32 bits of the share << 32 | term` for each.
         self.size: i64 = 0
         self.largest = 0.0
+        self.unit = 0.0  # A score times this is in the units of estimates.
 
     def reserve(self, size: i64, vocabulary: i64, largest: float) -> None:
         """Makes room. `largest` is the largest weight of the rows to be searched."""
@@ -80,7 +81,8 @@ class Query:
             if self.magnitude(i) > heaviest:
                 heaviest = self.magnitude(i)
         factor = c.ratio(1.0, _TOP_LEVEL * 255 * self.largest)
-        lookup.start(tables, self.weights, factor, c.ratio(1.0, heaviest * self.largest))
+        self.unit = c.ratio(1.0, heaviest * self.largest)
+        lookup.start(tables, self.weights, factor, self.unit)
         for i in range(size):
             term = self.term(i)
             share = c.ratio(abs(c.f64(self.weights, term)), heaviest)

@@ -1,4 +1,4 @@
-"""Scores a segment's rows exactly. Every method of search ends here."""
+"""Scores rows exactly. Every method of search ends here."""
 
 from typing import Final, final
 
@@ -9,7 +9,8 @@ from swdb_native.base import bits, segments
 from swdb_native.base.chunked import element, piece_at, span_size
 from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.plans import steps
-from swdb_native.rows.rows import is_guarded, serial_of, verified_row
+from swdb_native.plans.plan import step_of
+from swdb_native.rows.rows import serial_of, verified_row
 from swdb_native.scoring.bm25 import Weighting
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.top import Top
@@ -19,8 +20,6 @@ from swdb_native.scoring.top import Top
 _ROWS_AHEAD: Final = 6
 _BYTES_AHEAD: Final = 1280
 _BATCH: Final = 128
-# So that chance alone does not count as too many refusals, k and this many more are overlooked.
-_SPARE_REFUSALS: Final = 4
 
 
 @final
@@ -31,73 +30,78 @@ class Scorer:
         self.query = query
         self.top = top
         self.weighting = Weighting(())
-        self.taken = bits.RowSet()
+        self.taken = bits.RowSet()  # This has the rows' numbers in the plan.
         self.memory = Scratch()
-        self.batch = self.memory.reserve(8 * _BATCH)
+        self.batch: i64 = 0
+        self.scores: i64 = 0  # This has an f32 for each row in `taken`, in the units of estimates.
         self.scored: i64 = 0
-        self.segment: i64 = 0
-        self.allowed: i64 = 0
-        self.number: i64 = 0  # This is the segment's position in the plan.
+        self.numbering: i64 = 0
+        self.is_guarded = False  # Whether pages must be verified as they are read.
         self.lines: i64 = 0  # This counts the cache lines that all searches have read here.
 
-    def start(self, segment: i64, allowed: i64, number: i64) -> None:
+    def reserve(self, numbers: i64, numbering: i64, is_guarded: bool) -> None:
+        self.taken.reserve(numbers)
+        self.batch = self.memory.reserve(16 * _BATCH + 4 * numbers)
+        self.scores = self.batch + 16 * _BATCH
+        self.numbering = numbering
+        self.is_guarded = is_guarded
+
+    def clear(self) -> None:
         self.taken.clear()
+        self.top.clear()
         self.scored = 0
-        self.segment = segment
-        self.allowed = allowed
-        self.number = number
 
-    def add(self, row: i64) -> None:
-        if not self.allowed or bits.has(self.allowed, row):
-            self.taken.add(row)
-
-    def refuses_too_many(self, step: i64, refused: i64, taken: i64) -> bool:
-        """Whether deletes or a filter have removed more of the best rows than chance explains."""
-        usual = steps.refusals(step) * c.real(taken)
-        return c.real(refused) > usual + c.real(self.top.k + _SPARE_REFUSALS)
+    def add(self, step: i64, row: i64) -> None:
+        """Queues a row of a step's segment, if the step allows it."""
+        if not steps.allowed(step) or bits.has(steps.allowed(step), row):
+            self.taken.add(steps.first_number(step) + row)
 
     def flush(self) -> None:
         while self.scored < self.taken.size:
             count = c.least(_BATCH, self.taken.size - self.scored)
-            self.score_batch(self.taken.rows + 4 * self.scored, count)
+            self.score_batch(self.scored, count)
             self.scored += count
 
-    def score_batch(self, rows: i64, count: i64) -> None:
-        """Scores u32 rows. Each loop that touches new pages is tight, so that the waits overlap."""
-        if is_guarded(self.segment):
-            for i in range(count):
-                if not verified_row(self.segment, c.u32(rows, i)):
-                    return
-        data = segments.row_data(self.segment)
-        spans, batch = segments.row_spans(self.segment), self.batch
+    def score_batch(self, first: i64, count: i64) -> None:
+        """Each loop that touches new pages is tight, so that the waits overlap."""
+        numbers, numbering, batch = self.taken.rows + 4 * first, self.numbering, self.batch
+        for i in range(count * i64(self.is_guarded)):
+            step = step_of(numbering, c.u32(numbers, i))
+            if not verified_row(steps.segment(step), c.u32(numbers, i) - steps.first_number(step)):
+                return
         for i in range(count):
-            c.put_s64(batch, i, element(spans, c.u32(rows, i)))
+            step = step_of(numbering, c.u32(numbers, i))
+            segment, row = steps.segment(step), c.u32(numbers, i) - steps.first_number(step)
+            span = element(segments.row_spans(segment), row)
+            c.put_s64(batch, 2 * i, segments.row_data(segment))
+            c.put_s64(batch, 2 * i + 1, span)
         for i in range(count):
-            c.prefetch(piece_at(data, c.s64(batch, i)))
+            c.put_s64(batch, 2 * i, piece_at(c.s64(batch, 2 * i), c.s64(batch, 2 * i + 1)))
+            c.prefetch(c.s64(batch, 2 * i))
         for i in range(count + _ROWS_AHEAD):
             if i < count:
-                span = c.s64(batch, i)
-                c.put_s64(batch, i, piece_at(data, span))
-                prefetch_range(c.s64(batch, i), c.least(span_size(span), _BYTES_AHEAD))
-                self.lines += (span_size(span) >> 6) + 2
+                size = span_size(c.s64(batch, 2 * i + 1))
+                prefetch_range(c.s64(batch, 2 * i), c.least(size, _BYTES_AHEAD))
+                self.lines += (size >> 6) + 2
             if i >= _ROWS_AHEAD:
-                self.score(c.u32(rows, i - _ROWS_AHEAD), c.s64(batch, i - _ROWS_AHEAD))
+                self.score(first + i - _ROWS_AHEAD, c.s64(batch, 2 * (i - _ROWS_AHEAD)))
 
-    def score(self, row: i64, address: i64) -> None:
+    def score(self, i: i64, address: i64) -> None:
         if self.weighting.is_used:
             score = self.weighting.score(self.query, address)
         else:
             score = c.score_row(self.query.tables, address)
+        c.put_f32(self.scores, i, score * self.query.unit)
         if score >= self.top.floor and (score != 0 or self.query.shares_term(address)):
-            self.top.offer(score, serial_of(address), address, self.number << 32 | row)
+            self.top.offer(score, serial_of(address), address, self.taken.row(i))
 
-    def scan(self) -> None:
-        """Scores every allowed row."""
-        rows = segments.row_count(self.segment)
+    def scan(self, step: i64) -> None:
+        """Scores every row that a step allows."""
+        rows, first = segments.row_count(steps.segment(step)), steps.first_number(step)
         for i in range((rows + 31) >> 5):
-            word = bits.allowed_word(self.allowed, rows, i)
+            word = bits.allowed_word(steps.allowed(step), rows, i)
             while word:
-                self.add(32 * i + c.lowest_bit(word))
+                self.taken.add(first + 32 * i + c.lowest_bit(word))
                 word &= word - 1
             if self.taken.size - self.scored >= _BATCH:
                 self.flush()

@@ -6,16 +6,14 @@ from typing import Any, Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base.bits import LOW_32
 from swdb_native.base.memory import Scratch
 
-# A hit is an f64 score and three i64: the record's serial, the row's address, and its place, which
-# is `the segment's position in the plan << 32 | the row's number`.
+# A hit is an f64 score and three i64: the record's serial, the row's address, and the
+# row's number in the plan.
 HIT_BYTES: Final = 32
 _SERIAL: Final = 1
 _ROW: Final = 2
-_PLACE: Final = 3
-_LEVELS: Final = 1024
+_NUMBER: Final = 3
 
 
 def score_of(hit: i64) -> float:
@@ -30,12 +28,8 @@ def row_address(hit: i64) -> i64:
     return c.s64(hit, _ROW)
 
 
-def row_number(hit: i64) -> i64:
-    return c.s64(hit, _PLACE) & LOW_32
-
-
-def segment_number(hit: i64) -> i64:
-    return c.s64(hit, _PLACE) >> 32
+def number_of(hit: i64) -> i64:
+    return c.s64(hit, _NUMBER)
 
 
 def scores_in(hits: Any) -> Any:
@@ -66,12 +60,12 @@ class Top:
     def hit(self, i: i64) -> i64:
         return self.hits + HIT_BYTES * i
 
-    def offer(self, score: float, serial: i64, row: i64, place: i64) -> None:
+    def offer(self, score: float, serial: i64, row: i64, number: i64) -> None:
         new = self.hit(self.k)
         c.put_f64(new, 0, score)
         c.put_s64(new, _SERIAL, serial)
         c.put_s64(new, _ROW, row)
-        c.put_s64(new, _PLACE, place)
+        c.put_s64(new, _NUMBER, number)
         if self.size < self.k:
             i = self.size
             self.size += 1
@@ -121,7 +115,7 @@ def _in_order(bits: i64) -> i64:
 
 @final
 class TopEstimates:
-    """The k best positive estimates, each as the i64 `float32 bits << 32 | row`, or 0 for none."""
+    """The k best positive estimates, each as the u32 bits of its float32, or 0 for none."""
 
     def __init__(self) -> None:
         self.memory = Scratch()
@@ -130,56 +124,23 @@ class TopEstimates:
         self.floor = 0.0
 
     def reserve(self, k: i64) -> None:
-        self.keys = self.memory.reserve(16 * k)
+        self.keys = self.memory.reserve(4 * k)
         self.k = k
 
     def clear(self) -> None:
-        c.fill(self.keys, 0, 8 * self.k)
+        c.fill(self.keys, 0, 4 * self.k)
         self.floor = 0.0
 
-    def admit(self, estimate: float, row: i64) -> None:
+    def admit(self, estimate: float) -> None:
         """Takes an estimate that is above the floor."""
-        keys, k, key = self.keys, self.k, c.float_bits(estimate) << 32 | row
+        keys, k, key = self.keys, self.k, c.float_bits(estimate)
         i: i64 = 0
         while 2 * i + 1 < k:
             child = 2 * i + 1
-            child += c.is_less(c.s64(keys, c.least(child + 1, k - 1)), c.s64(keys, child))
-            if c.s64(keys, child) >= key:
+            child += c.is_less(c.u32(keys, c.least(child + 1, k - 1)), c.u32(keys, child))
+            if c.u32(keys, child) >= key:
                 break
-            c.put_s64(keys, i, c.s64(keys, child))
+            c.put_u32(keys, i, c.u32(keys, child))
             i = child
-        c.put_s64(keys, i, key)
-        self.floor = c.bits_float(c.s64(keys, 0) >> 32)
-
-
-@final
-class Histogram:
-    """Counts levels, which are whole numbers, and finds the largest ones in about constant time."""
-
-    def __init__(self) -> None:
-        self.memory = Scratch()
-        self.counts = self.memory.reserve(4 * _LEVELS)
-        self.level: i64 = 0
-        self.above: i64 = 0  # This counts the numbers at `level` or above it.
-
-    def clear(self) -> None:
-        c.fill(self.counts, 0, 4 * _LEVELS)
-        self.level = 0
-        self.above = 0
-
-    def add(self, number: i64) -> None:
-        level = c.least(number, _LEVELS - 1)
-        c.put_u32(self.counts, level, c.u32(self.counts, level) + 1)
-        self.above += 1 - c.is_less(level, self.level)
-
-    def ranked(self, rank: i64) -> i64:
-        """Returns the level that has this rank from the top, or 0 if there are too few."""
-        counts, level, above = self.counts, self.level, self.above
-        while above < rank and level:
-            level -= 1
-            above += c.u32(counts, level)
-        while above - c.u32(counts, level) >= rank:
-            above -= c.u32(counts, level)
-            level += 1
-        self.level, self.above = level, above
-        return level
+        c.put_u32(keys, i, key)
+        self.floor = c.f32(keys, 0)

@@ -6,8 +6,10 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base.memory import Scratch
+from swdb_native.impacts.accumulation import Accumulation
+from swdb_native.impacts.accumulator import Accumulator
+from swdb_native.impacts.exact import ExactSearch
 from swdb_native.impacts.lists import GROUP_BYTES
-from swdb_native.impacts.search import ImpactSearch
 from swdb_native.plans import steps
 from swdb_native.plans.plan import Plan, step_at
 from swdb_native.rows.rows import MAX_TERMS
@@ -30,7 +32,9 @@ class Searcher:
         self.top = Top()
         self.scorer = Scorer(self.query, self.top)
         self.wave = WaveSearch(self.query, self.scorer)
-        self.impacts = ImpactSearch(self.query, self.scorer, self.wave.candidates)
+        self.sums = Accumulator(self.query)
+        self.exact = ExactSearch(self.sums, self.scorer)
+        self.accumulation = Accumulation(self.sums, self.wave.candidates)
         self.memory = Scratch()
         self.terms: i64 = 0
         self.weights: i64 = 0
@@ -117,9 +121,10 @@ class Searcher:
         self.query.reserve(terms, plan.vocabulary, plan.largest)
         self.top.reserve(plan.k)
         self.scorer.weighting.use(plan.weighting)
-        self.scorer.taken.reserve(plan.most_rows)
-        self.wave.reserve(plan.most_rows, plan.k, terms)
-        self.impacts.reserve(plan.most_rows, terms)
+        self.scorer.reserve(plan.numbers, plan.numbering, plan.is_guarded())
+        self.wave.reserve(plan, terms)
+        self.sums.reserve(terms)
+        self.accumulation.reserve(plan.count, plan.numbers)
 
     def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
         for i in range(size):
@@ -128,38 +133,61 @@ class Searcher:
                 self.query.add(term, weight)
 
     def run(self, first_step: i64, count: i64) -> None:
-        """Searches `count` segments in turn, and leaves the sorted hits in `top`."""
+        """Searches `count` segments, and leaves the sorted hits in `top`."""
         self.top.clear()
-        self.wave.candidates.clear()
-        self.impacts.clear()
         if self.query.size and count:
             self.query.prepare()
             shape = self.query.shape()
-            for i in range(count):
-                self.run_step(step_at(first_step, i, shape), i)
+            if not self.run_steps(first_step, count, shape, True):
+                self.run_steps(first_step, count, shape, False)
             self.top.sort()
         self.query.clear()
 
-    def run_step(self, step: i64, number: i64) -> None:
-        segment, method = steps.segment(step), steps.method(step)
-        self.scorer.start(segment, steps.allowed(step), number)
-        self.wave.candidates.start(segment, steps.allowed(step))
-        if method == steps.SCAN:
-            self.scorer.scan()
-        elif method == steps.BOUND:
-            self.impacts.search_exactly(step)
-        elif method == steps.ACCUMULATE:
-            self.impacts.search(step, steps.query_cut(step), False)
-            self.wave.expansion.run(step)
-        elif not self.wave.search(step):
-            self.impacts.search(step, self.query.size, True)
+    def run_steps(self, first_step: i64, count: i64, shape: i64, may_traverse: bool) -> bool:
+        """Returns False if a traversal cannot be trusted. Accumulation must then take its place.
+
+        The exact searches come last, because the k-th score so far saves most of their work.
+        """
+        accumulation = self.accumulation
+        self.wave.clear()
+        accumulation.clear()
+        for i in range(count):
+            step = step_at(first_step, i, shape)
+            method = steps.method(step)
+            if method == steps.ACCUMULATE or (method == steps.TRAVERSE and not may_traverse):
+                accumulation.add(step)
+        has_accumulated = accumulation.count > 0 and accumulation.search()
+        if has_accumulated:
+            self.wave.expansion.run(accumulation.step(0))
+        for i in range(count * i64(may_traverse)):
+            step = step_at(first_step, i, shape)
+            if steps.method(step) == steps.TRAVERSE and not self.traverse(step):
+                return False
+        for i in range(accumulation.count * i64(not has_accumulated)):
+            self.exact.search(accumulation.step(i))
+        for i in range(count):
+            step = step_at(first_step, i, shape)
+            if steps.method(step) == steps.SCAN:
+                self.scorer.scan(step)
+            elif steps.method(step) == steps.BOUND:
+                self.exact.search(step)
+        return True
+
+    def traverse(self, step: i64) -> bool:
+        """Traversal has no evidence of its own, so it serves only queries like the tuned ones."""
+        if not self.wave.search(step):
+            return False
+        if not steps.is_tuned(step):
+            return True
+        self.sums.open(step, self.query.size, 0)
+        return steps.is_like_tuned(step, self.sums.norm, self.top.floor)
 
     def lines(self) -> dict[str, int]:
         """Returns about how many cache lines of each structure all searches so far have read."""
         return {
             "summaries": self.wave.traversal.order.lines + self.wave.traversal.summaries.lines,
             "sketches": self.wave.candidates.lines,
-            "impacts": self.impacts.sums.groups * GROUP_BYTES >> 6,
-            "sums": self.impacts.sums.cleared >> 6,
+            "impacts": self.sums.groups * GROUP_BYTES >> 6,
+            "sums": self.sums.cleared >> 6,
             "rows": self.scorer.lines,
         }

@@ -5,8 +5,11 @@ from typing import Final, final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base import bits, pages, segments
+from swdb_native.base import bits, segments
 from swdb_native.base.memory import Scratch
+from swdb_native.base.sorting import sort_descending
+from swdb_native.plans import steps
+from swdb_native.plans.plan import step_of
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.scorer import Scorer
 from swdb_native.scoring.top import TopEstimates
@@ -23,6 +26,14 @@ _FEWEST_EARLY: Final = 16
 # less than this share of the most that the heaviest term could add. A higher value is safer and
 # slower.
 LOWEST_ESTIMATE: Final = 0.04
+# The error of estimates is judged from at least this many exact scores. While there are fewer, the
+# threshold for an exact score falls by this ratio. It is revised at most so many times.
+_FEWEST_ERRORS: Final = 8.0
+_FALL: Final = 0.94
+_MOST_REVISIONS: Final = 8
+# A row is given the benefit of the query's heaviest term lying just past its sketch, this many
+# times for each standard error.
+_OVERLOOKED_PER_ERROR: Final = 0.6
 
 
 @final
@@ -33,7 +44,7 @@ class Candidates:
         self.query = query
         self.scorer = scorer
         self.best = TopEstimates()
-        self.seen = bits.RowSet()
+        self.seen = bits.RowSet()  # This has the rows' numbers in the plan.
         self.memory = Scratch()
         self.batch_memory = Scratch()
         # These hold the addresses of each sketch and its row, for the batch that is being fetched
@@ -41,64 +52,48 @@ class Candidates:
         self.waiting = self.batch_memory.reserve(32 * _BATCH)
         self.arrived = self.waiting + 16 * _BATCH
         self.estimates: i64 = 0  # This has an f32 for each row in `seen`.
+        self.hopes: i64 = 0  # This has what each estimate may overlook, and later the sum of both.
         self.passed: i64 = 0  # This has a u32 index into `seen` for each row that is to be scored.
-        self.table: i64 = 0  # This is the table of the sketches, or 0 if the segment has none.
-        self.row_data: i64 = 0
-        self.allowed: i64 = 0
         # These count the rows of `seen` that have been through each stage.
         self.fetched: i64 = 0
         self.estimated: i64 = 0
         self.decided: i64 = 0
+        # These are the number, the sum and the sum of squares of what exact scores have added to
+        # their estimates.
+        self.errors = 0.0
+        self.error_sum = 0.0
+        self.error_squares = 0.0
         self.refused: i64 = 0  # This counts the deleted or filtered rows among the early ones.
         self.lines: i64 = 0  # This counts the cache lines that all searches have read here.
 
-    def reserve(self, rows: i64, k: i64) -> None:
+    def reserve(self, numbers: i64, k: i64) -> None:
         self.best.reserve(k)
-        self.seen.reserve(rows)
-        self.estimates = self.memory.reserve(8 * rows + 512)
-        self.passed = self.estimates + 4 * rows + 256
+        self.seen.reserve(numbers)
+        self.estimates = self.memory.reserve(24 * numbers + 768)
+        self.hopes = self.estimates + 4 * numbers + 256
+        self.passed = self.hopes + 4 * numbers + 256
 
     def clear(self) -> None:
-        """Starts a query. The k best estimates then carry over from one segment to the next."""
+        """Starts a query, or starts it again."""
+        self.scorer.clear()
         self.best.clear()
-
-    def start(self, segment: i64, allowed: i64) -> None:
         self.seen.clear()
-        self.table = segments.sketches(segment)
-        self.row_data = segments.row_data(segment)
-        self.allowed = allowed
-        self.fetched = 0
-        self.estimated = 0
-        self.decided = 0
-        self.refused = 0
+        self.fetched = self.estimated = self.decided = 0
+        self.errors = self.error_sum = self.error_squares = 0.0
 
     def early_count(self) -> i64:
         return _EARLY_PER_HIT * self.best.k + _FEWEST_EARLY
 
-    def add(self, row: i64) -> None:
-        if not self.allowed or bits.has(self.allowed, row):
-            self.seen.add(row)
+    def add(self, step: i64, row: i64) -> None:
+        """Adds a row of a step's segment, if the step allows it."""
+        if not steps.allowed(step) or bits.has(steps.allowed(step), row):
+            self.seen.add(steps.first_number(step) + row)
 
-    def add_rows(self, keys: i64, count: i64, best: i64) -> i64:
-        """Adds the rows in the low halves of i64 keys. Counts the refused keys above `best`."""
-        bitmap, rows, size, allowed = self.seen.bitmap, self.seen.rows, self.seen.size, self.allowed
-        refused: i64 = 0
-        for i in range(count):
-            row = c.u32(keys, 2 * i)
-            byte, bit = c.u8(bitmap, row >> 3), 1 << (row & 7)
-            if allowed:
-                bit &= c.u8(allowed, row >> 3)
-                refused += c.is_less(bit, 1) & c.is_less(best, c.s64(keys, i))
-            c.put_u8(bitmap, row >> 3, byte | bit)
-            c.put_u32(rows, size, row)
-            size += c.is_less(0, bit & ~byte)
-        self.seen.size = size
-        return refused
-
-    def add_blocks(self, listed: i64, count: i64, row_bits: i64) -> None:
+    def add_blocks(self, step: i64, listed: i64, count: i64) -> None:
         """Adds the blocks' rows. Whether a row is new is unpredictable, so nothing branches."""
-        bitmap, rows, size, allowed = self.seen.bitmap, self.seen.rows, self.seen.size, self.allowed
-        early = self.early_count()
+        first, allowed = steps.first_number(step), steps.allowed(step)
+        bitmap, rows, size = self.seen.bitmap + (first >> 3), self.seen.rows, self.seen.size
+        early, row_bits = self.decided + self.early_count(), segments.row_bits(steps.segment(step))
         refused: i64 = 0
         for i in range(count):
             block = c.s64(listed, i)
@@ -109,12 +104,17 @@ class Candidates:
                     bit &= c.u8(allowed, row >> 3)
                     refused += c.is_less(bit, 1) & c.is_less(size, early)
                 c.put_u8(bitmap, row >> 3, byte | bit)
-                c.put_u32(rows, size, row)
+                c.put_u32(rows, size, first + row)
                 size += c.is_less(0, bit & ~byte)
         self.seen.size = size
         self.refused += refused
         while size - self.fetched >= _BATCH:
             self.advance()
+
+    def fetch_sketch(self, number: i64) -> None:
+        step = step_of(self.scorer.numbering, number)
+        table = segments.sketches(steps.segment(step))
+        c.prefetch(sketches.sketch_at(table, number - steps.first_number(step)))
 
     def estimate_all(self) -> None:
         while self.estimated < self.seen.size:
@@ -126,47 +126,114 @@ class Candidates:
         A prefetch waits until its page's address is translated, and those waits overlap only in a
         tight loop.
         """
-        rows, table, best, row_data = self.seen.rows, self.table, self.best, self.row_data
+        numbers, numbering = self.seen.rows, self.scorer.numbering
         first, ready = self.estimated, self.fetched
         count = c.least(_BATCH, self.seen.size - ready)
-        if pages.is_guarded(table) or pages.is_guarded(row_data):
-            for i in range(ready, ready + count):
-                if not sketches.verify(table, row_data, c.u32(rows, i)):
-                    # The search only has to end safely, because its caller will raise.
-                    self.estimated = self.fetched = self.seen.size
-                    return
-        waiting, arrived, estimates = self.arrived, self.waiting, self.estimates
+        for i in range(ready, ready + count * i64(self.scorer.is_guarded)):
+            step = step_of(numbering, c.u32(numbers, i))
+            if not sketches.verify(
+                steps.segment(step), c.u32(numbers, i) - steps.first_number(step)
+            ):
+                # The search only has to end safely, because its caller will raise.
+                self.estimated = self.fetched = self.seen.size
+                return
+        waiting, arrived = self.arrived, self.waiting
         for i in range(count):
-            sketch = sketches.sketch_at(table, c.u32(rows, ready + i))
+            number = c.u32(numbers, ready + i)
+            step = step_of(numbering, number)
+            segment = steps.segment(step)
+            sketch = sketches.sketch_at(
+                segments.sketches(segment), number - steps.first_number(step)
+            )
             c.put_s64(waiting, 2 * i, sketch)
-            c.put_s64(waiting, 2 * i + 1, sketches.fetch_row(row_data, sketch))
+            c.put_s64(waiting, 2 * i + 1, sketches.fetch_row(segments.row_data(segment), sketch))
         for i in range(ready + count, c.least(ready + count + _BATCH, self.seen.size)):
-            c.prefetch(sketches.sketch_at(table, c.u32(rows, i)))
+            self.fetch_sketch(c.u32(numbers, i))
         self.waiting, self.arrived = waiting, arrived
-        self.estimated, self.fetched = ready, ready + count
         self.lines += 4 * count
-        c.score_sketches(self.query.tables, arrived, ready - first, estimates + 4 * first)
-        for i in range(first, ready):
+        c.score_sketches(self.query.tables, arrived, ready - first, self.estimates + 4 * first)
+        hopes, scale = self.hopes + 4 * first, c.ratio(1.0, self.query.largest)
+        for i in range(ready - first):
+            weight = sketches.overlooked(c.s64(arrived, 2 * i), c.s64(arrived, 2 * i + 1))
+            c.put_f32(hopes, i, weight * scale)
+        self.admit(ready)
+        self.fetched = ready + count
+
+    def admit(self, end: i64) -> None:
+        """Takes in the estimates that have been written, up to this one."""
+        best, estimates = self.best, self.estimates
+        for i in range(self.estimated, end):
             if c.f32(estimates, i) > best.floor:
-                best.admit(c.f32(estimates, i), c.u32(rows, i))
+                best.admit(c.f32(estimates, i))
+        self.estimated = end
 
-    def reconsider(self) -> None:
-        """Lets `score_best` look again at the rows that it has passed over."""
-        self.decided = 0
+    def ranked(self, rank: i64) -> float:
+        """Returns the estimate that has this rank from the top, or 0 if there are too few."""
+        keys, count = self.passed, self.estimated
+        for i in range(count):
+            c.put_s64(keys, i, c.u32(self.estimates, i) * i64(c.f32(self.estimates, i) > 0))
+        sort_descending(keys, count, keys + 8 * count)
+        return c.bits_float(c.s64(keys, rank - 1)) if rank <= count else 0.0
 
-    def score_best(self, factor: float) -> None:
-        """Gives an exact score to each new row whose estimate is within a factor of the k-th."""
-        first, floor = self.decided, 0.0
-        if self.table and factor > 0:
+    def score_all(self) -> None:
+        """Scores every new row exactly. The score serves as the estimate of a row that has none."""
+        scorer, size = self.scorer, self.seen.size
+        for i in range(self.decided, size):
+            scorer.taken.add(self.seen.row(i))
+        scorer.flush()
+        count = c.least(size - self.estimated, scorer.scored)
+        c.copy(
+            self.estimates + 4 * (size - count),
+            scorer.scores + 4 * (scorer.scored - count),
+            4 * count,
+        )
+        self.admit(size)
+        self.fetched = self.decided = size
+
+    def score_best(self, factor: float, errors: float) -> None:
+        """Scores each new row whose estimate is within a factor of the k-th best estimate.
+
+        It also scores those within so many standard errors of the k-th score. A factor of 0 scores
+        every row, and reads no sketch.
+        """
+        if factor > 0:
             self.estimate_all()
-            if self.best.floor >= LOWEST_ESTIMATE:
-                floor = factor * self.best.floor
-        rows, count = self.seen.rows + 4 * first, self.seen.size - first
+        if factor <= 0 or self.best.floor < LOWEST_ESTIMATE:
+            self.score_all()
+            return
+        hopes, estimates, benefit = self.hopes, self.estimates, _OVERLOOKED_PER_ERROR * errors
+        for i in range(self.decided, self.seen.size):
+            c.put_f32(hopes, i, c.f32(estimates, i) + benefit * c.f32(hopes, i))
+        floor = factor * self.best.floor
+        for _revision in range(i64(_MOST_REVISIONS)):
+            self.score_above(floor)
+            if errors <= 0:
+                break
+            lower = _FALL * floor if self.errors < _FEWEST_ERRORS else self.least_hopeful(errors)
+            if lower >= floor:
+                break
+            floor = lower
         self.decided = self.seen.size
-        if floor <= 0:
-            for i in range(count):
-                self.scorer.add(c.u32(rows, i))
-        else:
-            for i in range(c.select(self.estimates + 4 * first, count, floor, self.passed)):
-                self.scorer.add(c.u32(rows, c.u32(self.passed, i)))
-        self.scorer.flush()
+
+    def score_above(self, floor: float) -> None:
+        """Scores the new rows whose hopes reach a floor, and notes the estimates' errors."""
+        scorer, passed, estimates = self.scorer, self.passed, self.estimates + 4 * self.decided
+        before = scorer.scored
+        for i in range(
+            c.select(self.hopes + 4 * self.decided, self.seen.size - self.decided, floor, passed)
+        ):
+            place = c.u32(passed, i)
+            c.put_u32(passed, scorer.taken.size - before, place)
+            scorer.taken.add(self.seen.row(self.decided + place))
+        scorer.flush()
+        for i in range(scorer.scored - before):
+            error = c.f32(scorer.scores, before + i) - c.f32(estimates, c.u32(passed, i))
+            self.errors += 1
+            self.error_sum += error
+            self.error_squares += error * error
+
+    def least_hopeful(self, errors: float) -> float:
+        """Returns the estimate from which so many standard errors would reach the k-th score."""
+        mean = c.ratio(self.error_sum, self.errors)
+        variance = abs(c.ratio(self.error_squares, self.errors) - mean * mean)
+        return self.scorer.top.floor * self.query.unit - mean - errors * c.root(variance)

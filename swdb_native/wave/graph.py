@@ -21,7 +21,7 @@ def prefetch(segment: i64, row: i64, count: i64) -> None:
     """Starts to fetch a row's first `count` neighbours."""
     row_bits = segments.row_bits(segment)
     first = c.at(segments.graph(segment), row * segments.degree(segment) * row_bits >> 3)
-    prefetch_range(first, (count * row_bits >> 3) + 1)
+    prefetch_range(first, (c.least(count, segments.degree(segment)) * row_bits >> 3) + 1)
 
 
 def verify(segment: i64, row: i64) -> bool:

@@ -8,7 +8,8 @@ sketch finds those bytes, and gives the rough weights with which they estimate t
     u40    the offset of the row
 
 The groups have 2, 4, 6, 8, 12, 12, 12, 16 and 16 entries. A scale of zero says that the row must be
-scored exactly instead, because it has negative weights or lies too near the end of its chunk.
+scored exactly instead. That is so if it has negative weights, if much of it lies past those terms,
+or if it lies too near the end of its chunk.
 """
 
 from typing import Final
@@ -25,6 +26,11 @@ from swdb_native.rows.rows import end_of, is_signed, row_at, size_of, weight_of
 SKETCH_BYTES: Final = 16
 _OFFSET_SHIFT: Final = 24  # The offset starts at this bit of the sketch's second i64.
 _ROW_BYTES: Final = 192
+_LAST_LEVEL: Final = 8
+# A row has no levels if the entries past the sketch hold more than this share of its squared norm.
+_MOST_LEFT_OUT: Final = 0.12
+# A row that has this many entries past the sketch may well have one of a query's terms among them.
+_LONG_TAIL: Final = 32
 
 
 def sketch_at(table: i64, row: i64) -> i64:
@@ -42,8 +48,16 @@ def fetch_row(row_data: i64, sketch: i64) -> i64:
     return row
 
 
-def verify(table: i64, row_data: i64, row: i64) -> bool:
+def overlooked(sketch: i64, row: i64) -> float:
+    """Returns about the weight that an estimate overlooks if a term lies past the sketch."""
+    tail = c.least(c.most(size_of(row) - SKETCH_TERMS, 0), _LONG_TAIL)
+    scale = c.bits_float(c.u16(sketch + SKETCH_SCALE, 0) << 16)
+    return c.real(c.u8(sketch, _LAST_LEVEL) * tail) * scale * (1 / (255 * _LONG_TAIL))
+
+
+def verify(segment: i64, row: i64) -> bool:
     """Whether all that an estimate of a row reads is sound."""
+    table, row_data = segments.sketches(segment), segments.row_data(segment)
     if not pages.verify(table, SKETCH_BYTES * row, SKETCH_BYTES):
         return False
     sketch = sketch_at(table, row)
@@ -69,6 +83,8 @@ def _write(segment: i64, number: i64, sketch: i64) -> None:
     c.put_s64(sketch, 1, c.left(offset, _OFFSET_SHIFT))
     if is_signed(row) or not is_inside(offset, _ROW_BYTES, segments.row_data_bytes(segment)):
         return
+    if size_of(row) > SKETCH_TERMS and _left_out(row) > _MOST_LEFT_OUT:
+        return
     size = c.least(size_of(row), SKETCH_TERMS)
     first: i64 = 0
     group: i64 = 0
@@ -85,6 +101,16 @@ def _write(segment: i64, number: i64, sketch: i64) -> None:
         c.put_u8(sketch, group, c.most(1, c.least(c.whole(c.ratio(255 * mean, scale) + 0.5), 255)))
         first = end
         group += 1
+
+
+def _left_out(row: i64) -> float:
+    squares, sketched = 0.0, 0.0
+    for i in range(size_of(row)):
+        if i == SKETCH_TERMS:
+            sketched = squares
+        weight = weight_of(row, i)
+        squares += weight * weight
+    return 1 - c.ratio(sketched, squares)
 
 
 def are_sound(segment: i64, first: i64, end: i64) -> bool:

@@ -40,6 +40,7 @@ class Traversal:
         # These hold the u32 numbers of the blocks that were selected, and the i64 blocks to visit.
         self.selected = self.memory.reserve(8 * parts.PART_POSTINGS + 8 * CAPACITY)
         self.listed = self.selected + 8 * parts.PART_POSTINGS
+        self.step: i64 = 0
         self.segment: i64 = 0
         self.row_bits: i64 = 0
 
@@ -60,6 +61,7 @@ class Traversal:
         self.candidates.estimate_all()
 
     def start(self, step: i64) -> None:
+        self.step = step
         self.segment = steps.segment(step)
         self.row_bits = segments.row_bits(self.segment)
         lightest = _LIGHTEST_TERM * steps.list_factor(step)
@@ -75,7 +77,7 @@ class Traversal:
             number = c.u32(self.selected, i)
             if c.s16(summaries.scores, number) >= summaries.in_units(heap_factor * heap.floor):
                 c.put_s64(self.listed, 0, block_at(postings, starts, number, self.row_bits))
-                self.candidates.add_blocks(self.listed, 1, self.row_bits)
+                self.candidates.add_blocks(self.step, self.listed, 1)
 
     def visit_best_first(self, part: i64, heap_factor: float) -> None:
         """Visits the best blocks now and queues the rest. This is the paper's ordered traversal."""
@@ -86,7 +88,7 @@ class Traversal:
             if band <= urgent:
                 break
             band = c.most(band * _BAND_SIXTEENTHS >> 4, urgent)
-            self.candidates.add_blocks(self.listed, self.take(part, band), self.row_bits)
+            self.candidates.add_blocks(self.step, self.listed, self.take(part, band))
             if heap.floor == 0:
                 self.candidates.estimate_all()
         if best >= summaries.in_units(heap_factor * heap.floor):
@@ -98,9 +100,9 @@ class Traversal:
         """Visits the queue in two bands, because the better band may rule out the other."""
         heap, candidates = self.heap, self.candidates
         count = self.queue.take((1 + _URGENT_FACTOR) * 0.5 * heap_factor * heap.floor, self.listed)
-        candidates.add_blocks(self.listed, count, self.row_bits)
+        candidates.add_blocks(self.step, self.listed, count)
         count = self.queue.take(heap_factor * heap.floor, self.listed)
-        candidates.add_blocks(self.listed, count, self.row_bits)
+        candidates.add_blocks(self.step, self.listed, count)
         self.queue.size = 0
 
     def take(self, part: i64, floor: i64) -> i64:

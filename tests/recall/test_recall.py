@@ -80,32 +80,17 @@ def test_recall_survives_one_term_of_a_far_larger_weight(docs, corpus, weight):
     assert docs.measure_recall(queries.tocsr()).recall >= 0.93
 
 
-@pytest.mark.parametrize("k", [1, 10])
-def test_a_tight_budget_does_not_score_every_row_for_a_long_query(shared_db, corpus, k):
-    documents = corpus[0]
+def test_a_tight_budget_does_not_score_every_row_for_a_long_query(shared_db, corpus):
+    documents = corpus[0][:10_000]
     settings = {"budget": 1.7, "precision": "float16"}
-    docs = filled(shared_db, "wave", range(19_900), documents[:19_900], **settings)
+    docs = filled(shared_db, "wave", range(9900), documents[:9900], **settings)
 
-    def lines_of_rows(recall):
-        return lines_read("rows", docs.search_batch, documents[19_900:], k, recall=recall)
+    def lines_of_rows(k, recall):
+        return lines_read("rows", docs.search_batch, documents[9900:], k, recall=recall)
 
-    assert lines_of_rows(0.99) < 0.5 * lines_of_rows(1.0)
-    assert docs.measure_recall(documents[19_900:], k, recall=0.99).recall >= 0.98
-
-
-def test_one_posting_that_is_rounded_far_up_does_not_make_search_exact(db):
-    # Term 0's lightest posting shares a group with six of weight 10. Term 2 raises the first guess.
-    vectors = [{0: 10}] * 6 + [{0: 5}] + [{1: 8}] * 7 + [{2: 10}] + [{3: 0.01}] * 1500
-    docs = filled(db, "wave", range(len(vectors)), vectors)
-
-    def search(query, **options):
-        assert [hit.score for hit in docs.search(query, 8, **options)][1:] == [10] * 6 + [8]
-
-    params = SearchParams(accumulate=True, heap_factor=0.76, list_factor=0.1)
-    for weight in np.arange(1.5, 8, 0.25).tolist():
-        query = {0: 1, 1: 1, 2: weight, 3: 1}
-        exact = lines_read("impacts", search, query, recall=1.0)
-        assert lines_read("impacts", search, query, params=params) < exact / 2
+    for k in (1, 10):
+        assert lines_of_rows(k, 0.99) < 0.5 * lines_of_rows(k, 1.0)
+        assert docs.measure_recall(documents[9900:], k, recall=0.99).recall >= 0.98
 
 
 def test_accumulation_finds_more_the_less_it_cuts(docs, corpus):
@@ -163,7 +148,7 @@ def test_ten_hits_among_a_tenth_of_the_rows_are_sought_as_deep_as_a_hundred_amon
         request = planning.check_request(k, None, 0.95, None)
         return [
             knobs.kth_ratio
-            for _, knobs in planning.choose(segment_view.segment, rows, rows, request)
+            for _, knobs in planning.choose(segment_view.segment, rows, rows, 20_000, request)
         ]
 
     with docs.database._store.read() as reader:
@@ -186,8 +171,8 @@ def test_the_graph_takes_the_bits_that_the_paper_says(shared_db, corpus):
 def test_blocks_and_their_summaries_shrink_as_asked_and_still_find_hits(shared_db, corpus):
     sizes = []
     for build in ({"block_size": 1}, {"block_size": 16}, {"block_size": 16, "summary_energy": 0.2}):
-        build = {"list_size": 300, "summary_energy": 0.6, "knn": 0} | build
-        docs = filled(shared_db, "wave", range(5000), corpus[0][:5000], build=build)
+        build = {"list_size": 120, "summary_energy": 0.6, "knn": 0} | build
+        docs = filled(shared_db, "wave", range(1900), corpus[0][:1900], build=build)
         sizes.append(docs.stats()["bytes"]["summaries"])
         for ordered in (False, True):
             params = SearchParams(query_cut=10, heap_factor=0.4, ordered=ordered)

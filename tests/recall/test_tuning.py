@@ -7,6 +7,8 @@ from model import filled, random_vectors
 
 import swdb
 from swdb.cli.generated import generate
+from swdb.search import running
+from tools.trials import families
 
 
 @pytest.fixture(scope="module")
@@ -104,3 +106,25 @@ def test_tuning_is_undone_with_its_transaction(db, data):
 def test_tuning_refuses_what_it_cannot_learn_from(db, queries, k, cause):
     with pytest.raises(swdb.InputError, match=cause):
         filled(db, "wave", range(50), random_vectors(1, 50, vocabulary=9)).tune(queries, k)
+
+
+@pytest.mark.parametrize("build", [{}, {"block_size": 1}])
+def test_a_query_unlike_the_tuned_ones_is_searched_with_more_care(db, data, build):
+    docs = filled(db, "wave", range(8000), data[0], build=build)
+    docs.tune(data[1][:300])
+    _, unlike = families.frequent_terms(data[0], data[1][:200], np.random.default_rng(0))
+    assert docs.measure_recall(unlike, recall=0.9).recall >= 0.885
+
+
+def test_a_query_with_short_lists_is_searched_exactly(db, data, monkeypatch):
+    monkeypatch.undo()
+    docs = filled(db, "wave", range(8000), data[0])
+    frequencies = np.bincount(data[0].indices)
+
+    def lines(frequency):
+        terms = np.abs(frequencies - frequency).argsort()[:100].tolist()
+        before = sum(searcher.lines()["sketches"] for searcher in running._idle)
+        docs.search(dict.fromkeys(terms, 1.0))
+        return sum(searcher.lines()["sketches"] for searcher in running._idle) - before
+
+    assert lines(30) == 0 < lines(4000)

@@ -20,7 +20,7 @@ def release_grid(collection: swdb.Collection, k: int) -> list[Series]:
 
 def current_grid(collection: swdb.Collection, k: int) -> list[Series]:
     """Does the same for today's index, which has blocks only if it has much room."""
-    cuts = [round(0.45 * 0.9**step, 3) for step in range(22)]
+    cuts = [round(0.4 * 0.9**step, 3) for step in range(20)]
     grid: list[Series] = [
         [{"accumulate": True, "heap_factor": factor, "list_factor": cut} for cut in cuts]
         for factor in ((0.74, 0.7, 0.78, 0.66) if k <= 10 else (0.84, 0.78, 0.9))

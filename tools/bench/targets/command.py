@@ -43,7 +43,7 @@ class Searched(LocalIndex):
     build: Build = UNMEASURED
 
     def grid(self, k: int) -> list[Series]:
-        return [*grids.release_grid(self.collection, k), [{"recall": 1.0}]]
+        return [*grids.current_grid(self.collection, k), [{"recall": 1.0}]]
 
     def request(self, query: Vector, k: int, setting: Setting) -> Call:
         options = engine.search_options(setting)

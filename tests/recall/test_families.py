@@ -1,0 +1,79 @@
+"""The recall that is asked for, on many kinds of data and across segments."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from model import filled
+
+import swdb
+from swdb.merging import policy
+from swdb.recall import choice
+from swdb.search import running
+from tools.trials import families
+from tools.trials.recall import best_scores, recall_of
+
+
+def work(structure, docs, queries, **options):
+    before = sum(searcher.lines()[structure] for searcher in running._idle)
+    docs.search_batch(queries, **options)
+    return sum(searcher.lines()[structure] for searcher in running._idle) - before
+
+
+@pytest.mark.parametrize("name", families.FAMILIES)
+def test_every_family_gets_its_recall(db, name):
+    documents, queries = families.draw(name, 6000, 120, seed=3)
+    docs, best = filled(db, "wave", range(6000), documents), best_scores(documents, queries, 10)
+    for k, recall, slack in ((1, 0.9, 0.04), (10, 0.9, 0.02), (10, 0.99, 0.008)):
+        found = docs.search_batch(queries, k, recall=recall)
+        assert recall_of(found, best[:, :k]) >= recall - slack
+
+
+@pytest.fixture(scope="module")
+def many_windows():
+    """Returns short rows that fill four windows, and queries, with and without five segments."""
+    random, rows = np.random.default_rng(1), 200_000
+    documents = sp.random_array((rows, 150), density=0.04, dtype=np.float32, rng=random).tocsr()
+    queries = sp.random_array((200, 150), density=0.15, dtype=np.float32, rng=random).tocsr()
+    with swdb.open(maintenance="manual", durability="off") as db:
+        whole = filled(db, "wave", range(rows), documents, build={"knn": 0})
+        split = db.collection(build=swdb.BuildParams(knn=0))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(policy, "MOST_ROWS", rows // 5)
+            for first in range(0, rows, rows // 5):
+                split.add(range(first, first + rows // 5), documents[first : first + rows // 5])
+            split.optimize()
+        assert [x["kind"] for x in split.stats()["segments"]] == 5 * ["wave"]
+        yield whole, split, queries, best_scores(documents, queries, 10)
+
+
+@pytest.mark.parametrize("recall", [0.9, 0.99])
+def test_five_segments_share_the_work_of_one(many_windows, recall):
+    whole, split, queries, best = many_windows
+    for docs in (whole, split):
+        assert recall_of(docs.search_batch(queries, recall=recall), best) >= recall - 0.005
+    for structure in ("rows", "impacts"):
+        one, five = (work(structure, x, queries, recall=recall) for x in (whole, split))
+        assert five < 1.3 * one
+
+
+def test_the_pilot_corrects_a_guess_that_is_far_too_low(many_windows, monkeypatch):
+    whole, _, queries, _ = many_windows
+    usual, true_ratio = work("impacts", whole, queries, recall=0.91), choice._kth_ratio
+    monkeypatch.setattr(choice, "_kth_ratio", lambda *given: 0.6 * true_ratio(*given))
+    assert work("impacts", whole, queries, recall=0.9101) < 1.35 * usual
+
+
+def test_a_guess_that_is_far_too_high_costs_no_recall(many_windows, monkeypatch):
+    whole, _, queries, best = many_windows
+    true_ratio = choice._kth_ratio
+    monkeypatch.setattr(choice, "_kth_ratio", lambda *given: 3 * true_ratio(*given))
+    assert recall_of(whole.search_batch(queries, recall=0.951), best) >= 0.945
+
+
+def test_asking_for_more_gives_more_and_the_same_query_gets_the_same_hits(many_windows):
+    _, split, queries, best = many_windows
+    found = [split.search_batch(queries, recall=x) for x in (0.5, 0.8, 0.95, 0.999, 1.0)]
+    recalls = [recall_of(x, best) for x in found]
+    assert recalls == sorted(recalls)
+    assert recalls[0] < recalls[-1] == 1
+    assert [split.search(queries[[i]], recall=0.8) for i in range(199, -1, -1)] == found[1][::-1]
