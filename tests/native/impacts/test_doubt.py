@@ -13,6 +13,5 @@ def test_doubt_weighs_the_late_candidates_that_come_near_the_kth_best(count, ker
     kth = float(np.sort(estimates)[-k])
     lateness = np.arange(1, count + 1) / count
     expected = lateness**2 @ np.clip(estimates / kth, 0, 1) ** 32 / np.sqrt(count * k)
-    assert doubt(address_of(room), count, k, kth, address_of(spare)) == pytest.approx(
-        expected, 0.01
-    )
+    found = doubt(address_of(room), count, k, kth, address_of(spare))
+    assert found == pytest.approx(expected, 0.01)
