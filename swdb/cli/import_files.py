@@ -25,6 +25,8 @@ from swdb.formats.walking import Globs
 
 # A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
 _MODEL_ROWS: Final = 256
+# A first sync reads this many records twice, to choose the settings of a new collection.
+_TRIAL_ROWS: Final = 1000
 _LISTED_SKIPS: Final = 3
 
 
@@ -199,8 +201,9 @@ def _sync(
     folders = [Folder(folder, path, options) for folder in paths]
     reader = FileReader([], options=options)
     if _fit_to_collection(reader, path, name, given):
-        # A new collection gets the settings that it would get without --sync.
+        # A new collection's settings depend on its first records, as they do without --sync.
         trial = FileReader(list({x.name: x.path for x in folders}.values()), options=reader.options)
+        trial.most_rows = _TRIAL_ROWS
         _, chosen = _started(trial, name, given, is_new=True)
         reader.options = trial.options
     with swdb.open(path, maintenance="manual") as db:

@@ -63,14 +63,17 @@ def run(args: argparse.Namespace) -> None:
     medians = {
         name: list(map(statistics.median, zip(*x, strict=True))) for name, x in times.items()
     }
+    first, start = medians["first import"][1], medians["swdb --version"][1]
+    rows = [
+        [name, f"{wall:.2f}", f"{cpu:.2f}"]
+        + [f"{(cpu - less) / (first - less):.3f}" for less in (0, start)]
+        for name, (wall, cpu) in medians.items()
+    ]
     report.print_table(
         "Whole commands",
-        ["command", "s", "CPU s", "share of the first import"],
-        [
-            [name, f"{wall:.2f}", f"{cpu:.2f}", f"{wall / medians['first import'][0]:.3f}"]
-            for name, (wall, cpu) in medians.items()
-        ],
-        "Each time is a median.",
+        ["command", "s", "CPU s", "share of the first import", "the same, after starting"],
+        rows,
+        "Each time is a median, and the shares are of CPU time.",
     )
 
 
