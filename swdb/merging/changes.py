@@ -16,7 +16,7 @@ from swdb.segments.assembly import Ints, Material, assemble, material_of
 from swdb.segments.segment import COPIED_HEAD_BYTES, Head, Segment
 from swdb.segments.views import OpenCollection, SegmentView, View
 from swdb.storage import keys, manifest, pending
-from swdb.storage.manifest import Entry, Manifest
+from swdb.storage.manifest import Entry
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
 from swdb.system.work import Work
@@ -120,16 +120,18 @@ class Change:
 
     def save(self) -> None:
         writer, before = self.writer, {x.entry.number: x for x in self.view.segments}
+        is_reusable, changed = True, []
         for number in before.keys() - self.segments.keys():
             writer.delete_all(keys.segment(self.collection.number, number))
-        is_reusable = True
+            changed.append(before[number].entry)
         for number, segment_view in self.segments.items():
             if segment_view is not (old := before.get(number)):
                 is_reusable &= self._save_segment(segment_view, old)
+                changed.append(segment_view.entry)
         segments = list(self.segments.values())
         self.manifest = self.manifest._replace(segments=tuple([x.entry for x in segments]))
         stored = manifest.put(writer, self.manifest)
-        if _merge_inputs(self.manifest) != _merge_inputs(self.view.manifest):
+        if self._may_affect_merges(changed):
             is_pending = policy.needs_work(self.manifest)
             pending.mark(writer, self.manifest.name, is_pending)
             if is_pending and self.on_pending:
@@ -138,6 +140,13 @@ class Change:
             self.collection.remember(
                 writer, View(stored, self.manifest, segments, writer.map.epoch)
             )
+
+    def _may_affect_merges(self, changed: list[Entry]) -> bool:
+        """Tells whether this edit can have changed the need for a background merge."""
+        settings = self.manifest.settings
+        return self.manifest.staged != self.view.manifest.staged or any(
+            x.kind != "buffer" or policy.is_deferred(x, settings) for x in changed
+        )
 
     def _save_segment(self, new: SegmentView, old: SegmentView | None) -> bool:
         """Returns False if the segment should be opened afresh, so that it is read in place."""
@@ -154,11 +163,3 @@ class Change:
         if segment.has_chunks and number != self.view.manifest.staged:
             writer.put_many(segment.stored_chunks(prefix))
         return len(head) <= COPIED_HEAD_BYTES and not segment.has_chunks
-
-
-def _merge_inputs(described: Manifest) -> tuple[int, list[Entry]]:
-    """Returns the parts of a manifest that decide whether it needs a background merge."""
-    settings = described.settings
-    return described.staged, [
-        x for x in described.segments if x.kind != "buffer" or policy.is_deferred(x, settings)
-    ]

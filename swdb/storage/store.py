@@ -180,7 +180,7 @@ class Store:
 
     def _callers_transaction(self) -> Writer | None:
         """Raises if other code on this thread is writing, which cannot go on while this waits."""
-        self._check_open_for_writing()
+        self.check_open_for_writing()
         if not self._local.scopes or (scope := self._scopes().last_write()) is None:
             return None
         if scope.is_callers(self) and isinstance(scope.reader, Writer):
@@ -270,7 +270,7 @@ class Store:
     def _begin(self, writer: Writer, keep_waiting: Callable[[], bool] | None) -> None:
         writer.lease, parent = self._open_lease(), writer.parent
         if parent is None and not self._acquire(writer.lock, keep_waiting or self._in_time()):
-            self._check_open_for_writing()
+            self.check_open_for_writing()
             raise BusyError(
                 f"another writer has held {self.path} for {self.timeout:g} s; nothing was written"
             )
@@ -291,7 +291,7 @@ class Store:
     def _commit(self, writer: Writer, scopes: Scopes) -> None:
         if writer.is_inherited:
             return
-        self._check_open_for_writing()
+        self.check_open_for_writing()
         _check_not_undone(writer)
         if scopes is not self._local.scopes:
             raise InputError(
@@ -333,10 +333,10 @@ class Store:
 
     def check_writable(self) -> None:
         """Raises if this handle is closed or read-only, or if its files have been replaced."""
-        self._check_open_for_writing()
+        self.check_open_for_writing()
         self._check_in_place()
 
-    def _check_open_for_writing(self) -> None:
+    def check_open_for_writing(self) -> None:
         self._open_lease()
         if self.readonly:
             raise ReadOnlyError(f"{self.path} was opened with readonly=True")

@@ -52,6 +52,8 @@ class Terms:
 
     def cached_ints(self, terms: NDArray[np.int64]) -> NDArray[np.int64]:
         """Returns the numbers of int terms as far as they are cached, and otherwise `UNKNOWN`."""
+        if 2 * (end := int(terms.max(initial=0)) + 1) < len(terms):
+            return self.cached_ints(np.arange(end)).take(terms)  # This takes fewer look-ups.
         numbers = np.empty(len(terms), np.int64)
         self.cache.get_ints(np.ascontiguousarray(terms, np.int64), len(terms), numbers)
         return numbers

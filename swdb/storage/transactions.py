@@ -203,6 +203,8 @@ class Writer(Reader):
         return size
 
     def delete_all(self, prefix: bytes) -> None:
-        for key in self.keys(prefix):
+        for key in self._held.keys(prefix):
             self._held.set(key, None)
-            self.raw.delete(key)
+        cursor = self.raw.cursor()
+        while cursor.set_range(prefix) and cursor.key()[: len(prefix)] == prefix:
+            cursor.delete()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, Final, TypeVar
 
 import numpy as np
@@ -13,7 +13,6 @@ from swdb.filters import field_keys, long_keys
 from swdb.segments.assembly import Ints, Material, Pieces
 from swdb.storage.terms import UNKNOWN, Terms
 from swdb.storage.transactions import Reader
-from swdb.vectors.batch import offsets
 from swdb.writing.incoming import Incoming
 from swdb_native.rows import rows
 
@@ -65,11 +64,11 @@ def encode(
     """Returns the encoded records and their signatures. `numbers` are the terms' numbers."""
     vectors, count = records.vectors, len(records.ids)
     int_ids = _as_int64(records.ids)
-    flags = vectors.rounded * rows.ROW_ROUNDED + _PRECISION_FLAGS[precision]
+    flags = np.where(vectors.rounded, rows.ROW_ROUNDED, 0) | _PRECISION_FLAGS[precision]
     if records.payloads:
-        flags += [rows.ROW_PAYLOAD if payload else 0 for payload in records.payloads]
+        flags |= np.array([rows.ROW_PAYLOAD if payload else 0 for payload in records.payloads])
     if int_ids is None:
-        flags += [rows.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids]
+        flags |= np.array([rows.ROW_TEXT_ID if type(id) is str else 0 for id in records.ids])
         id_bytes, id_starts = _end_to_end([_id_bytes(id) for id in records.ids])
     else:
         id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
@@ -112,4 +111,4 @@ def _id_bytes(id: int | str) -> bytes:
 
 
 def _end_to_end(pieces: Sequence[bytes]) -> tuple[bytes, Ints]:
-    return b"".join(pieces), offsets(list(map(len, pieces)))
+    return b"".join(pieces), np.array([0, *accumulate(map(len, pieces))], np.int64)

@@ -20,7 +20,9 @@ def store(
     overwrite: bool,
 ) -> Incoming:
     """Checks the ids, vectors, metadata and texts in `columns`, and then locks and writes."""
-    maintenance.store.check_writable()
+    maintenance.store.check_open_for_writing()
+    if collection.settings.encoder:  # Encoding is slow, and reads the database.
+        maintenance.store.check_writable()
     encoder = DocumentEncoder(maintenance.store, collection)
     records = check_records(*columns, encoder if collection.settings.encoder else None)
     maintenance.apply(collection, partial(put, maintenance, encoder, records, overwrite))

@@ -10,6 +10,7 @@ from swdb_native.base.hashing import HashTable
 
 # A table of this many slots holds a million terms in 32 MB.
 MOST_SLOTS: Final = 1 << 21
+_PREFETCH_DISTANCE: Final = 16
 
 
 @final
@@ -51,6 +52,7 @@ class TermCache:
         """Does the same for an array of i64 terms, and writes the numbers as i64."""
         given, out = c.address(terms), c.address(numbers)
         for i in range(count):
+            self.prefetch(c.s64(given, c.least(i + _PREFETCH_DISTANCE, count - 1)))
             c.put_s64(out, i, self.get(c.s64(given, i)))
 
     def put_all(self, terms: list[Any], numbers: list[int], end: i64) -> None:
