@@ -106,7 +106,7 @@ def _copy_and_replace(store: Store, new: str, work: Work) -> None:
 def _write_copy(reader: Reader, new: str, work: Work) -> None:
     connection = reader.lease.mapper.connection
     data = os.path.join(connection.path, DATA_FILE)
-    with open(new, "xb", buffering=0) as file:
+    with open(new, "xb", buffering=0, opener=partial(os.open, mode=0o600)) as file:
         old = os.stat(data)
         os.fchown(file.fileno(), old.st_uid, old.st_gid)
         shutil.copystat(data, new)
