@@ -28,7 +28,7 @@ from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
 from swdb.writing.storing import store
-from swdb.writing.texts import encode_queries
+from swdb.writing.texts import encode_queries, encode_query
 from swdb.writing.updating import KEEP, Unchanged, update
 
 if TYPE_CHECKING:
@@ -227,7 +227,7 @@ class Collection:
         """
         collection = self._collection
         if isinstance(query, str):
-            (query,) = encode_queries(self._store, self._collection, [query])
+            query = encode_query(self._store, self._collection, query)
         chosen = None if where is None else self._select(where)
         with self._store.read() as reader:
             view = collection.view(reader)
@@ -271,7 +271,7 @@ class Collection:
     def explain(self, query: Any, id: Id) -> list[Contribution]:
         """Returns what each term adds to this record's score for the query, largest first."""
         if isinstance(query, str):
-            (query,) = encode_queries(self._store, self._collection, [query])
+            query = encode_query(self._store, self._collection, query)
         with self._store.read() as reader:
             return explain(reader, self._collection, query, check_id(id))
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from swdb.encoders import words
 from swdb.encoders.counting import Counter
-from swdb.encoders.encoder import Encoder
+from swdb.encoders.encoder import BuiltIn
 from swdb.encoders.fingerprints import Vector
 from swdb.encoders.stemming import stem
 from swdb.vectors import Batch
@@ -32,7 +32,7 @@ _ACCENTS: Final = re.compile(
 )
 
 
-class Bm25(Encoder):
+class Bm25(BuiltIn):
     identity = ""  # The stemmer is part of swdb, so no library's version affects the terms.
     # Each has few enough terms that a fingerprint keeps them all.
     probes = (
@@ -40,14 +40,11 @@ class Bm25(Encoder):
         "Cafés Straße ΆΛΦΑ Чайки हिन्दी 満潮時 Windows™",
     )
     tolerance = 1e-6  # A fingerprint rounds its weights to 32 bits.
-    is_repeatable = is_built_in = True
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self._counter = Counter(_terms_of)
-
-    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
-        return [self.probe(text, is_query=queries) for text in texts]
+        self.count = self._counter.count
 
     def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch:
         batch = self._counter.count_all(texts)
@@ -59,7 +56,7 @@ class Bm25(Encoder):
         return replace(batch, weights=weights, rounded=rounded)
 
     def probe(self, text: str, *, is_query: bool) -> Vector:
-        counts = self._counter.count(text)
+        counts = self.count(text)
         if is_query:
             return counts
         length = sum(counts.values())

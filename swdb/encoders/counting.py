@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import secrets
 import string
 from collections import deque
@@ -12,7 +11,7 @@ from typing import Final
 import numpy as np
 
 from swdb.vectors import Batch
-from swdb_native.text.counting import TermCounter
+from swdb_native.text.counting import TermCounter, count_one
 
 # Between batches, a counter may keep this much of what it has learned. The rarer words that more
 # room would keep seldom occur again.
@@ -32,21 +31,16 @@ class Counter:
         """`joining` lists the ASCII signs that are part of a piece, as letters and digits are."""
         joining += string.ascii_letters + string.digits
         self._joins = bytes(byte > 127 or chr(byte) in joining for byte in range(256))
-        cuts = "".join(chr(byte) for byte in range(128) if not self._joins[byte])
-        self._pieces_of = re.compile(f"[^{re.escape(cuts)}]+").findall
         self._terms_of = terms_of
         self._cached_terms_of = _Cache(terms_of).__getitem__
         self._idle: deque[TermCounter] = deque(maxlen=1)  # Its `pop` and `append` are atomic.
 
     def count(self, text: str) -> dict[str, float]:
-        counts: dict[str, float] = {}
-        for terms in map(self._cached_terms_of, self._pieces_of(text)):
-            for term in terms:
-                counts[term] = counts.get(term, 0.0) + 1.0
-        return counts
+        data = str.encode(text, "utf-8", "surrogatepass")
+        return count_one(data, self._joins, self._cached_terms_of)
 
     def count_all(self, texts: Sequence[str]) -> Batch:
-        """Does what `count` does for each text, in compiled code."""
+        """Does what `count` does for each text, and is faster if there are many."""
         encoded = [str.encode(text, "utf-8", "surrogatepass") for text in texts]
         try:
             counter = self._idle.pop()
@@ -65,12 +59,12 @@ class Counter:
         )
 
 
-class _Cache(dict[str, tuple[str, ...]]):
-    def __init__(self, terms_of: Callable[[str], Sequence[str]]) -> None:
+class _Cache(dict[str, list[str]]):
+    def __init__(self, terms_of: Callable[[str], list[str]]) -> None:
         self._terms_of = terms_of
 
-    def __missing__(self, piece: str) -> tuple[str, ...]:
-        terms = tuple(self._terms_of(piece))
+    def __missing__(self, piece: str) -> list[str]:
+        terms = self._terms_of(piece)
         if len(piece) <= _LONGEST_CACHED:
             if len(self) >= _MOST_CACHED:
                 self.clear()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from swdb.encoders.fingerprints import Fingerprint, Sample, Vector, distance, sample_of
 from swdb.vectors import Batch
@@ -19,7 +19,7 @@ class Encoder(ABC):
         tolerance: the largest `distance` from a fingerprint that rounding can explain.
         most_terms: the number of terms to which the encoder cuts a vector, if it does.
         is_repeatable: whether the encoder is known to give the same vectors in every process.
-        is_built_in: whether it is BM25, which is never loaded again and has no int terms.
+        count: for BM25, a function that counts the terms of a text, which gives a query's vector.
     """
 
     identity: str
@@ -27,7 +27,7 @@ class Encoder(ABC):
     tolerance: float
     most_terms: int | None = None
     is_repeatable = False
-    is_built_in = False
+    count: Callable[[str], Vector] | None = None
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -83,3 +83,13 @@ class Encoder(ABC):
         """Encodes the samples' texts again, and returns how far their vectors have moved."""
         vectors = [self.probe(sample.text, is_query=sample.is_query) for sample in samples]
         return distance(samples, vectors, self.most_terms)
+
+
+class BuiltIn(Encoder):
+    """An encoder that is part of swdb. It is loaded only once, and its terms are always strings."""
+
+    is_repeatable = True
+    count: Callable[[str], Vector]
+
+    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
+        return [self.probe(text, is_query=queries) for text in texts]

@@ -13,7 +13,7 @@ import Stemmer
 
 from swdb.encoders import folding, identifiers, words
 from swdb.encoders.counting import Counter
-from swdb.encoders.encoder import Encoder
+from swdb.encoders.encoder import BuiltIn
 from swdb.encoders.fingerprints import Vector
 from swdb.errors import InputError, brief
 from swdb.vectors import Batch
@@ -40,16 +40,16 @@ def check_language(language: str) -> None:
         )
 
 
-class Bm25ForLanguage(Encoder):
+class Bm25ForLanguage(BuiltIn):
     probes = _PROBES
     tolerance = 0.0
-    is_repeatable = is_built_in = True
 
     def __init__(self, language: str) -> None:
         check_language(language)
         super().__init__(f"bm25:{language}")
         self._is_code, self._is_turkish = language == CODE, language == "turkish"
         self._counter = Counter(self._terms_of, identifiers.SIGNS if self._is_code else "")
+        self.count = self._counter.count
         self._stem: Any = str
         self.identity = ""
         if language != NONE:
@@ -58,14 +58,11 @@ class Bm25ForLanguage(Encoder):
             # A new minor version may change a few rare words, which no probe would show.
             self.identity = "PyStemmer " + ".".join(Stemmer.version().split(".")[:2])
 
-    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
-        return list(map(self._counter.count, texts))
-
     def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch:
         return self._counter.count_all(texts)
 
     def probe(self, text: str, *, is_query: bool) -> Vector:
-        return self._counter.count(text)
+        return self.count(text)
 
     def _terms_of(self, piece: str) -> list[str]:
         if self._is_code:

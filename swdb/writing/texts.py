@@ -12,7 +12,7 @@ from typing import Final
 from weakref import WeakKeyDictionary
 
 from swdb import encoders
-from swdb.encoders.encoder import Encoder
+from swdb.encoders.encoder import BuiltIn, Encoder
 from swdb.encoders.fingerprints import Fingerprint, Vector
 from swdb.encoders.names import is_bm25
 from swdb.errors import InputError, brief
@@ -25,6 +25,14 @@ from swdb.vectors import Batch
 
 # The encoder that has been found to match each open collection's committed fingerprint.
 _verified: Final[WeakKeyDictionary[OpenCollection, Encoder]] = WeakKeyDictionary()
+
+
+def encode_query(store: Store, collection: OpenCollection, text: str) -> Vector:
+    """Encodes one query. With a BM25 that has been verified, it reads nothing."""
+    known = _verified.get(collection)
+    if known is not None and known.count is not None:
+        return known.count(text)
+    return encode_queries(store, collection, [text])[0]
 
 
 def encode_queries(store: Store, collection: OpenCollection, texts: list[str]) -> list[Vector]:
@@ -125,7 +133,7 @@ def _key(number: int) -> bytes:
 def _encoder_of(store: Store, collection: OpenCollection) -> tuple[Encoder, bool]:
     """Returns the collection's verified encoder, and whether its terms must be ints."""
     known = _verified.get(collection)
-    if known is not None and known.is_built_in:
+    if isinstance(known, BuiltIn):
         return known, False
     with store.read() as reader:
         described = collection.view(reader).manifest
@@ -151,7 +159,7 @@ def _check(encoder: Encoder, stored: bytes, collection: OpenCollection) -> None:
         "restore the earlier encoder and restart the program, or open the collection with "
         "encoder= set to a folder that holds the earlier model"
     )
-    if encoder.is_built_in:
+    if isinstance(encoder, BuiltIn):
         remedy = f"install {Fingerprint.from_bytes(stored).identity or 'the earlier swdb'} again"
     raise InputError(
         f"the encoder {encoder.name!r} has changed since collection {brief(collection.name)} "

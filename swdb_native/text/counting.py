@@ -1,4 +1,4 @@
-"""Counts the terms of many texts at once.
+"""Counts the terms of texts.
 
 A text is cut into *pieces* at its ASCII spaces and punctuation. Turning a piece into terms is slow,
 as it needs Unicode's tables and a stemmer, so that is done only once for each distinct piece.
@@ -37,6 +37,32 @@ _MEMBER_BYTES: Final = 32
 _LATEST: Final = 0  # The position of its last entry among those of all batches, plus 1.
 _INDEX: Final = 1  # Its index in the names of the batch that it last occurred in.
 _TERM_BYTES: Final = 16
+
+
+def count_one(data: bytes, joins: bytes, terms_of: Callable[[str], list[str]]) -> dict[str, float]:
+    """Counts the terms of one UTF-8 text. The other arguments are those of `TermCounter`."""
+    counts: dict[str, float] = {}
+    for piece in _pieces_of(data + b" ", joins):
+        for term in terms_of(piece):
+            counts[term] = counts.get(term, 0.0) + 1.0
+    return counts
+
+
+def _pieces_of(data: bytes, joins: bytes) -> list[str]:
+    place, table, pieces = c.address(data), c.address(joins), []
+    end = place + i64(len(data))
+    while place < end:
+        start, place = place, _end_of_piece(place, table)
+        if place > start:
+            pieces.append(c.read_text(start, place - start))
+        place += 1
+    return pieces
+
+
+def _end_of_piece(place: i64, joins: i64) -> i64:
+    while c.u8(joins, c.u8(place, 0)):
+        place += 1
+    return place
 
 
 @final
@@ -101,9 +127,7 @@ class TermCounter:
             while place <= end:
                 size: i64 = 0
                 while place <= end and size < _GROUP:
-                    start = place
-                    while c.u8(joins, c.u8(place, 0)):
-                        place += 1
+                    start, place = place, _end_of_piece(place, joins)
                     if place > start:
                         self.enter(group + _MEMBER_BYTES * size, start, place - start)
                         size += 1
