@@ -25,7 +25,7 @@ _RECHECK_SECONDS: Final = 1.0
 _UNSEARCHABLE: Final = (
     "texts were stored without vectors, and the collection has no encoder, so no search can find "
     "them. Pass vectors too, or store the texts in a new collection that has an encoder, as in "
-    'db.collection("notes", encoder="bm25")'
+    'db.collection("notes", encoder="bm25:english")'
 )
 
 

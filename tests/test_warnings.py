@@ -100,7 +100,7 @@ def test_texts_that_nothing_can_find_are_stored_with_one_warning(db, docs, caplo
     db["bare"].upsert([3], [None], texts=["moon"])
     (message,) = caplog.messages
     assert "'bare'" in message
-    assert 'encoder="bm25"' in message
+    assert 'encoder="bm25:english"' in message
     assert db["bare"][1].text == "tide"
 
 

@@ -72,7 +72,7 @@ def app() -> None:
 
     \b
     Examples:
-      swdb import notes.swdb some-folder --encoder bm25
+      swdb import notes.swdb some-folder --encoder bm25:english
       swdb search notes.swdb "what moves the tide"
       swdb import corpus.swdb docs.csr
       swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}'

@@ -34,7 +34,7 @@ class SwdbVectorStore(VectorStore):
         if collection.stats()["settings"].get("encoder") is None:
             raise swdb.InputError(
                 f"collection {collection.name!r} has no encoder; "
-                'create a collection with one, as in db.collection(name, encoder="bm25")'
+                'create a collection with one, as in db.collection(name, encoder="bm25:english")'
             )
         self._collection = collection
 

@@ -64,10 +64,10 @@ def test_scores_are_bm25s_as_the_lengths_drift(db, k1, b, settings):
 
 def test_a_long_record_wins_once_the_mean_has_grown(db):
     docs = db.collection(encoder="bm25:none")
-    docs.add(range(300), texts=["a"] * 299 + ["a a a" + " b" * 100])
+    docs.add(range(281), texts=["a"] * 280 + ["a a a" + " b" * 100])
     assert docs.search("a", 1)[0].id == 0
     docs.add(300, {"c": 1e6})
-    assert docs.search("a", 1)[0].id == 299
+    assert docs.search("a", 1)[0].id == 280
 
 
 def test_a_transaction_has_its_own_mean(db):
