@@ -31,21 +31,17 @@ _PROBES: Final = (
 )
 
 
-def check_language(language: str) -> None:
-    if language not in (NONE, CODE, *Stemmer.algorithms()):
-        raise InputError(
-            f"BM25 has no stemmer for {brief(language)}. Use 'bm25:none' for a language without "
-            "one, such as Chinese or Hebrew, 'bm25:code' for source code, or one of these: "
-            + ", ".join(Stemmer.algorithms())
-        )
-
-
 class Bm25ForLanguage(BuiltIn):
     probes = _PROBES
     tolerance = 0.0
 
     def __init__(self, language: str) -> None:
-        check_language(language)
+        if language not in (NONE, CODE, *Stemmer.algorithms()):
+            raise InputError(
+                f"BM25 has no stemmer for {brief(language)}. Use 'bm25:none' for a language "
+                "without one, such as Chinese or Hebrew, 'bm25:code' for source code, or one of "
+                f"these: {', '.join(Stemmer.algorithms())}"
+            )
         super().__init__(f"bm25:{language}")
         self._is_code, self._is_turkish = language == CODE, language == "turkish"
         self._counter = Counter(self._terms_of, identifiers.SIGNS if self._is_code else "")

@@ -11,6 +11,8 @@ from dataclasses import replace
 from typing import Final
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from swdb import encoders
 from swdb.encoders.encoder import BuiltIn, Encoder
 from swdb.encoders.fingerprints import Fingerprint, Vector
@@ -21,7 +23,7 @@ from swdb.segments.views import OpenCollection
 from swdb.storage import keys, manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
-from swdb.vectors import Batch
+from swdb.vectors import MAX_TERMS, Batch
 
 # The encoder that has been found to match each open collection's committed fingerprint.
 _verified: Final[WeakKeyDictionary[OpenCollection, Encoder]] = WeakKeyDictionary()
@@ -59,7 +61,10 @@ class DocumentEncoder:
         return self.load().encode(texts, queries=False, as_ints=self._as_ints)
 
     def batch(self, texts: list[str]) -> Batch | list[Vector]:
-        return self.load().encode_batch(texts, as_ints=self._as_ints)
+        vectors = self.load().encode_batch(texts, as_ints=self._as_ints)
+        if isinstance(vectors, Batch) and np.diff(vectors.starts).max(initial=0) > MAX_TERMS:
+            return vectors.dicts()  # Unlike a `Batch`, these are checked, which names the record.
+        return vectors
 
     def load(self) -> Encoder:
         """Loads and verifies the encoder. After that, texts can be encoded inside the write."""

@@ -66,8 +66,9 @@ def update(
 
     if is_encoded and (isinstance(text, str) or (encoder.searchable and metadata is not KEEP)):
         with maintenance.store.read() as reader:
-            before = lookup.need(reader, collection, id)
-        parts(before)
+            (before,) = lookup.get_many(reader, collection, [id])
+        if before is not None:
+            parts(before)
     return maintenance.apply(collection, edit)
 
 

@@ -47,3 +47,12 @@ def test_the_cache_of_pieces_is_bounded(monkeypatch):
     counter = counting.Counter(lambda piece: asked.append(piece) or [piece[0]])
     assert counter.count(f"a a b c a {'d' * 50} {'d' * 50}") == {"a": 3, "b": 1, "c": 1, "d": 2}
     assert [piece[0] for piece in asked] == list("abcadd")
+
+
+def test_a_text_with_too_many_terms_is_refused_in_a_batch_too(db, monkeypatch):
+    for module in ("swdb.writing.texts", "swdb.vectors.checks"):
+        monkeypatch.setattr(f"{module}.MAX_TERMS", 3)
+    docs = db.collection(encoder="bm25:none")
+    with pytest.raises(swdb.InputError, match=r"record 2: .*terms"):
+        docs.add(range(5), texts=["a", "a b c", "a b c d", "b", "c"])
+    assert len(docs) == 0
