@@ -289,10 +289,10 @@ def _sampler(rows: Segment, manifest: Manifest) -> Callable[[Sequence[Vector]], 
         terms, places = np.unique(sample.terms, return_inverse=True)
         frequencies = np.zeros(len(terms), np.int64)
         inversion.count_rows_with(rows.address, terms, len(terms), frequencies)
-        return sample.times(bm25_idf(count, frequencies[places]))
+        return sample.times(_idf(count, frequencies[places]))
 
     return sample_of
 
 
-def bm25_idf(records: int, frequencies: Ints) -> NDArray[np.float64]:
+def _idf(records: int, frequencies: Ints) -> NDArray[np.float64]:
     return np.log1p((records - frequencies + 0.5) / (frequencies + 0.5))

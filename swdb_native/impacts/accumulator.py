@@ -23,6 +23,8 @@ _UNSEEN_SHARE: Final = 0.35
 _FIRST_STRETCH: Final = 1.45
 _STRETCHES: Final = 2
 _MOST_STRETCH: Final = 1.3
+# A list is worth skipping if it has at least one row in 32.
+_LONG_LIST_SHIFT: Final = 5
 # A threshold is 256 units. The small excess makes up for the rounding of the levels.
 _UNITS: Final = 256.001
 # A sum of this many units may have been capped, and is then no bound.
@@ -61,6 +63,7 @@ class Accumulator:
         self.found = self.sums + SUMS_BYTES  # This lists i64 `sum << 32 | row`.
         self.cursors: i64 = 0
         self.count: i64 = 0
+        self.read: i64 = 0  # Only this many of the lists, heaviest first, are added.
         self.segment: i64 = 0
         self.allowed: i64 = 0
         self.postings = 0.0  # This is the length of all the lists together.
@@ -96,6 +99,7 @@ class Accumulator:
                 c.put_f64(cursor, _FACTOR, query.magnitude(i) * segments.largest_weight(segment))
                 c.put_s64(cursor, _SPAN, span)
                 self.postings += c.real(span_size(span))
+        self.read = self.count
         self.find_norms()
 
     def find_norms(self) -> None:
@@ -146,6 +150,18 @@ class Accumulator:
             squares += least * least
         return c.root(squares) + _TINY
 
+    def skip_lightest(self, most: float) -> float:
+        """Leaves out the lightest lists, if they are long. Returns the most that they could add."""
+        total, long = 0.0, segments.row_count(self.segment) >> _LONG_LIST_SHIFT
+        self.read = self.count
+        while self.read:
+            cursor = self.cursors + _CURSOR_BYTES * (self.read - 1)
+            if total + c.f64(cursor, _TOP) > most or span_size(c.s64(cursor, _SPAN)) < long:
+                break
+            total += c.f64(cursor, _TOP)
+            self.read -= 1
+        return total
+
     def add_window(self, window: i64, threshold: float) -> i64:
         """Lists in `found` the allowed rows whose sum reaches the threshold, and counts them.
 
@@ -161,7 +177,7 @@ class Accumulator:
             if piece and lists.window_of(piece) < window:
                 piece = lists.next_piece(impacts, piece)
                 c.put_s64(cursor, _NEXT, piece)
-            if piece and lists.window_of(piece) == window:
+            if piece and lists.window_of(piece) == window and i < self.read:
                 added = c.add_groups(
                     lists.groups_of(piece),
                     lists.group_count(piece),

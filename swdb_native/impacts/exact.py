@@ -27,6 +27,9 @@ _MOST_GUESSES: Final = 3
 # This many rows are scored before the k-th score is looked at again. A larger batch prefetches
 # better, but scores more rows that could have been ruled out.
 _BATCH: Final = 16
+# Long lists that add at most this share of the threshold are not read, and every row is assumed to
+# get their most. A higher share reads fewer postings of common words, but scores more rows.
+_SKIPPED_SHARE: Final = 0.3
 
 
 @final
@@ -61,19 +64,22 @@ class ExactSearch:
                 threshold = top.floor
             elif attempts < _MOST_GUESSES:
                 threshold = guess
-            self.score_best_first(step, self.sums.add_window(window, threshold), threshold)
+            skipped = self.sums.skip_lightest(_SKIPPED_SHARE * threshold)
+            count = self.sums.add_window(window, threshold - skipped)
+            self.score_best_first(step, count, threshold - skipped, skipped)
             if threshold == 0 or top.floor >= threshold:
                 return
             guess *= _GUESS_DECAY
             attempts += 1
 
-    def score_best_first(self, step: i64, count: i64, threshold: float) -> None:
+    def score_best_first(self, step: i64, count: i64, threshold: float, skipped: float) -> None:
         """Scores rows in order of their bounds, until the k-th score rules out the rest."""
         found, top = self.sums.found, self.scorer.top
         sort_descending(found, count, self.spare)
         for i in range(count):
             total = c.s64(found, i) >> 32
-            if threshold > 0 and total < CAPPED and c.real(total) * threshold < 255.99 * top.floor:
+            needed = 255.99 * (top.floor - skipped)
+            if threshold > 0 and total < CAPPED and c.real(total) * threshold < needed:
                 break
             self.scorer.add(step, c.s64(found, i) & LOW_32)
             if i & _BATCH - 1 == _BATCH - 1:
