@@ -82,14 +82,18 @@ _DOUBT_POWER: Final = 0.38
 _LISTED: Final = 300
 _LISTED_PER_HIT: Final = 55
 _LISTED_POWER: Final = 0.8
-# The values above suit this many rows. With more, postings cost more and candidates do not, so the
-# cut and the shortlist grow by these powers of the number of rows. The cut also falls by a power of
-# the cost of a candidate, which without a sketch is the length of a row over the last constant.
+# The values above suit this many rows, and the shortlist grows by a power of their number. With
+# fewer rows, the cut falls by a power because postings are cheap. It also falls by a power of the
+# cost of a candidate, which without a sketch is its length over `_ENTRIES_PER_ESTIMATE`.
 _USUAL_ROWS: Final = 500_000
 _CUT_ROWS_POWER: Final = 0.07
 _LISTED_ROWS_POWER: Final = 0.25
 _CUT_COST_POWER: Final = -0.17
 _ENTRIES_PER_ESTIMATE: Final = 64
+# With more rows, more hits have sums too low for the doubt to notice. The cut then falls by the
+# first power of their number, and by the second as well for each tenfold rise in k.
+_CROWDING_POWER: Final = -0.022
+_CROWDING_PER_DECADE: Final = -0.03
 
 # The k-th score falls by this power of the number of rows that beat it. The other two constants fit
 # `kth_ratio` to SPLADE vectors. A guess that is too high costs a second pass, and one that is too
@@ -115,13 +119,15 @@ def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
     length = head.entries / head.rows
     uses_sketches = head.has_sketches and _SHORTEST_SKETCHED < length <= _LONGEST_SKETCHED
     cost = 1 if uses_sketches else max(1, length / _ENTRIES_PER_ESTIMATE)
+    decades = math.log10(max(1, k / _FEW_HITS))
+    power = _CUT_ROWS_POWER if scale < 1 else _CROWDING_POWER + _CROWDING_PER_DECADE * decades
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
         listed=listed,
         sketch_factor=_sketch_factor(effort) if uses_sketches else 0.0,
         sketch_errors=_SKETCH_ERRORS.at(effort),
-        cut_factor=_CUT_FACTOR.at(effort) * scale**_CUT_ROWS_POWER * cost**_CUT_COST_POWER,
+        cut_factor=_CUT_FACTOR.at(effort) * scale**power * cost**_CUT_COST_POWER,
         sum_factor=1.0,
         doubt=(_DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)) * (k / _FEW_HITS) ** _DOUBT_POWER,
     )
