@@ -73,6 +73,8 @@ SUM_FACTOR: Final = Linear(0.78, 0.024)
 _SHORTEST_SKETCHED: Final = 0.75 * SKETCH_TERMS
 _LONGEST_SKETCHED: Final = 2.5 * SKETCH_TERMS
 _CUT_FACTOR: Final = Geometric(0.555, 0.915)
+# The cut is multiplied by this for each tenfold rise in k above `_FEW_HITS`.
+_CUT_PER_DECADE: Final = 0.95
 # The tolerated doubt is the sum of these two, for ten hits. It grows with this power of k.
 _DOUBT: Final = Geometric(0.046, 0.85)
 _EXTRA_DOUBT: Final = Geometric(0.07, 0.4)
@@ -93,7 +95,7 @@ _ENTRIES_PER_ESTIMATE: Final = 64
 # With more rows, more hits have sums too low for the doubt to notice. The cut then falls by the
 # first power of their number, and by the second as well for each tenfold rise in k.
 _CROWDING_POWER: Final = -0.022
-_CROWDING_PER_DECADE: Final = -0.03
+_CROWDING_PER_DECADE: Final = -0.022
 
 # The k-th score falls by this power of the number of rows that beat it. The other two constants fit
 # `kth_ratio` to SPLADE vectors. A guess that is too high costs a second pass, and one that is too
@@ -121,13 +123,14 @@ def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
     cost = 1 if uses_sketches else max(1, length / _ENTRIES_PER_ESTIMATE)
     decades = math.log10(max(1, k / _FEW_HITS))
     power = _CUT_ROWS_POWER if scale < 1 else _CROWDING_POWER + _CROWDING_PER_DECADE * decades
+    cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE**decades
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
         listed=listed,
         sketch_factor=_sketch_factor(effort) if uses_sketches else 0.0,
         sketch_errors=_SKETCH_ERRORS.at(effort),
-        cut_factor=_CUT_FACTOR.at(effort) * scale**power * cost**_CUT_COST_POWER,
+        cut_factor=cut * scale**power * cost**_CUT_COST_POWER,
         sum_factor=1.0,
         doubt=(_DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)) * (k / _FEW_HITS) ** _DOUBT_POWER,
     )
