@@ -1,7 +1,9 @@
 import gc
 import os
 import signal
+import sys
 import time
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,6 +14,9 @@ import swdb_native
 from swdb.cli.generated import generate
 from swdb.recall import choice
 from swdb_native import kernel_sets
+
+# Last on the path, so that the checkout supplies `tools` without shadowing the compiled package.
+sys.path.append(str(Path(__file__).parents[1]))
 
 # Haystack reads its switch when it is imported, so a fixture would come too late.
 for switch in ("HAYSTACK_TELEMETRY_ENABLED", "LANGSMITH_TRACING", "LANGCHAIN_TRACING_V2"):
@@ -97,6 +102,8 @@ def assert_interrupted(interrupt_in):
 
 
 @pytest.fixture(autouse=True)
-def never_exact_for_speed(monkeypatch):
+def never_exact_for_speed():
     """Collections as small as those in these tests would otherwise be searched exactly."""
-    monkeypatch.setattr(choice, "_POSTINGS_PER_COST", 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "_POSTINGS_PER_COST", 0)
+        yield patch

@@ -116,8 +116,8 @@ def test_a_query_unlike_the_tuned_ones_is_searched_with_more_care(db, data, buil
     assert docs.measure_recall(unlike, recall=0.9).recall >= 0.885
 
 
-def test_a_query_with_short_lists_is_searched_exactly(db, data, monkeypatch):
-    monkeypatch.undo()
+def test_a_query_with_short_lists_is_searched_exactly(db, data, never_exact_for_speed):
+    never_exact_for_speed.undo()
     docs = filled(db, "wave", range(8000), data[0])
     frequencies = np.bincount(data[0].indices)
 
