@@ -27,6 +27,7 @@ from swdb_native.plans.plan import Plan
 from swdb_native.plans.shapes import DOCUMENT, EXPANDED, KEYWORDS, SHAPES
 from swdb_native.plans.steps import ACCUMULATE, BOUND, TRAVERSE, Knobs
 from swdb_native.postings import inversion
+from swdb_native.postings.frequencies import idf_of
 from swdb_native.scoring.top import HIT_BYTES, scores_in
 from swdb_native.search.searcher import Searcher
 
@@ -289,10 +290,7 @@ def _sampler(rows: Segment, manifest: Manifest) -> Callable[[Sequence[Vector]], 
         terms, places = np.unique(sample.terms, return_inverse=True)
         frequencies = np.zeros(len(terms), np.int64)
         inversion.count_rows_with(rows.address, terms, len(terms), frequencies)
-        return sample.times(_idf(count, frequencies[places]))
+        idf = np.array([idf_of(count, x) for x in frequencies.tolist()])
+        return sample.times(idf[places])
 
     return sample_of
-
-
-def _idf(records: int, frequencies: Ints) -> NDArray[np.float64]:
-    return np.log1p((records - frequencies + 0.5) / (frequencies + 0.5))

@@ -81,7 +81,7 @@ class ExactSearch:
             needed = 255.99 * (top.floor - skipped)
             if threshold > 0 and total < CAPPED and c.real(total) * threshold < needed:
                 break
-            self.scorer.add(step, c.s64(found, i) & LOW_32)
+            self.scorer.taken.add(steps.first_number(step) + (c.s64(found, i) & LOW_32))
             if i & _BATCH - 1 == _BATCH - 1:
                 self.scorer.flush()
         self.scorer.flush()

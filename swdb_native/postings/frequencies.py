@@ -22,6 +22,11 @@ _NO_STAMP: Final = -1
 _MOST_SORTED_ROWS: Final = 128
 
 
+def idf_of(records: i64, count: i64) -> float:
+    """Returns BM25's inverse document frequency of a term that `count` of the records have."""
+    return math.log1p((c.real(records - count) + 0.5) / (c.real(count) + 0.5))
+
+
 @final
 class Corrections:
     """Keeps, for each term, what must be added to the count in a segment's directory.
@@ -136,8 +141,7 @@ class Frequencies:
         return total
 
     def idf(self, term: i64) -> float:
-        count = c.real(self.count(term))
-        return math.log1p((c.real(self.records) - count + 0.5) / (count + 0.5))
+        return idf_of(self.records, self.count(term))
 
     def apply_idf(self, terms: i64, weights: i64, size: i64) -> None:
         """Multiplies each f64 weight by the inverse document frequency of its i64 term."""

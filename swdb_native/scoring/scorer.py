@@ -24,7 +24,7 @@ _BATCH: Final = 128
 
 @final
 class Scorer:
-    """`add` queues a row, and `flush` scores the queue. No row is scored twice."""
+    """Add rows to `taken`, and `flush` scores the new ones. No row is scored twice."""
 
     def __init__(self, query: Query, top: Top) -> None:
         self.query = query
@@ -50,11 +50,6 @@ class Scorer:
         self.taken.clear()
         self.top.clear()
         self.scored = 0
-
-    def add(self, step: i64, row: i64) -> None:
-        """Queues a row of a step's segment, if the step allows it."""
-        if not steps.allowed(step) or bits.has(steps.allowed(step), row):
-            self.taken.add(steps.first_number(step) + row)
 
     def flush(self) -> None:
         while self.scored < self.taken.size:

@@ -3,20 +3,18 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from counting import lines_read
 from model import filled
 
 import swdb
 from swdb.merging import policy
 from swdb.recall import choice
-from swdb.search import running
 from tools.trials import families
 from tools.trials.recall import best_scores, recall_of
 
 
 def work(structure, docs, queries, **options):
-    before = sum(searcher.lines()[structure] for searcher in running._idle)
-    docs.search_batch(queries, **options)
-    return sum(searcher.lines()[structure] for searcher in running._idle) - before
+    return lines_read(structure, docs.search_batch, queries, **options)
 
 
 @pytest.mark.parametrize("name", families.FAMILIES)

@@ -4,18 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from counting import lines_read
 from model import filled
 
 import swdb
 from swdb import SearchParams
-from swdb.search import planning, running
+from swdb.search import planning
 from swdb_native import kernel_sets
-
-
-def lines_read(structure, search, *arguments, **options):
-    before = sum(searcher.lines()[structure] for searcher in running._idle)
-    search(*arguments, **options)
-    return sum(searcher.lines()[structure] for searcher in running._idle) - before
 
 
 @pytest.fixture(scope="module")

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from counting import lines_read
 from model import filled, random_vectors
 
 import swdb
 from swdb.cli.generated import generate
-from swdb.search import running
 from tools.trials import families
 
 
@@ -123,8 +123,6 @@ def test_a_query_with_short_lists_is_searched_exactly(db, data, never_exact_for_
 
     def lines(frequency):
         terms = np.abs(frequencies - frequency).argsort()[:100].tolist()
-        before = sum(searcher.lines()["sketches"] for searcher in running._idle)
-        docs.search(dict.fromkeys(terms, 1.0))
-        return sum(searcher.lines()["sketches"] for searcher in running._idle) - before
+        return lines_read("sketches", docs.search, dict.fromkeys(terms, 1.0))
 
     assert lines(30) == 0 < lines(4000)

@@ -7,30 +7,26 @@ from pathlib import Path
 import numpy as np
 
 import swdb
+from tools.bench.corpus import split_rows
+from tools.bench.recall import TIE, exact_scores
 from tools.trials import families, harness
 
 KS = (1, 10, 100)
 # For each recall, this is how far under it a family may fall.
 TOLERANCES = {0.9: 0.015, 0.95: 0.015, 0.99: 0.005}
 QUERIES = 1000
-# A row within this share of the k-th score is tied with it.
-TIE = 1e-3
 
 
 def best_scores(docs: families.Matrix, queries: families.Matrix, k: int) -> np.ndarray:
     """Returns each query's k best scores by brute force, best first."""
-    by_term, best = docs.T.tocsr(), np.empty((queries.shape[0], k))
-    for i in range(len(best)):
-        entries = slice(*queries.indptr[i : i + 2])
-        scores = by_term[queries.indices[entries]].T @ queries.data[entries]
-        best[i] = -np.sort(np.partition(-scores, k - 1)[:k])
-    return best
+    scored = exact_scores(docs, split_rows(queries))
+    return np.array([-np.sort(np.partition(-scores, k - 1)[:k]) for scores in scored])
 
 
 def recall_of(found: list[list[swdb.Hit]], best: np.ndarray) -> float:
     """Returns the share of the true hits with positive scores that was found."""
     right = sum(
-        hit.score > 0 and hit.score >= (1 - TIE) * scores[-1]
+        hit.score > 0 and hit.score >= TIE * scores[-1]
         for hits, scores in zip(found, best, strict=True)
         for hit in hits
     )
