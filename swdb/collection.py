@@ -82,6 +82,7 @@ class Collection:
         *,
         metadata: Metadata = None,
         texts: Texts = None,
+        dense: Any = None,
     ) -> None:
         """Stores new records. If any of them is refused, none is stored.
 
@@ -89,9 +90,12 @@ class Collection:
         single record, you can pass the id and its items without lists. If the collection has an
         encoder, a record that has no vector gets one from its text.
 
+        If the collection was made with `dense`, pass the dense vectors as a 2-D array, or as a list
+        with a vector or None for each id. A record may have either kind of vector, or both.
+
         Raises `DuplicateIdError` if an id is already stored, or is given twice.
         """
-        self._put((ids, vectors, metadata, texts), overwrite=False)
+        self._put((ids, vectors, metadata, texts, dense), overwrite=False)
 
     def upsert(
         self,
@@ -100,12 +104,13 @@ class Collection:
         *,
         metadata: Metadata = None,
         texts: Texts = None,
+        dense: Any = None,
     ) -> None:
         """Stores records as `add` does, but replaces the whole record if its id already exists.
 
         If an id is given more than once, its last record is stored.
         """
-        self._put((ids, vectors, metadata, texts), overwrite=True)
+        self._put((ids, vectors, metadata, texts, dense), overwrite=True)
 
     def update(
         self,
@@ -114,6 +119,7 @@ class Collection:
         vector: Any = KEEP,
         metadata: Mapping[str, Any] | Unchanged | None = KEEP,
         text: str | Unchanged | None = KEEP,
+        dense: Any = KEEP,
     ) -> None:
         """Changes the given parts of a record, or raises `NotFoundError` if it does not exist.
 
@@ -126,7 +132,9 @@ class Collection:
         find the record.
         """
         self._store.check_writable()
-        record = update(self._maintenance, self._collection, check_id(id), vector, metadata, text)
+        record = update(
+            self._maintenance, self._collection, check_id(id), vector, metadata, text, dense
+        )
         self._warnings.notice_write(self._collection, record)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
@@ -145,7 +153,7 @@ class Collection:
 
         return self._maintenance.apply(self._collection, edit)
 
-    def _put(self, columns: tuple[object, object, object, object], overwrite: bool) -> None:
+    def _put(self, columns: tuple[object, object, object, object, object], overwrite: bool) -> None:
         records = store(self._maintenance, self._collection, columns, overwrite=overwrite)
         self._warnings.notice_write(self._collection, records)
 

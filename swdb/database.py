@@ -127,6 +127,8 @@ class Database:
         idf: bool | None = None,
         encoder: str | os.PathLike[str] | None = None,
         searchable: Sequence[str] | None = None,
+        dense: int | str | os.PathLike[str] | None = None,
+        metric: Literal["cosine", "dot"] | None = None,
         **unknown: None,
     ) -> Collection:
         """Opens the collection with this name, and creates it if it does not exist.
@@ -152,6 +154,9 @@ class Database:
                 With BM25, `index` defaults to "flat" and `idf` to True.
             searchable: The names of metadata fields, such as ["title"], whose text is encoded
                 together with each record's own text. The stored text is unchanged.
+            dense: Lets each record have a dense vector too. Pass their size, from 1 to 16,384, or
+                the name or folder of a sentence-transformers model that makes them from texts.
+            metric: How dense vectors are compared: by "cosine", the default, or by "dot" product.
         """
         given = check_settings(
             precision=precision,
@@ -161,6 +166,8 @@ class Database:
             idf=idf,
             encoder=encoder,
             searchable=searchable,
+            dense=dense,
+            metric=metric,
             **unknown,
         )
         if (found := self._find(name)) is None:
@@ -175,13 +182,15 @@ class Database:
     def _check_stored_settings(self, collection: OpenCollection, given: dict[str, Any]) -> None:
         """Reads the settings again, because the folder of an encoder may have changed."""
         with self._store.read() as reader:
-            settings = (manifest.get(reader, collection.name) or collection).settings
+            arguments = (
+                manifest.get(reader, collection.name) or collection
+            ).settings.as_arguments()
         for setting, value in given.items():
-            if value != (stored := getattr(settings, setting)):
+            if setting == "searchable":
+                value = list(value)
+            if value != (stored := arguments[setting]):
                 if setting == "encoder" and texts.relocate(self._store, collection, value):
                     continue
-                if setting == "searchable":
-                    stored, value = list(stored), list(value)
                 raise InputError(
                     f"collection {collection.name!r} was made with {setting}={stored!r}, "
                     f"not {value!r}"

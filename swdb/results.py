@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 class Record(NamedTuple):
     """A stored record. If it was stored without a vector, its `vector` is an empty dict."""
@@ -10,6 +13,38 @@ class Record(NamedTuple):
     vector: dict[Any, float]
     metadata: dict[str, Any] | None
     text: str | None
+
+    @property
+    def dense(self) -> NDArray[np.float32] | None:
+        """The record's dense vector, or None. It is not one of the tuple's four items."""
+        return None
+
+
+class _RecordWithDense(Record):
+    """A named tuple has no room for an attribute, so this subclass keeps it in its `__dict__`."""
+
+    _dense: NDArray[np.float32] | None = None
+
+    @property
+    def dense(self) -> NDArray[np.float32] | None:
+        return self._dense
+
+    def _replace(self, /, **changes: Any) -> Any:
+        return with_dense(Record(*self)._replace(**changes), self._dense)
+
+    __replace__ = _replace
+
+    def __repr__(self) -> str:
+        return repr(Record(*self))
+
+
+def with_dense(record: Record, dense: NDArray[np.float32] | None) -> Record:
+    """Returns a record without a dense vector, together with this one."""
+    if dense is None:
+        return record
+    extended = _RecordWithDense(*record)
+    extended._dense = dense
+    return extended
 
 
 class Hit(NamedTuple):

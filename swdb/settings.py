@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Set
+from dataclasses import replace
 from itertools import islice
 from typing import Any, Final
 
 from swdb import encoders
 from swdb.encoders.names import is_bm25
 from swdb.errors import InputError, brief
-from swdb.params import WEIGHT_ERRORS, BuildParams, choice, flag, number
+from swdb.params import WEIGHT_ERRORS, BuildParams, choice, count, flag, number
 from swdb.records.ids import is_iterable
-from swdb.storage.manifest import Settings
+from swdb.storage.manifest import SETTING_NAMES, Settings
+from swdb.vectors.dense import MAX_DENSE_SIZE
 
 _BM25_SETTINGS: Final[dict[str, Any]] = {"index": "flat", "idf": True}
 # Every write stores the settings again, so they must stay small.
@@ -21,7 +23,7 @@ _LONGEST_FIELD: Final = 256
 
 def check_settings(**settings: Any) -> dict[str, Any]:
     """Returns the settings that are not None, in the form in which `Settings` holds them."""
-    if unknown := settings.keys() - Settings.__slots__:
+    if unknown := settings.keys() - SETTING_NAMES:
         raise InputError(f"{brief(min(unknown))} is not a setting of a collection")
     given = {name: value for name, value in settings.items() if value is not None}
     if "precision" in given:
@@ -38,6 +40,10 @@ def check_settings(**settings: Any) -> dict[str, Any]:
         given["encoder"] = encoders.check_name(given["encoder"])
     if "searchable" in given:
         given["searchable"] = _check_searchable(given["searchable"])
+    if "dense" in given:
+        given["dense"] = _check_dense(given["dense"])
+    if "metric" in given:
+        given["metric"] = choice("metric", given["metric"], ("cosine", "dot"))
     if not isinstance(given.get("build", BuildParams()), BuildParams):
         raise InputError(f"build must be an swdb.BuildParams, not {brief(given['build'])}")
     return given
@@ -47,12 +53,21 @@ def new_settings(given: dict[str, Any]) -> Settings:
     """Returns all the settings of a new collection, from the checked ones that were given."""
     implied = _BM25_SETTINGS if is_bm25(given.get("encoder")) else {}
     settings = Settings(**implied | given)
-    if settings.searchable and settings.encoder is None:
+    if "metric" in given and not settings.dense:
+        raise InputError(
+            "metric says how dense vectors are compared, so it needs dense too, such as "
+            "dense=384; sparse vectors are always compared by their inner product"
+        )
+    if settings.searchable and not settings.encodes_texts:
         raise InputError(
             "searchable needs an encoder to turn those fields into vectors; "
             "pass one too, such as encoder='bm25:english'"
         )
-    return settings
+    return replace(settings, dense_size=int(settings.dense or 0))
+
+
+def _check_dense(dense: object) -> int | str:
+    return count("dense", dense, 1, MAX_DENSE_SIZE)
 
 
 def _check_searchable(fields: Any) -> tuple[str, ...]:

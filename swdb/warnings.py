@@ -58,7 +58,8 @@ class Warnings:
 
     def notice_write(self, collection: OpenCollection, records: Incoming) -> None:
         """Follows a write, whose records may also decide the uses that were undecided."""
-        if records.has_texts and not records.vectors.kind and not collection.settings.encoder:
+        has_vectors = records.vectors.kind or records.dense
+        if records.has_texts and not has_vectors and not collection.settings.encodes_texts:
             self._check_texts_without_vectors(collection)
         if (examined := self._examined.get(collection.number)) and examined.undecided:
             examined.expiry = -math.inf

@@ -90,9 +90,5 @@ def _each(reader: Reader, described: Manifest) -> Iterator[str]:
     collection = OpenCollection(described)
     view = collection.view(reader)
     stored_fingerprint(reader, described.number)  # This raises if it is malformed.
-    flaws = [
-        x
-        for segment_view in view.segments
-        for x in flaws_of_segment(segment_view, described.vocabulary)
-    ]
+    flaws = [x for segment_view in view.segments for x in flaws_of_segment(segment_view, described)]
     yield from flaws or flaws_of_records(reader, collection, view)

@@ -11,6 +11,7 @@ from swdb.indexing.inversion import invert
 from swdb.segments import bitmaps
 from swdb.segments.segment import Segment
 from swdb.segments.views import SegmentView
+from swdb.storage.manifest import Manifest, Settings
 from swdb.system.work import Work, ranges
 from swdb_native.base import chunked, memory
 from swdb_native.impacts import lists as impact_lists
@@ -23,7 +24,8 @@ from swdb_native.wave import graph, part_audit, sketches
 _PIECE_ROWS: Final = 8192
 
 
-def flaws_of_segment(segment_view: SegmentView, vocabulary: int) -> Iterator[str]:
+def flaws_of_segment(segment_view: SegmentView, described: Manifest) -> Iterator[str]:
+    vocabulary = described.vocabulary
     entry, segment, head = segment_view.entry, segment_view.segment, segment_view.segment.head
     segment.verify()
     if (entry.kind, entry.rows, entry.entries) != (head.kind, head.rows, head.entries):
@@ -35,6 +37,8 @@ def flaws_of_segment(segment_view: SegmentView, vocabulary: int) -> Iterator[str
         yield "a segment's head does not describe its arrays"
     elif not _rows_are_sound(segment, vocabulary):
         yield "a segment's rows are malformed, or are not what its head says"
+    elif not _dense_vectors_are_sound(segment, described.settings):
+        yield "a segment has a dense vector of the wrong size, or with the wrong norm"
     else:
         for structure in _wrong_structures(segment, vocabulary):
             yield f"a segment's rows disagree with its {structure}"
@@ -65,6 +69,13 @@ def _rows_are_sound(segment: Segment, vocabulary: int) -> bool:
         and bool((np.diff(segment.arrays["serials"].read(np.int64)) > 0).all())
         and rows.statistics(data.table, spans.table, head.rows)
         == (head.entries, head.largest, head.signed)
+    )
+
+
+def _dense_vectors_are_sound(segment: Segment, settings: Settings) -> bool:
+    return all(
+        rows.are_dense_sound(segment.address, *x, settings.dense_size, settings.metric == "dot")
+        for x in ranges(segment.head.rows, _PIECE_ROWS)
     )
 
 

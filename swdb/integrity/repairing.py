@@ -14,14 +14,13 @@ from swdb.errors import CorruptionError, InputError
 from swdb.integrity.checking import Findings, check
 from swdb.integrity.salvage import Salvage
 from swdb.merging.changes import Change
-from swdb.results import Record
 from swdb.segments.views import OpenCollection
 from swdb.storage import keys, manifest, queries, versions
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
 from swdb.writing import writes
-from swdb.writing.incoming import check_records
+from swdb.writing.incoming import check_stored
 from swdb.writing.texts import copy_fingerprint
 
 Lost: TypeAlias = list[int | str | None]
@@ -86,7 +85,7 @@ def _rewrite(number: int, writer: Writer) -> None:
     collection, records = OpenCollection(new), salvage.records()
     change = Change(writer, collection)
     while batch := list(islice(records, _BATCH_RECORDS)):
-        _add(change, batch)
+        writes.put(change, check_stored(batch, new.settings), overwrite=False)
     change.save()
     with suppress(CorruptionError):
         if tuned_on := queries.get(writer, number):
@@ -108,8 +107,3 @@ def _successor(writer: Writer, number: int, old: Manifest | None) -> Manifest:
     if name is None or any(x.name == name for x in manifest.every_sound(writer)):
         name = f"recovered-{number:016x}"
     return manifest.create(writer, name, settings)
-
-
-def _add(change: Change, batch: list[Record]) -> None:
-    ids, vectors, metadata, texts = map(list, zip(*batch, strict=True))
-    writes.put(change, check_records(ids, vectors, metadata, texts), overwrite=False)

@@ -13,8 +13,9 @@ import numpy as np
 
 from swdb.errors import CorruptionError
 from swdb.integrity.records import listing_of
-from swdb.results import Record
+from swdb.results import Record, with_dense
 from swdb.segments import bitmaps
+from swdb.segments.lookup import dense_at, payload_at
 from swdb.segments.segment import may_hold_rows, open_segment
 from swdb.storage import keys
 from swdb.storage.manifest import Manifest
@@ -57,11 +58,8 @@ class Salvage:
     def _record(self, row: int) -> Record:
         numbers, weights = rows.entries_of(row)
         vector = dict(zip(map(self._terms.__getitem__, numbers), weights, strict=True))
-        if not rows.has_payload(row):
-            return Record(rows.id_of(row), vector, None, None)
-        return Record(
-            rows.id_of(row), vector, *self._table.payload(self._reader, rows.serial_of(row))
-        )
+        record = Record(rows.id_of(row), vector, *payload_at(self._reader, self._table, row))
+        return with_dense(record, dense_at(row))
 
 
 def _whole_rows(reader: Reader, prefix: bytes) -> Iterator[tuple[Listing, int]]:

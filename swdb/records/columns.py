@@ -1,4 +1,4 @@
-"""Checks the arguments of `add` and `upsert`: a column each of ids, vectors, metadata and texts."""
+"""Checks the arguments of `add` and `upsert`, each of which is a column of the records."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from swdb.records import payloads
 from swdb.records.ids import MAX_NAME_BYTES, check_ids, is_iterable, is_one_id, is_too_long
 from swdb.records.searchable import text_to_encode
 from swdb.vectors import Batch, as_listed, one_vector, pandas_types, to_batch
+from swdb.vectors.dense import Dense, DenseSettings, check_dense, check_dense_rows
 
 # From this many texts, encoding them as one batch pays for setting that up.
 _FEWEST_BATCHED: Final = 4
@@ -35,6 +36,13 @@ class Encode(Protocol):
         """Does the same, but may return a `Batch`, which is faster for many texts."""
 
 
+class DenseColumn(NamedTuple):
+    """The argument `dense` of a write, with what it takes to check it."""
+
+    given: object
+    settings: DenseSettings
+
+
 class Columns(NamedTuple):
     """Checked records. `metadata` and `payloads` are None if no metadata or texts were passed."""
 
@@ -43,24 +51,48 @@ class Columns(NamedTuple):
     metadata: list[dict[str, Any] | None] | None  # These may be the user's own dicts.
     payloads: list[bytes] | None
     has_texts: bool
+    dense: list[Dense | None] | None  # This is None if no record has a dense vector.
 
 
 def check_columns(
-    ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None = None
+    ids: object,
+    vectors: object,
+    metadata: object,
+    texts: object,
+    encode: Encode | None = None,
+    dense: DenseColumn | None = None,
 ) -> Columns:
     """Checks every record. `encode` makes the vectors of the records that have only a text."""
     try:
-        return _check_columns(ids, vectors, metadata, texts, encode)
+        return _check_columns(ids, vectors, metadata, texts, encode, dense)
     except InputError as error:
         raise InputError(f"{error}; nothing was written") from error.__cause__
 
 
 def _check_columns(
-    ids: object, vectors: object, metadata: object, texts: object, encode: Encode | None
+    ids: object,
+    vectors: object,
+    metadata: object,
+    texts: object,
+    encode: Encode | None,
+    dense: DenseColumn | None,
 ) -> Columns:
     if not (is_one := is_one_id(ids)):
-        _check_shape_of_ids(ids, is_alone=vectors is metadata is texts is None)
+        _check_shape_of_ids(
+            ids, is_alone=vectors is metadata is texts is (dense and dense.given) is None
+        )
     listed = check_ids(ids)
+
+    def describe(row: int) -> str:
+        return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
+
+    dense_rows: list[Dense | None] | None = None
+    if dense is not None and not pandas_types.is_missing(dense.given):
+        if is_one:
+            dense_rows = [check_dense(dense.given, dense.settings, describe(0))]
+        else:
+            dense_rows = check_dense_rows(dense.given, dense.settings, describe)
+            _check_length("dense vectors", len(dense_rows), len(listed))
     if pandas_types.is_missing(vectors):
         vectors = None
     packed = fields = None
@@ -73,10 +105,6 @@ def _check_columns(
             (vectors,) = _with_encoded([None], fields, text_list, encode)
         elif encode and not is_one:
             vectors = _with_encoded(vectors, fields, text_list, encode)
-
-    def describe(row: int) -> str:
-        return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
-
     if vectors is None:
         batch = to_batch([None] * len(listed), describe)
     elif is_one:
@@ -85,7 +113,9 @@ def _check_columns(
         batch = to_batch(vectors, describe)
     _check_length("vectors", len(batch), len(listed))
     _check_terms(batch, describe)
-    return Columns(listed, batch, fields, packed, any(text_list))
+    if dense_rows is not None and all(x is None for x in dense_rows):
+        dense_rows = None
+    return Columns(listed, batch, fields, packed, any(text_list), dense_rows)
 
 
 def _check_shape_of_ids(ids: object, *, is_alone: bool) -> None:

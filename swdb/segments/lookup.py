@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from swdb.errors import NotFoundError, brief
-from swdb.results import Record
+from swdb.results import Record, with_dense
 from swdb.segments.views import OpenCollection, View
 from swdb.storage.records import RecordTable
 from swdb.storage.transactions import Reader
+from swdb.vectors.dense import Dense
 from swdb_native.rows import rows
 
 
@@ -31,7 +34,14 @@ def need(reader: Reader, collection: OpenCollection, id: int | str) -> Record:
 def record_at(reader: Reader, collection: OpenCollection, row: int) -> Record:
     numbers, weights = rows.entries_of(row)
     vector = dict(zip(collection.terms.terms_of(reader, numbers), weights, strict=True))
-    return Record(rows.id_of(row), vector, *payload_at(reader, collection.table, row))
+    record = Record(rows.id_of(row), vector, *payload_at(reader, collection.table, row))
+    return with_dense(record, dense_at(row))
+
+
+def dense_at(row: int) -> Dense | None:
+    """Returns a copy of a row's dense vector, if it has one."""
+    values = rows.dense_bytes(row)
+    return None if values is None else np.frombuffer(values, np.float32).copy()
 
 
 def payload_at(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 import msgpack
 
@@ -27,6 +28,20 @@ class Settings:
     encoder: str | None = None
     build: BuildParams = field(default_factory=BuildParams)
     searchable: tuple[str, ...] = ()
+    dense: int | str | None = None  # The size of the dense vectors, or the model that makes them.
+    metric: str = "cosine"
+    # This follows from `dense`, and is 0 without it. It is stored so that no model has to be loaded
+    # to find it out.
+    dense_size: int = 0
+
+    @property
+    def dense_model(self) -> str | None:
+        return self.dense if isinstance(self.dense, str) else None
+
+    @property
+    def encodes_texts(self) -> bool:
+        """Whether a text is turned into a vector of either kind."""
+        return self.encoder is not None or self.dense_model is not None
 
     @property
     def bm25(self) -> Bm25Name | None:
@@ -35,13 +50,18 @@ class Settings:
 
     def as_arguments(self) -> dict[str, Any]:
         """Returns the settings as `Database.collection` accepts them."""
-        given = {name: getattr(self, name) for name in self.__slots__}
-        return given | {"searchable": list(self.searchable)}
+        given = {name: getattr(self, name) for name in SETTING_NAMES}
+        metric = self.metric if self.dense else None
+        return given | {"searchable": list(self.searchable), "metric": metric}
 
     def as_dict(self) -> dict[str, Any]:
         """Returns the settings in a form that can be written as JSON or msgpack."""
         build = {name: getattr(self.build, name) for name in BuildParams.__slots__}
         return self.as_arguments() | {"build": build}
+
+
+# These are the settings that a user may give.
+SETTING_NAMES: Final = tuple(x.name for x in dataclasses.fields(Settings) if x.name != "dense_size")
 
 
 class Entry(NamedTuple):
@@ -101,7 +121,7 @@ def create(writer: Writer, name: str, settings: Settings) -> Manifest:
 def put_settings(writer: Writer, manifest: Manifest) -> None:
     """Stores the copy of the settings that a repair uses if the manifest is damaged."""
     key = keys.collection(manifest.number) + keys.SETTINGS
-    writer.put(key, msgpack.packb(manifest.settings.as_dict()))
+    writer.put(key, msgpack.packb(_fields_of(manifest.settings)))
 
 
 def put(writer: Writer, manifest: Manifest) -> bytes:
@@ -116,7 +136,10 @@ def put(writer: Writer, manifest: Manifest) -> bytes:
 
 @lru_cache(maxsize=64)
 def _fields_of(settings: Settings) -> dict[str, Any]:
-    return settings.as_dict()
+    stored = settings.as_dict()
+    if settings.dense:
+        return stored | {"dense_size": settings.dense_size}
+    return {name: value for name, value in stored.items() if name not in ("dense", "metric")}
 
 
 def decode(value: bytes) -> Manifest:

@@ -13,7 +13,9 @@ from swdb.filters import field_keys, long_keys
 from swdb.segments.assembly import Ints, Material, Pieces
 from swdb.storage.terms import UNKNOWN, Terms
 from swdb.storage.transactions import Reader
+from swdb.vectors.dense import Dense
 from swdb.writing.incoming import Incoming
+from swdb_native.base import memory
 from swdb_native.rows import rows
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -73,10 +75,11 @@ def encode(
     else:
         id_bytes, id_starts = int_ids.tobytes(), np.arange(0, 8 * count + 1, 8)
 
+    dense, dense_values = _dense_addresses(records.dense)
     bounds = np.empty(count + 1, np.int64)
-    data = np.empty(rows.most_bytes(count, len(numbers), len(id_bytes)), np.uint8)
+    data = np.empty(rows.most_bytes(count, len(numbers), len(id_bytes), dense_values), np.uint8)
     entries = (vectors.starts, numbers, vectors.weights)
-    rows.encode(entries, (id_starts, id_bytes), serials, flags, count, (bounds, data))
+    rows.encode(entries, (id_starts, id_bytes), dense, serials, flags, count, (bounds, data))
     encoded, signatures = Pieces.end_to_end(data, bounds), np.empty(count, np.uint32)
     rows.sign(encoded.addresses, count, signatures)
 
@@ -92,6 +95,14 @@ def encode(
         )
     keys = Pieces.end_to_end(key_bytes, key_starts)
     return Material(serials, encoded, keys, key_rows, (data, key_bytes)), signatures
+
+
+def _dense_addresses(vectors: list[Dense | None] | None) -> tuple[tuple[Ints | None, int], int]:
+    """Returns the dense vectors as `rows.encode` takes them, and their total number of values."""
+    if vectors is None or not (sizes := [len(x) for x in vectors if x is not None]):
+        return (None, 0), 0
+    addresses = [0 if x is None else memory.address_of(x) for x in vectors]
+    return (np.array(addresses, np.int64), sizes[0]), sum(sizes)
 
 
 def _as_int64(ids: list[int | str]) -> Ints | None:

@@ -6,6 +6,7 @@ from functools import partial
 
 from swdb.merging.changes import Change
 from swdb.merging.maintenance import Maintenance
+from swdb.records.columns import DenseColumn
 from swdb.segments.views import OpenCollection
 from swdb.writing import writes
 from swdb.writing.incoming import Incoming, check_records
@@ -15,16 +16,17 @@ from swdb.writing.texts import DocumentEncoder
 def store(
     maintenance: Maintenance,
     collection: OpenCollection,
-    columns: tuple[object, object, object, object],
+    columns: tuple[object, object, object, object, object],
     *,
     overwrite: bool,
 ) -> Incoming:
-    """Checks the ids, vectors, metadata and texts in `columns`, and then locks and writes."""
+    """Checks the ids, vectors, metadata, texts and dense vectors, and then locks and writes."""
     maintenance.store.check_open_for_writing()
     if collection.settings.encoder:  # Encoding is slow, and reads the database.
         maintenance.store.check_writable()
     encoder = DocumentEncoder(maintenance.store, collection)
-    records = check_records(*columns, encoder if collection.settings.encoder else None)
+    dense = DenseColumn(columns[4], collection.settings)
+    records = check_records(*columns[:4], encoder if collection.settings.encoder else None, dense)
     maintenance.apply(collection, partial(put, maintenance, encoder, records, overwrite))
     return records
 

@@ -10,6 +10,7 @@ from swdb.errors import InputError, brief
 from swdb.merging.changes import Change
 from swdb.merging.maintenance import Maintenance
 from swdb.records import payloads
+from swdb.records.columns import DenseColumn
 from swdb.records.searchable import text_to_encode
 from swdb.results import Record
 from swdb.segments import lookup
@@ -36,6 +37,7 @@ def update(
     vector: Any,
     metadata: Any,
     text: Any,
+    dense: Any,
 ) -> Incoming:
     """Rewrites one record. It is encoded before the lock is taken, as that can be slow."""
     encoder = DocumentEncoder(maintenance.store, collection)
@@ -60,7 +62,9 @@ def update(
         return old.vector if vector is KEEP else {} if vector is None else vector, merged, new_text
 
     def edit(change: Change) -> Incoming:
-        record = check_records(id, *parts(lookup.need(change.writer, collection, id)))
+        old = lookup.need(change.writer, collection, id)
+        column = DenseColumn(old.dense if dense is KEEP else dense, collection.settings)
+        record = check_records(id, *parts(old), dense=column)
         storing.put(maintenance, encoder, record, True, change)
         return record
 

@@ -78,10 +78,13 @@ def _without_repeats(records: Incoming, overwrite: bool) -> Incoming:
 
 def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: Ints) -> None:
     starts, precision = records.vectors.starts, change.manifest.settings.precision
+    most_rows = policy.MOST_ROWS // 2
+    if records.dense:
+        most_rows = min(most_rows, _PIECE_ENTRIES // change.manifest.settings.dense_size)
     first = 0
     while first < len(serials):
         fitting = int(starts.searchsorted(starts[first] + _PIECE_ENTRIES, side="right")) - 1
-        end = min(fitting, first + policy.MOST_ROWS // 2)
+        end = min(fitting, first + most_rows)
         piece = records if end - first == len(serials) else records.slice(first, end)
         numbers = _number_terms(change, piece.vectors)
         material, signatures = encode(piece, numbers, serials[first:end], precision)

@@ -1,6 +1,6 @@
 """Rows: their layout, and how they are read, written and audited.
 
-A row is a record's vector together with its serial and its id:
+A row is a record's vectors together with its serial and its id:
 
     i64      the serial
     u32      the number of entries in the low 24 bits, and the flags above them
@@ -10,6 +10,9 @@ A row is a record's vector together with its serial and its id:
     u16[]    the high 16 bits of each term, if the row is wide
     ...      the weights: f16 with the flag `ROW_HALF`, bytes with `ROW_BYTE`, and otherwise f32
     bytes    the id
+    u32      the size of the dense vector, if the row has the flag `ROW_DENSE`
+    f64      its Euclidean norm, with the same flag
+    f32[]    its values, as they were given, with the same flag
     u32      a signature of all the above
 
 The scale of floats is 2 to that power. The scale of bytes is `kernels.fine_scale` of it. A byte is
@@ -47,10 +50,15 @@ MAX_TERMS: Final = 1 << 18
 ROW_ROUNDED: Final = 8 << 24  # The weights were given with more precision than a float32 has.
 ROW_TEXT_ID: Final = 16 << 24  # The id is UTF-8, not a little-endian signed integer.
 ROW_PAYLOAD: Final = 32 << 24  # The record has metadata or text.
+# `encode` sets this flag itself.
+ROW_DENSE: Final = 128 << 24  # A dense vector follows the id.
 
 DAMAGED: Final = -2
 
 _ID_SIZE: Final = 12  # This is the byte offset of the size of the id.
+# These are byte offsets from the end of the id, where the size of a dense vector lies.
+_DENSE_NORM: Final = 4
+_DENSE_VALUES: Final = 12
 _SIGNATURE_BYTES: Final = 4
 _FLOAT32_MAX: Final = 3.4028234663852886e38
 
@@ -125,8 +133,47 @@ def id_address(row: i64) -> i64:
     return _weights_of(row) + (size_of(row) << 2 >> narrower)
 
 
+def end_of_id(row: i64) -> i64:
+    """Returns the address after the id. Unlike `end_of`, it reads only the row's first 16 bytes."""
+    return id_address(row) + c.u16(row + _ID_SIZE, 0)
+
+
+def dense_size(row: i64) -> i64:
+    """Returns the number of values in the dense vector, or 0 if the row has none."""
+    if _flags_of(row) & ROW_DENSE:
+        return c.u32(end_of_id(row), 0)
+    return 0
+
+
+def dense_address(row: i64) -> i64:
+    """Returns the address of the dense vector's f32 values, which is not aligned, or else 0."""
+    if _flags_of(row) & ROW_DENSE:
+        return end_of_id(row) + _DENSE_VALUES
+    return 0
+
+
+def dense_norm(row: i64) -> float:
+    """Returns the Euclidean norm of the dense vector, or 0 if the row has none."""
+    return c.f64(end_of_id(row) + _DENSE_NORM, 0) if _flags_of(row) & ROW_DENSE else 0.0
+
+
+def dense_bytes(row: i64) -> bytes | None:
+    """Returns a copy of the dense vector's values, if the row has them."""
+    values = dense_address(row)
+    return c.read_bytes(values, 4 * dense_size(row)) if values else None
+
+
+def _true_norm(row: i64) -> float:
+    values, total = dense_address(row), 0.0
+    for i in range(dense_size(row)):
+        total += c.f32(values, i) * c.f32(values, i)
+    return c.root(total)
+
+
 def end_of(row: i64) -> i64:
-    return id_address(row) + c.u16(row + _ID_SIZE, 0) + _SIGNATURE_BYTES
+    if _flags_of(row) & ROW_DENSE:
+        return dense_address(row) + 4 * dense_size(row) + _SIGNATURE_BYTES
+    return end_of_id(row) + _SIGNATURE_BYTES
 
 
 def signature_of(row: i64) -> i64:
@@ -151,9 +198,9 @@ def sign(addresses: object, count: i64, signatures: object) -> None:
 
 def is_whole(row: i64, end: i64) -> bool:
     """Whether a whole row starts at `row` and ends by `end`. The bytes may be anything."""
-    if row + ROW_TERMS > end or serial_of(row) >> 48 or _flags_of(row) >> 31 or end_of(row) > end:
+    if row + ROW_TERMS > end or serial_of(row) >> 48 or end_of_id(row) + _SIGNATURE_BYTES > end:
         return False
-    return signature_of(row) == _true_signature(row)
+    return end_of(row) <= end and signature_of(row) == _true_signature(row)
 
 
 def find_whole(start: i64, end: i64) -> list[int]:
@@ -209,14 +256,16 @@ def _as_written(weight: float) -> float:
     return weight
 
 
-def most_bytes(rows: int, entries: int, id_bytes: int) -> int:
+def most_bytes(rows: int, entries: int, id_bytes: int, dense_values: int) -> int:
     """Returns an upper bound on the size of some rows."""
-    return (ROW_TERMS + _SIGNATURE_BYTES) * rows + 8 * entries + id_bytes
+    dense = dense_values and _DENSE_VALUES * rows + 4 * dense_values
+    return (ROW_TERMS + _SIGNATURE_BYTES) * rows + 8 * entries + id_bytes + dense
 
 
 def encode(
     vectors: tuple[object, object, object],
     ids: tuple[object, object],
+    dense: tuple[object, int],
     serials: object,
     flags: object,
     count: i64,
@@ -225,11 +274,15 @@ def encode(
     """Writes rows end to end, with their i64 bounds and room for their signatures.
 
     `vectors` are i64 starts, i64 terms and f32 weights, and `ids` are i64 starts and bytes.
+    `dense` are the i64 address of each row's dense vector or 0, and the size of those vectors. If
+    that size is 0, the addresses are not read.
     """
     starts, terms, weights = c.address(vectors[0]), c.address(vectors[1]), c.address(vectors[2])
     id_starts, id_bytes = c.address(ids[0]), c.address(ids[1])
     serial, flag = c.address(serials), c.address(flags)
     bounds, data = c.address(out[0]), c.address(out[1])
+    dense_values: i64 = dense[1]
+    dense_addresses: i64 = c.address(dense[0]) if dense_values else 0
     longest: i64 = 0
     for i in range(count):
         longest = c.most(longest, c.s64(starts, i + 1) - c.s64(starts, i))
@@ -248,10 +301,19 @@ def encode(
         id_size = c.s64(id_starts, i + 1) - c.s64(id_starts, i)
         c.put_u16(row + _ID_SIZE, 0, id_size)
         c.copy(id_address(row), id_bytes + c.s64(id_starts, i), id_size)
+        if dense_addresses and c.s64(dense_addresses, i):
+            _write_dense(row, c.s64(dense_addresses, i), dense_values)
         row = end_of(row)
     c.put_s64(bounds, count, row - data)
     c.acquire_gil()
     memory.clear()  # mypyc frees a local after its last use, so this one must come last.
+
+
+def _write_dense(row: i64, values: i64, size: i64) -> None:
+    c.put_u32(row + ROW_SIZE_AND_FLAGS, 0, size_of(row) | _flags_of(row) | ROW_DENSE)
+    c.put_u32(end_of_id(row), 0, size)
+    c.copy(dense_address(row), values, 4 * size)
+    c.put_f64(end_of_id(row) + _DENSE_NORM, 0, _true_norm(row))
 
 
 def _sort_entries(terms: i64, weights: i64, size: i64, keys: i64) -> i64:
@@ -351,6 +413,19 @@ def are_sound(segment: i64, first: i64, end: i64, vocabulary: i64) -> bool:
             if term_of(row, j) >= vocabulary or not 0 < weight <= last:
                 return False
             last = weight
+    return True
+
+
+def are_dense_sound(segment: i64, first: i64, end: i64, size: i64, may_be_zero: bool) -> bool:
+    """Whether the dense vectors in a range of sound rows have this size and their true norms."""
+    for i in range(first, end):
+        row = row_at(segment, i)
+        if dense_address(row):
+            norm = dense_norm(row)
+            if not size or dense_size(row) != size or norm != _true_norm(row):
+                return False
+            if math.isinf(norm) or not (norm > 0 or may_be_zero):
+                return False
     return True
 
 

@@ -21,7 +21,7 @@ from swdb_native.base import pages, segments
 from swdb_native.base.chunked import element, is_inside, span_offset
 from swdb_native.kernels.offsets import SKETCH_GROUPS, SKETCH_SCALE, SKETCH_TAIL
 from swdb_native.kernels.offsets import SKETCH_TERMS as SKETCH_TERMS
-from swdb_native.rows.rows import end_of, is_signed, row_at, size_of, weight_of
+from swdb_native.rows.rows import end_of_id, is_signed, row_at, size_of, weight_of
 
 SKETCH_BYTES: Final = 16
 _OFFSET_SHIFT: Final = 24  # The offset starts at this bit of the sketch's second i64.
@@ -66,7 +66,7 @@ def verify(segment: i64, row: i64) -> bool:
         return False
     address = c.at(row_data, offset)
     is_scored = c.u16(sketch + SKETCH_SCALE, 0) == 0
-    return not is_scored or pages.verify(row_data, offset, end_of(address) - address)
+    return not is_scored or pages.verify(row_data, offset, end_of_id(address) - address)
 
 
 def write_sketches(segment: i64, first: i64, end: i64) -> None:
