@@ -91,7 +91,8 @@ class Collection:
         encoder, a record that has no vector gets one from its text.
 
         If the collection was made with `dense`, pass the dense vectors as a 2-D array, or as a list
-        with a vector or None for each id. A record may have either kind of vector, or both.
+        with a vector or None for each id. A record may have either kind of vector, or both. A dense
+        model makes the dense vector of each record that has a text and was given none.
 
         Raises `DuplicateIdError` if an id is already stored, or is given twice.
         """
@@ -127,6 +128,7 @@ class Collection:
         removed. Passing None for a whole part clears that part.
 
         If the collection has an encoder and you pass a text without a vector, the text is encoded.
+        A dense model does likewise if you pass a text without `dense`.
         The record is also encoded again if the value of a `searchable` field changes.
         Clearing the text keeps the vector, so pass `vector=None` too if searches should no longer
         find the record.

@@ -134,7 +134,8 @@ class Database:
         """Opens the collection with this name, and creates it if it does not exist.
 
         Settings are fixed when a collection is created, and passing a different value later raises
-        `InputError`. The one exception is that `encoder` may name a new folder for the same model.
+        `InputError`. The one exception is that `encoder` or `dense` may name a new folder for the
+        same model.
 
         Args:
             name: The collection's name.
@@ -189,7 +190,8 @@ class Database:
             if setting == "searchable":
                 value = list(value)
             if value != (stored := arguments[setting]):
-                if setting == "encoder" and texts.relocate(self._store, collection, value):
+                moved = next((x for x in texts.FINGERPRINTS if x == setting), None)
+                if moved and texts.relocate(self._store, collection, moved, value):
                     continue
                 raise InputError(
                     f"collection {collection.name!r} was made with {setting}={stored!r}, "

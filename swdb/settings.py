@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Set
 from dataclasses import replace
 from itertools import islice
@@ -50,7 +51,10 @@ def check_settings(**settings: Any) -> dict[str, Any]:
 
 
 def new_settings(given: dict[str, Any]) -> Settings:
-    """Returns all the settings of a new collection, from the checked ones that were given."""
+    """Returns all the settings of a new collection, from the checked ones that were given.
+
+    It loads a dense model to find the size of its vectors, so call it before taking the write lock.
+    """
     implied = _BM25_SETTINGS if is_bm25(given.get("encoder")) else {}
     settings = Settings(**implied | given)
     if "metric" in given and not settings.dense:
@@ -63,10 +67,16 @@ def new_settings(given: dict[str, Any]) -> Settings:
             "searchable needs an encoder to turn those fields into vectors; "
             "pass one too, such as encoder='bm25:english'"
         )
-    return replace(settings, dense_size=int(settings.dense or 0))
+    if settings.dense_model is None:
+        return replace(settings, dense_size=int(settings.dense or 0))
+    model = encoders.load(settings.dense_model, "dense")
+    model.fingerprint()  # This refuses a model that is not repeatable.
+    return replace(settings, dense_size=model.size)
 
 
 def _check_dense(dense: object) -> int | str:
+    if isinstance(dense, str | os.PathLike):
+        return encoders.check_dense_name(dense)
     return count("dense", dense, 1, MAX_DENSE_SIZE)
 
 

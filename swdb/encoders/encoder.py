@@ -4,43 +4,44 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import ClassVar, Literal, TypeAlias
 
 from swdb.encoders.fingerprints import Fingerprint, Sample, Vector, distance, sample_of
 from swdb.vectors import Batch
 
+# These are the settings of a collection that can name an encoder.
+Setting: TypeAlias = Literal["encoder", "dense"]
 
-class Encoder(ABC):
-    """Turns texts into vectors. It is safe to share between threads.
+
+class Fingerprinted(ABC):
+    """An encoder of sparse or dense vectors. It is safe to share between threads.
 
     Attributes:
+        setting: the setting of a collection that names such an encoder.
         identity: whatever must stay exactly the same and might not show in a few probes, such as
             a hash of a model's vocabulary, or the version of a stemmer's rules.
         probes: the texts whose vectors go into a new fingerprint.
         tolerance: the largest `distance` from a fingerprint that rounding can explain.
         most_terms: the number of terms to which the encoder cuts a vector, if it does.
         is_repeatable: whether the encoder is known to give the same vectors in every process.
-        count: for BM25, a function that counts the terms of a text, which gives a query's vector.
     """
 
+    setting: ClassVar[Setting]
     identity: str
     probes: Sequence[str]
     tolerance: float
     most_terms: int | None = None
     is_repeatable = False
-    count: Callable[[str], Vector] | None = None
 
     def __init__(self, name: str) -> None:
         self.name = name
         self._fingerprint: bytes | None = None
         self._matched: set[bytes] = set()
 
-    @abstractmethod
-    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
-        """Returns a vector for each text. `as_ints` asks for int terms, if the encoder has them."""
-
-    def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch | list[Vector]:
-        """Encodes the texts of records. An encoder returns a `Batch` if that is faster for it."""
-        return self.encode(texts, queries=False, as_ints=as_ints)
+    @property
+    def label(self) -> str:
+        """How a message refers to it."""
+        return f"the {'dense model' if self.setting == 'dense' else 'encoder'} {self.name!r}"
 
     @abstractmethod
     def probe(self, text: str, *, is_query: bool) -> Vector:
@@ -83,6 +84,25 @@ class Encoder(ABC):
         """Encodes the samples' texts again, and returns how far their vectors have moved."""
         vectors = [self.probe(sample.text, is_query=sample.is_query) for sample in samples]
         return distance(samples, vectors, self.most_terms)
+
+
+class Encoder(Fingerprinted):
+    """Turns texts into sparse vectors.
+
+    Attributes:
+        count: for BM25, a function that counts the terms of a text, which gives a query's vector.
+    """
+
+    setting: ClassVar[Setting] = "encoder"
+    count: Callable[[str], Vector] | None = None
+
+    @abstractmethod
+    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
+        """Returns a vector for each text. `as_ints` asks for int terms, if the encoder has them."""
+
+    def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch | list[Vector]:
+        """Encodes the texts of records. An encoder returns a `Batch` if that is faster for it."""
+        return self.encode(texts, queries=False, as_ints=as_ints)
 
 
 class BuiltIn(Encoder):

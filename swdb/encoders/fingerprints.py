@@ -18,7 +18,7 @@ import msgpack
 Vector: TypeAlias = dict[Any, float]
 
 # A sample keeps this many terms. More would catch little else, and every collection stores them.
-_KEPT_TERMS: Final = 32
+KEPT_TERMS: Final = 32
 # Where a vector is cut to its heaviest terms, rounding decides which of two almost equal weights
 # stays. A term may therefore come or go if its weight is within this share of the lightest one.
 _NEAR_THE_CUT: Final = 0.05
@@ -55,7 +55,7 @@ class Fingerprint(NamedTuple):
 
 
 def sample_of(text: str, is_query: bool, vector: Vector) -> Sample:
-    return Sample(text, is_query, heaviest(vector, _KEPT_TERMS))
+    return Sample(text, is_query, heaviest(vector, KEPT_TERMS))
 
 
 def heaviest(vector: Vector, count: int) -> Vector:
@@ -88,10 +88,10 @@ def _paired_weights(old: Vector, new: Vector, most_terms: int | None) -> list[tu
     old_cut = new_cut = 0.0
     # Where weights are all alike, every term is near the cut, but rounding does not replace most.
     if 2 * len(old.keys() & new.keys()) >= len(old):
-        old_cut = _cut(old, min(_KEPT_TERMS, most_terms or _KEPT_TERMS))
+        old_cut = _cut(old, min(KEPT_TERMS, most_terms or KEPT_TERMS))
         new_cut = _cut(new, most_terms)
     kept = [(w, new.get(t, 0.0)) for t, w in old.items() if t in new or abs(w) > new_cut]
-    risen = heaviest(new, _KEPT_TERMS).items()
+    risen = heaviest(new, KEPT_TERMS).items()
     return kept + [(0.0, w) for t, w in risen if t not in old and abs(w) > old_cut]
 
 

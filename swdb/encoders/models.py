@@ -1,24 +1,27 @@
-"""Sparse models of sentence-transformers, each of which a process loads once and then shares."""
+"""Models of sentence-transformers, each of which a process loads once and then shares.
+
+This file has what sparse and dense models have in common.
+"""
 
 from __future__ import annotations
 
 import os
-from collections import Counter
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from hashlib import blake2b
-from typing import Any, Final, TypeVar
+from typing import Any, ClassVar, Final, NamedTuple, TypeVar, cast
 
 from swdb.encoders import forking, windows
-from swdb.encoders.encoder import Encoder
-from swdb.encoders.fingerprints import Fingerprint, Vector, heaviest
+from swdb.encoders.encoder import Fingerprinted
+from swdb.encoders.fingerprints import Fingerprint
 from swdb.encoders.sides import Side
 from swdb.encoders.turns import FairLock
 from swdb.encoders.windows import Window
-from swdb.errors import BusyError, Error, InputError, brief
+from swdb.errors import BusyError, Error, InputError
 from swdb.extras import require
-from swdb.vectors import to_batch
 
+_Model = TypeVar("_Model", bound="Model")
 _Result = TypeVar("_Result")
 
 # A search waits for one batch, so on a CPU, where larger batches gain little, a batch is limited
@@ -38,106 +41,92 @@ _SAME_DEVICE_TOLERANCE: Final = 0.002
 _FORK_WAIT_FOR_LOAD: Final = 60.0
 _FORK_WAIT_FOR_BATCH: Final = 5.0
 
-_models: Final[dict[str, Model]] = {}
+_models: Final[dict[tuple[type[Model], str], Model]] = {}
 # Models load one at a time, because the library changes global settings of PyTorch meanwhile.
 # A model that is already loaded never needs this lock.
 _loading: Final = FairLock()
 _is_loading = False
 
 
-def load(name: str) -> Model:
+def load(kind: type[_Model], name: str) -> _Model:
     def load_once() -> Model:
-        return _models.get(name) or _models.setdefault(name, _new_model(name))
+        return if_loaded(kind, name) or _models.setdefault((kind, name), _new_model(kind, name))
 
-    return _models.get(name) or _loading.run(load_once)
-
-
-def if_loaded(name: str) -> Model | None:
-    return _models.get(name)
+    return cast(_Model, if_loaded(kind, name) or _loading.run(load_once))
 
 
-def _new_model(name: str) -> Model:
+def if_loaded(kind: type[_Model], name: str) -> _Model | None:
+    return cast("_Model | None", _models.get((kind, name)))
+
+
+def _new_model(kind: type[Model], name: str) -> Model:
     """The caller must hold `_loading`."""
     global _is_loading
     if _is_loading:
         raise BusyError(
-            f"the encoder {name!r} cannot be loaded by a call that interrupted the loading of a "
+            f"the model {name!r} cannot be loaded by a call that interrupted the loading of a "
             "model, such as a signal handler or a finalizer; try again when that has finished"
         )
     try:
         _is_loading = True
-        return Model(name)
+        return kind(name)
     finally:
         _is_loading = False
 
 
-class Model(Encoder):
+class Piece(NamedTuple):
+    """A window of the text in some row, and its share of that text's tokens."""
+
+    row: int
+    text: str
+    tokens: int
+    share: float
+
+
+class Model(Fingerprinted):
     # This lets a model run in half precision. `docs/text.md` has the measurements behind it.
     tolerance = 0.02
+    _library_class: ClassVar[str]  # The name of the library's class that loads such a model.
+    _if_random: ClassVar[str]  # The likely cause if the model is not repeatable.
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        library = require("sentence_transformers", "models", f"the encoder {name!r}")
+        library = require("sentence_transformers", "models", self.label)
         # Earlier versions run whatever code a model's folder names.
         if int(library.__version__.partition(".")[0]) < 6:
-            raise InputError("an encoder needs sentence-transformers 6 or later; upgrade it")
+            raise InputError(f"{self.label} needs sentence-transformers 6 or later; upgrade it")
         if os.path.isabs(name) and not os.path.exists(name):
             raise InputError(
-                f"cannot load the encoder {name!r}, because there is no such folder; if the model "
-                "has moved, open the collection with encoder= set to its new folder"
+                f"cannot load {self.label}, because there is no such folder; if the model has "
+                f"moved, open the collection with {self.setting}= set to its new folder"
             )
         forking.avoid_lost_thread_pools()
         try:
-            network = library.SparseEncoder(name, trust_remote_code=False)
+            network = getattr(library, self._library_class)(name, trust_remote_code=False)
             self._sides = {True: Side(network, "query"), False: Side(network, "document")}
             vocabulary: dict[str, int] = network.tokenizer.get_vocab()
+            self._adopt(network, vocabulary)
         except Exception as error:
-            raise InputError(f"cannot load the encoder {name!r}: {_cause(error)}") from error
+            raise InputError(f"cannot load {self.label}: {_cause(error)}") from error
         self.lock = FairLock()  # A tokenizer is not safe to share between threads.
         tokens = sorted(vocabulary, key=lambda token: (vocabulary[token], token))
-        has_token_for_each = sorted(vocabulary.values()) == list(range(len(tokens)))
-        self._tokens = tokens if has_token_for_each else []
         self._is_on_cpu = str(getattr(network, "device", "cpu")) == "cpu"
-        self.most_terms = getattr(network, "max_active_dims", None)
         self.identity = blake2b("\0".join(tokens).encode(), digest_size=16).hexdigest()
         self.probes = (*_SENTENCES, *_probes_from(tokens))
 
-    def encode(self, texts: Sequence[str], *, queries: bool, as_ints: bool) -> list[Vector]:
-        """Terms are the model's tokens, unless it has other dimensions or `as_ints` is set."""
-        side = self._sides[queries]
-        pieces = [(row, x) for row, text in enumerate(texts) for x in self._windows(side, text)]
-        counts, tokens = Counter[int](), Counter[int]()
-        for row, window in pieces:
-            counts[row] += 1
-            tokens[row] += max(1, window.tokens)
-        vectors: list[Vector] = [{} for _ in texts]
-        for batch in self._batches(pieces):
-            encoded = self._run(side, [window.text for _, window in batch], as_ints)
-            for (row, window), vector in zip(batch, encoded, strict=True):
-                if counts[row] == 1:
-                    vectors[row] = vector
-                else:
-                    share = max(1, window.tokens) / tokens[row]
-                    windows.pool(vectors[row], vector, side.pooling, share)
-        if most := self.most_terms:
-            return [heaviest(vector, most) if len(vector) > most else vector for vector in vectors]
-        return vectors
-
-    def probe(self, text: str, *, is_query: bool) -> Vector:
-        return self._run(self._sides[is_query], [text], as_ints=True)[0]
+    @abstractmethod
+    def _adopt(self, network: Any, vocabulary: dict[str, int]) -> None:
+        """Notes what this kind of model needs to know about the network that has been loaded."""
 
     def check_repeatable(self, own: Fingerprint) -> None:
         """Loads a second copy, since the library fills in missing weights at random each time."""
-        if (
-            _loading.run(lambda: _new_model(self.name).distance(own.samples))
-            > _SAME_DEVICE_TOLERANCE
-        ):
-            _models.pop(self.name, None)  # The user may mend the folder and try again.
+        distance = _loading.run(lambda: _new_model(type(self), self.name).distance(own.samples))
+        if distance > _SAME_DEVICE_TOLERANCE:
+            _models.pop((type(self), self.name), None)  # The user may mend it and try again.
             raise InputError(
                 f"the model {self.name!r} cannot be an encoder, because it gives different vectors "
-                "for the same text each time that it is loaded or run. This usually means that it "
-                "is a dense model, or lacks a trained head, so that some of its weights are "
-                "random. Make a new collection with a trained sparse model, or with encoder='bm25'"
+                "for the same text each time that it is loaded or run. This usually means that "
+                + self._if_random
             )
 
     def _windows(self, side: Side, text: str) -> Iterator[Window]:
@@ -146,23 +135,21 @@ class Model(Encoder):
             return iter([Window(text, 0)])
         return windows.split(text, partial(self._in_turn, side.count_tokens), side.room)
 
-    def _batches(self, pieces: list[tuple[int, Window]]) -> Iterator[list[tuple[int, Window]]]:
+    def _batches(self, side: Side, texts: Sequence[str]) -> Iterator[list[Piece]]:
         """Groups windows of similar length, as a batch is padded to the length of its longest."""
-        pieces = sorted(pieces, key=lambda piece: -piece[1].tokens)
+        pieces = []
+        for row, text in enumerate(texts):
+            cut = [(x.text, max(1, x.tokens)) for x in self._windows(side, text)]
+            total = sum(tokens for _, tokens in cut)
+            pieces += [Piece(row, part, tokens, tokens / total) for part, tokens in cut]
+        pieces.sort(key=lambda piece: -piece.tokens)
         start = 0
         while start < len(pieces):
             size = _BATCH_TEXTS
             if self._is_on_cpu:
-                size = min(size, max(1, _CPU_BATCH_TOKENS // max(1, pieces[start][1].tokens)))
+                size = min(size, max(1, _CPU_BATCH_TOKENS // pieces[start].tokens))
             yield pieces[start : start + size]
             start += size
-
-    def _run(self, side: Side, texts: list[str], as_ints: bool) -> list[Vector]:
-        matrix = self._in_turn(side.encode, texts)
-        vectors = to_batch(matrix, lambda row: f"the vector of {brief(texts[row])}").dicts()
-        if as_ints or len(self._tokens) != matrix.shape[1]:
-            return vectors
-        return [{self._tokens[i]: x for i, x in vector.items()} for vector in vectors]
 
     def _in_turn(self, method: Callable[[Any], _Result], argument: object) -> _Result:
         forking.avoid_lost_thread_pools()
@@ -171,7 +158,7 @@ class Model(Encoder):
         except Error:
             raise
         except Exception as error:
-            raise InputError(f"the encoder {self.name!r} failed: {_cause(error)}") from error
+            raise InputError(f"{self.label} failed: {_cause(error)}") from error
 
 
 def _probes_from(tokens: list[str]) -> list[str]:
@@ -196,9 +183,9 @@ def _after_fork_in_child() -> None:
     forking.note_child()
     if _loading.forget_other_threads():
         _is_loading = False
-    for name, model in list(_models.items()):
+    for key, model in list(_models.items()):
         if model.lock.forget_other_threads():
-            del _models[name]
+            del _models[key]
     forking.release()
 
 

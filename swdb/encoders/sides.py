@@ -1,10 +1,11 @@
-"""The query side or the document side of a `SparseEncoder` of sentence-transformers.
+"""The query side or the document side of a model of sentence-transformers.
 
 The two sides of one model can differ in their prompt, tokenizer, window and pooling.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Final
@@ -43,10 +44,10 @@ class Side:
             tokenized = self._tokenizer(self._prompt + text, truncation=False, verbose=False)
         return len(tokenized["input_ids"]) - self._overhead
 
-    def encode(self, texts: list[str]) -> Any:
-        """Returns a sparse matrix with a row for each text. The model ignores what does not fit."""
+    def encode(self, texts: list[str], **options: object) -> Any:
+        """Returns a matrix with a row for each text. The model ignores what does not fit."""
         with _keeping_settings(self._tokenizer):
-            return self._encode(texts, convert_to_sparse_tensor=True, show_progress_bar=False)
+            return self._encode(texts, show_progress_bar=False, **options)
 
 
 def _modules(module: Any, task: str) -> Iterator[Any]:
@@ -73,7 +74,8 @@ def _window(module: Any, task: str) -> int | None:
     options = getattr(module, "processing_kwargs", None) or {}
     limits = [options.get(group, {}).get("max_length") for group in ("text", "common")]
     limits += [getattr(module, name, None) for name in (f"{task}_length", "max_seq_length")]
-    return min(filter(None, limits), default=None)
+    # A static embedding reads any number of tokens, and gives its limit as infinity.
+    return min((x for x in limits if x and x < math.inf), default=None)
 
 
 def _pooling(modules: list[Any]) -> Pooling:

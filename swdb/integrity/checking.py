@@ -17,7 +17,7 @@ from swdb.storage.failures import translate
 from swdb.storage.locating import extent_of
 from swdb.storage.manifest import Manifest
 from swdb.storage.transactions import Reader
-from swdb.writing.texts import stored_fingerprint
+from swdb.writing.texts import FINGERPRINTS, stored_fingerprint
 from swdb_native.base import values
 
 
@@ -89,6 +89,7 @@ def _each(reader: Reader, described: Manifest) -> Iterator[str]:
     # The collection is opened again, because a handle verifies its own segments only once.
     collection = OpenCollection(described)
     view = collection.view(reader)
-    stored_fingerprint(reader, described.number)  # This raises if it is malformed.
+    for setting in FINGERPRINTS:
+        stored_fingerprint(reader, described.number, setting)  # This raises if it is malformed.
     flaws = [x for segment_view in view.segments for x in flaws_of_segment(segment_view, described)]
     yield from flaws or flaws_of_records(reader, collection, view)

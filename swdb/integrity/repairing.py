@@ -21,7 +21,7 @@ from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
 from swdb.writing import writes
 from swdb.writing.incoming import check_stored
-from swdb.writing.texts import copy_fingerprint
+from swdb.writing.texts import FINGERPRINTS, copy_fingerprint
 
 Lost: TypeAlias = list[int | str | None]
 
@@ -90,8 +90,9 @@ def _rewrite(number: int, writer: Writer) -> None:
     with suppress(CorruptionError):
         if tuned_on := queries.get(writer, number):
             queries.put(writer, new.number, tuned_on)
-    with suppress(CorruptionError):
-        copy_fingerprint(writer, number, new.number)
+    for setting in FINGERPRINTS:
+        with suppress(CorruptionError):
+            copy_fingerprint(writer, number, new.number, setting)
     saved = sum(entry.live for entry in change.manifest.segments)
     unknown = sum(entry.live for entry in old.segments) - saved - len(salvage.lost) if old else 0
     lost = [*(_lost(writer, number) or ()), *salvage.lost, *[None] * unknown]

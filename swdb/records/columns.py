@@ -35,12 +35,15 @@ class Encode(Protocol):
     def batch(self, texts: list[str]) -> Batch | list[dict[Any, float]]:
         """Does the same, but may return a `Batch`, which is faster for many texts."""
 
+    def dense(self, texts: list[str | None]) -> list[Dense | None]: ...
+
 
 class DenseColumn(NamedTuple):
     """The argument `dense` of a write, with what it takes to check it."""
 
     given: object
     settings: DenseSettings
+    encode: Encode | None = None  # This is None unless a model is to fill in the missing vectors.
 
 
 class Columns(NamedTuple):
@@ -86,13 +89,7 @@ def _check_columns(
     def describe(row: int) -> str:
         return f"record {brief(listed[row])}" if row < len(listed) else f"vector {row}"
 
-    dense_rows: list[Dense | None] | None = None
-    if dense is not None and not pandas_types.is_missing(dense.given):
-        if is_one:
-            dense_rows = [check_dense(dense.given, dense.settings, describe(0))]
-        else:
-            dense_rows = check_dense_rows(dense.given, dense.settings, describe)
-            _check_length("dense vectors", len(dense_rows), len(listed))
+    dense_rows = dense and _check_dense(dense, len(listed), is_one, describe)
     if pandas_types.is_missing(vectors):
         vectors = None
     packed = fields = None
@@ -113,6 +110,11 @@ def _check_columns(
         batch = to_batch(vectors, describe)
     _check_length("vectors", len(batch), len(listed))
     _check_terms(batch, describe)
+    if dense and dense.encode and fields is not None:
+        sources = _sources(dense.encode, fields, text_list)
+        dense_rows = _with_encoded_dense(
+            dense_rows, sources, dense.encode, dense.settings, describe
+        )
     if dense_rows is not None and all(x is None for x in dense_rows):
         dense_rows = None
     return Columns(listed, batch, fields, packed, any(text_list), dense_rows)
@@ -153,8 +155,7 @@ def _with_encoded(vectors: object, metadata: list[Any], texts: list[Any], encode
     listed = [None] * len(texts) if vectors is None else as_listed(vectors)
     if listed is None:
         return vectors
-    if names := encode.searchable:
-        texts = [text_to_encode(names, *record) for record in zip(metadata, texts, strict=True)]
+    texts = _sources(encode, metadata, texts)
     if vectors is None and len(texts) >= _FEWEST_BATCHED and None not in texts:
         return encode.batch(texts)
     pairs = enumerate(zip(listed, texts, strict=False))
@@ -162,6 +163,38 @@ def _with_encoded(vectors: object, metadata: list[Any], texts: list[Any], encode
         for row, vector in zip(rows, encode([texts[row] for row in rows]), strict=True):
             listed[row] = vector
     return listed
+
+
+def _sources(encode: Encode, metadata: list[Any], texts: list[Any]) -> list[Any]:
+    """Returns the text that is to be encoded for each record, or None if it has none."""
+    if names := encode.searchable:
+        return [text_to_encode(names, *record) for record in zip(metadata, texts, strict=True)]
+    return texts
+
+
+def _check_dense(
+    dense: DenseColumn, count: int, is_one: bool, describe: Callable[[int], str]
+) -> list[Dense | None] | None:
+    if pandas_types.is_missing(dense.given):
+        return None
+    if is_one:
+        return [check_dense(dense.given, dense.settings, describe(0))]
+    vectors = check_dense_rows(dense.given, dense.settings, describe)
+    _check_length("dense vectors", len(vectors), count)
+    return vectors
+
+
+def _with_encoded_dense(
+    given: list[Dense | None] | None,
+    texts: list[str | None],
+    encode: Encode,
+    settings: DenseSettings,
+    describe: Callable[[int], str],
+) -> list[Dense | None]:
+    given = given or [None] * len(texts)
+    wanted = [text if vector is None else None for vector, text in zip(given, texts, strict=True)]
+    made = check_dense_rows(encode.dense(wanted), settings, describe)
+    return [new if old is None else old for old, new in zip(given, made, strict=True)]
 
 
 def _check_terms(batch: Batch, describe: Callable[[int], str]) -> None:

@@ -22,11 +22,12 @@ def store(
 ) -> Incoming:
     """Checks the ids, vectors, metadata, texts and dense vectors, and then locks and writes."""
     maintenance.store.check_open_for_writing()
-    if collection.settings.encoder:  # Encoding is slow, and reads the database.
+    settings = collection.settings
+    if settings.encodes_texts:  # Encoding is slow, and reads the database.
         maintenance.store.check_writable()
     encoder = DocumentEncoder(maintenance.store, collection)
-    dense = DenseColumn(columns[4], collection.settings)
-    records = check_records(*columns[:4], encoder if collection.settings.encoder else None, dense)
+    dense = DenseColumn(columns[4], settings, encoder if settings.dense_model else None)
+    records = check_records(*columns[:4], encoder if settings.encoder else None, dense)
     maintenance.apply(collection, partial(put, maintenance, encoder, records, overwrite))
     return records
 

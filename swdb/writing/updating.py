@@ -5,7 +5,6 @@ from __future__ import annotations
 from enum import Enum
 from typing import Any, Final
 
-from swdb.encoders.fingerprints import Vector
 from swdb.errors import InputError, brief
 from swdb.merging.changes import Change
 from swdb.merging.maintenance import Maintenance
@@ -40,35 +39,45 @@ def update(
     dense: Any,
 ) -> Incoming:
     """Rewrites one record. It is encoded before the lock is taken, as that can be slow."""
-    encoder = DocumentEncoder(maintenance.store, collection)
-    is_encoded = vector is KEEP and collection.settings.encoder is not None
-    encoded: dict[str, Vector] = {}
+    encoder, settings = DocumentEncoder(maintenance.store, collection), collection.settings
+    encodes_sparse = vector is KEEP and settings.encoder is not None
+    encodes_dense = dense is KEEP and settings.dense_model is not None
 
-    def parts(old: Record) -> tuple[Any, Any, Any]:
-        """Returns the vector, the metadata and the text that the old record is to have."""
+    # The source is the same inside the write, unless another write has changed the record.
+    encoded: dict[str | None, tuple[Any, Any]] = {}
+
+    def encode(source: str | None) -> tuple[Any, Any]:
+        """Returns the sparse and the dense vector of a text, in place of those not passed."""
+        sparse = vector
+        if encodes_sparse:
+            sparse = None if source is None else encoder([source])[0]
+        return sparse, encoder.dense([source])[0] if encodes_dense else dense
+
+    def parts(old: Record) -> tuple[Any, Any, Any, Any]:
+        """Returns the vector, metadata, text and dense vector that the old record is to have."""
         try:
             merged = old.metadata if metadata is KEEP else _merge(old.metadata, metadata)
         except InputError as error:
             raise InputError(f"record {brief(id)}: {error}; nothing was written") from None
         new_text = old.text if text is KEEP else text
-        if is_encoded and (isinstance(text, str) or _differ(encoder.searchable, old, merged)):
+        new_vector, new_dense = vector, dense
+        if isinstance(text, str) or _differ(encoder.searchable, old, merged):
             # A text of another type is refused later, when the whole record is checked.
             own = new_text if isinstance(new_text, str) else None
-            if (source := text_to_encode(encoder.searchable, merged, own)) is None:
-                return {}, merged, new_text
-            if source not in encoded:  # Another write may have changed the record meanwhile.
-                (encoded[source],) = encoder([source])
-            return encoded[source], merged, new_text
-        return old.vector if vector is KEEP else {} if vector is None else vector, merged, new_text
+            if (source := text_to_encode(encoder.searchable, merged, own)) not in encoded:
+                encoded[source] = encode(source)
+            new_vector, new_dense = encoded[source]
+        new_vector = old.vector if new_vector is KEEP else new_vector
+        return new_vector, merged, new_text, old.dense if new_dense is KEEP else new_dense
 
     def edit(change: Change) -> Incoming:
-        old = lookup.need(change.writer, collection, id)
-        column = DenseColumn(old.dense if dense is KEEP else dense, collection.settings)
-        record = check_records(id, *parts(old), dense=column)
+        new = parts(lookup.need(change.writer, collection, id))
+        record = check_records(id, *new[:3], dense=DenseColumn(new[3], settings))
         storing.put(maintenance, encoder, record, True, change)
         return record
 
-    if is_encoded and (isinstance(text, str) or (encoder.searchable and metadata is not KEEP)):
+    may_change_source = isinstance(text, str) or (encoder.searchable and metadata is not KEEP)
+    if may_change_source and (encodes_sparse or encodes_dense):
         with maintenance.store.read() as reader:
             (before,) = lookup.get_many(reader, collection, [id])
         if before is not None:

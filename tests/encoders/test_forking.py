@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from swdb import encoders
 from swdb.encoders import models
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -54,7 +55,7 @@ def test_a_child_answers_when_another_thread_was_inside_the_model(
         threading.Event(),
     )
     docs.add(1, texts="a")
-    lock = models.load("some/model").lock if hook == "on_batch" else models._loading
+    lock = encoders.load("some/model").lock if hook == "on_batch" else models._loading
     if hook == "on_load":
         restart()
     for name in ("_FORK_WAIT_FOR_BATCH", "_FORK_WAIT_FOR_LOAD"):

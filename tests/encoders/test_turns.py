@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import swdb
-from swdb.encoders import models, turns
+from swdb import encoders
+from swdb.encoders import turns
 from swdb.encoders.turns import FairLock, Place
 
 
@@ -31,7 +32,7 @@ def test_a_search_waits_for_one_batch_of_an_add(docs, stand_in, pool, wait_for):
         sizes.append(len(texts))
         if not searches:
             searches.append(pool.submit(docs.search, "a"))
-            wait_for(lambda: len(models.load("some/model").lock._line) == 2)
+            wait_for(lambda: len(encoders.load("some/model").lock._line) == 2)
 
     stand_in.on_batch = on_batch
     docs.add(range(100), texts=["b"] * 100)
@@ -76,7 +77,7 @@ def test_an_interrupting_call_leaves_the_tokenizer_as_it_was(db, make_bert, monk
     folder, text = make_bert([f"w{i}" for i in range(40)], window=8), "w1 " * 20 + "w30"
     docs = db.collection(encoder=folder)
     expected = docs.encode([text, "w2"])
-    tokenizer = type(models.load(str(folder))._sides[True]._tokenizer)
+    tokenizer = type(encoders.load(str(folder))._sides[True]._tokenizer)
     configure, inside = tokenizer.set_truncation_and_padding, []
 
     def configure_and_interrupt(*args, **options):

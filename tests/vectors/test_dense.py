@@ -193,7 +193,7 @@ def test_the_settings_come_back_and_cannot_change(db):
 @pytest.mark.parametrize(
     "settings",
     [
-        *({"dense": x} for x in (0, 16_385, True, 3.0, "", [3])),
+        *({"dense": x} for x in (0, 16_385, True, 3.0, "", "384", "bm25", [3])),
         {"dense": 3, "metric": "l2"},
         {"metric": "cosine"},
         {"dense_size": 3},
