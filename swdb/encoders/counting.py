@@ -52,8 +52,8 @@ class Counter:
             self._idle.append(counter)
         return Batch(
             starts,
-            np.frombuffer(found.terms.memory, np.int64, found.size),
-            np.frombuffer(found.counts.memory, np.float32, found.size),
+            np.frombuffer(found.terms.view(), np.int64, found.size),
+            np.frombuffer(found.counts.view(), np.float32, found.size),
             found.names or None,
             np.zeros(len(texts), np.bool_),
         )

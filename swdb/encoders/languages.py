@@ -6,7 +6,7 @@ mean length of its records. No release may change the terms that a text gets fro
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Final
 
 import Stemmer
@@ -17,6 +17,7 @@ from swdb.encoders.encoder import BuiltIn
 from swdb.encoders.fingerprints import Vector
 from swdb.errors import InputError, brief
 from swdb.vectors import Batch
+from swdb_native.text.stems import AsciiStems
 
 NONE: Final = "none"
 CODE: Final = "code"
@@ -44,8 +45,6 @@ class Bm25ForLanguage(BuiltIn):
             )
         super().__init__(f"bm25:{language}")
         self._is_code, self._is_turkish = language == CODE, language == "turkish"
-        self._counter = Counter(self._terms_of, identifiers.SIGNS if self._is_code else "")
-        self.count = self._counter.count
         self._stem: Any = str
         self.identity = ""
         if language != NONE:
@@ -53,6 +52,11 @@ class Bm25ForLanguage(BuiltIn):
             self._stem = Stemmer.Stemmer("english" if self._is_code else language, 0).stemWord
             # A new minor version may change a few rare words, which no probe would show.
             self.identity = "PyStemmer " + ".".join(Stemmer.version().split(".")[:2])
+        terms_of: Callable[[str], list[str]] = self._terms_of
+        if not (self._is_code or self._is_turkish):
+            terms_of = AsciiStems(self._stem, words.LONGEST_WORD, terms_of).terms_of
+        self._counter = Counter(terms_of, identifiers.SIGNS if self._is_code else "")
+        self.count = self._counter.count
 
     def encode_batch(self, texts: Sequence[str], *, as_ints: bool) -> Batch:
         return self._counter.count_all(texts)
@@ -61,14 +65,10 @@ class Bm25ForLanguage(BuiltIn):
         return self.count(text)
 
     def _terms_of(self, piece: str) -> list[str]:
+        text = folding.normalize(piece)
         if self._is_code:
-            found = identifiers.split(folding.normalize(piece))
-        elif piece.isascii() and not self._is_turkish:
-            word = piece[: words.LONGEST_WORD].lower()
-            return [folding.fold(self._stem(word) or word)]
-        else:
-            found = words.split(folding.normalize(piece))
-        return [term for word in found for term in self._stems_of(word)]
+            return [term for word in identifiers.split(text) for term in self._stems_of(word)]
+        return words.split(text, self._stems_of)
 
     def _stems_of(self, word: str) -> list[str]:
         """Returns the word's stem, and the stem that it has without its marks if that differs.

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from itertools import chain, pairwise
+from collections.abc import Callable
+from itertools import chain
+from operator import add
 from typing import Final
 
 LONGEST_WORD: Final = 100
@@ -22,18 +24,21 @@ _WORD: Final = re.compile("w[wm]*")
 _END_OF_MARKS: Final = 0x20000  # The only later ones select the variants of Han characters.
 
 
-def split(text: str) -> list[str]:
-    """Returns the words of a normalized text. Where there are no spaces, it returns `_grams`."""
+def split(text: str, stems_of: Callable[[str], list[str]] | None = None) -> list[str]:
+    """Returns the words of a normalized text, or their stems.
+
+    In a script without spaces it returns `_grams`, which have no stems.
+    """
     words: list[str] = []
     for i, stretch in enumerate(UNSPACED.split(text)):
-        found = _words_in(stretch)
-        words += chain.from_iterable(map(_grams, found)) if i % 2 else found
+        found, terms_of = _words_in(stretch), _grams if i % 2 else stems_of
+        words += chain.from_iterable(map(terms_of, found)) if terms_of else found
     return words
 
 
 def _grams(run: str) -> list[str]:
     """Returns each character, and each pair of adjacent characters."""
-    return [*run, *map("".join, pairwise(run))]
+    return [*run, *map(add, run, run[1:])]
 
 
 def _words_in(text: str) -> list[str]:

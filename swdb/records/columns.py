@@ -97,7 +97,9 @@ def _check_columns(
     if metadata is not None or texts is not None:
         text_list = _column("texts", [texts] if is_one else texts, len(listed))
         fields = _column("metadata", [metadata] if is_one else metadata, len(listed))
-        packed = _check_payloads(listed, fields, text_list)
+        if metadata is None and len(listed) >= _FEWEST_BATCHED:
+            packed = payloads.pack_texts(text_list)
+        packed = packed or _check_payloads(listed, fields, text_list)
         if encode and is_one and vectors is None:
             (vectors,) = _with_encoded([None], fields, text_list, encode)
         elif encode and not is_one:

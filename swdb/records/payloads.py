@@ -36,6 +36,7 @@ _COMPRESS_FROM: Final = 1024
 _RAW: Final = 0
 _COMPRESSED: Final = 1
 _RAW_START: Final = b"\x00\x92"  # The byte 0, then msgpack's header for two items.
+_NIL: Final = b"\xc0"  # This is None in msgpack.
 _BIG_INT: Final = 1
 _DATETIME: Final = 2
 _DATE: Final = 3
@@ -71,11 +72,22 @@ def pack(metadata: object, text: object) -> bytes:
     if len(text or "") > MAX_TEXT_BYTES or len(packed := packer.pack(text)) > MAX_TEXT_BYTES + 5:
         raise InputError("the text takes more than 64 MiB")
     value = b"".join((_RAW_START, packed_metadata, packed))
-    if len(value) >= _COMPRESS_FROM:
-        frame = _compress(memoryview(value)[1:])
-        if len(frame) < len(value) * 7 // 8:
-            return b"\x01" + frame
-    return value
+    return value if len(value) < _COMPRESS_FROM else _smallest(value)
+
+
+def pack_texts(texts: list[Any]) -> list[bytes] | None:
+    """Does what `pack` does for many texts without metadata. Returns None if one needs a check."""
+    if set(map(type, texts)) != {str} or max(map(len, texts)) > MAX_TEXT_BYTES // 4:
+        return None
+    start, pack_text = _RAW_START + _NIL, msgpack.Packer(unicode_errors="surrogatepass").pack
+    values = (start + pack_text(text) for text in texts)
+    return [x if len(x) < _COMPRESS_FROM else _smallest(x) for x in values]
+
+
+def _smallest(value: bytes) -> bytes:
+    """Returns an uncompressed payload itself, or its compressed form if that is much smaller."""
+    frame = _compress(memoryview(value)[1:])
+    return b"\x01" + frame if len(frame) < len(value) * 7 // 8 else value
 
 
 def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None]:

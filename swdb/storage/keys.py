@@ -7,6 +7,8 @@ from typing import Any, Final
 
 import numpy as np
 
+from swdb_native.base import values
+
 # The format is stored twice, so that a database with one damaged can still be opened and repaired.
 FORMATS: Final = (b"F0", b"F1")
 MANIFESTS: Final = b"M"
@@ -39,6 +41,8 @@ SEGMENT_BYTES: Final = 18
 LONGEST_NAME: Final = 200
 HASHED_BYTES: Final = 33
 _INT: Final = ord("i") << 64
+# From this many keys, it pays to make them all at once.
+_MANY: Final = 64
 
 
 def random_number() -> int:
@@ -51,6 +55,12 @@ def to_bytes(name: int | str) -> bytes:
     if isinstance(name, str):
         return b"s" + name.encode("utf-8", "surrogatepass")
     return b"i" + name.to_bytes(max(8, name.bit_length() // 8 + 1), "big", signed=True)
+
+
+def all_to_bytes(names: Sequence[Any]) -> list[bytes]:
+    if set(map(type, names)) == {str}:
+        return values.prefixed(b"s", list(names))
+    return list(map(to_bytes, names))
 
 
 def from_bytes(data: bytes) -> int | str:
@@ -83,11 +93,25 @@ def name_in(tail: bytes) -> int | str | None:
 
 
 def all_named(prefix: bytes, names: Sequence[Any]) -> list[bytes]:
-    """Returns the key of each name, as `named` does. Many small ints are encoded with NumPy."""
-    if len(names) < 64 or set(map(type, names)) != {int} or min(names) < 0 or max(names) >> 63:
-        return [named(prefix, name) for name in names]
-    table = np.empty(len(names), [("prefix", f"V{len(prefix) + 1}"), ("name", ">i8")])
-    table["prefix"], table["name"] = prefix + b"i", names
+    """Returns the key of each name, as `named` does, and is faster if there are many."""
+    kinds = set(map(type, names)) if len(names) >= _MANY else set()
+    if kinds == {int} and min(names) >= 0 and not max(names) >> 63:
+        return all_numbered(prefix + b"i", names, 8)
+    if kinds == {str}:
+        made = values.prefixed(prefix + b"s", list(names))
+        if max(map(len, made)) <= len(prefix) + LONGEST_NAME:
+            return made
+        most = len(prefix) + LONGEST_NAME
+        return [x if len(x) <= most else named(prefix, y) for x, y in zip(made, names, strict=True)]
+    return [named(prefix, name) for name in names]
+
+
+def all_numbered(prefix: bytes, numbers: Sequence[int], size: int) -> list[bytes]:
+    """Puts the prefix before each number, which takes `size` bytes and may not be negative."""
+    if len(numbers) < _MANY:
+        return [prefix + number.to_bytes(size, "big") for number in numbers]
+    table = np.empty(len(numbers), [("prefix", f"V{len(prefix)}"), ("number", f">u{size}")])
+    table["prefix"], table["number"] = prefix, numbers
     made: list[bytes] = table.view(f"V{table.itemsize}").tolist()
     return made
 

@@ -6,7 +6,8 @@ and so do ties between scores.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any, Final, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from swdb.errors import CorruptionError
 from swdb.records import payloads
 from swdb.storage import advice, keys
+from swdb.storage.appending import put_run
 from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import values
 from swdb_native.rows.payloads import read as read_payloads
@@ -74,7 +76,7 @@ class RecordTable:
         bodies = places.view(f"V{_PLACE.itemsize}").tolist()
         if max(map(len, id_keys)) >= len(self._ids) + keys.HASHED_BYTES:
             bodies = [body + keys.left_out(id) for body, id in zip(bodies, ids, strict=True)]
-        writer.put_many(zip(id_keys, bodies, strict=True))
+        put_run(writer, self._ids, id_keys, bodies)
 
     def delete_id(self, writer: Writer, id: int | str) -> None:
         writer.raw.delete(keys.named(self._ids, id))
@@ -103,10 +105,10 @@ class RecordTable:
         advice.expect((leaf, 1) for leaf in lookups.leaves())
         advice.expect((x, min(size, _MOST_READ_AHEAD)) for x, size in lookups.large_values())
 
-    def put_payloads(self, writer: Writer, pairs: Iterable[tuple[int, bytes]]) -> None:
-        writer.put_many(
-            (self._payloads + n.to_bytes(8, "big"), value) for n, value in pairs if value
-        )
+    def put_payloads(self, writer: Writer, serials: list[int], packed: list[bytes]) -> None:
+        """Stores the payloads that are not empty."""
+        payload_keys = keys.all_numbered(self._payloads, list(compress(serials, packed)), 8)
+        put_run(writer, self._payloads, payload_keys, filter(None, packed))
 
     def delete_payload(self, writer: Writer, serial: int) -> int:
         """Deletes a record's payload, and returns the size that it had."""

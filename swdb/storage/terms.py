@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.storage import keys
+from swdb.storage.appending import put_run
 from swdb.storage.transactions import Reader, Writer
 from swdb_native.base import values
 from swdb_native.base.hashing import HashTable
-from swdb_native.rows.term_cache import MOST_SLOTS, TermCache
+from swdb_native.rows.term_cache import MOST_SLOTS, TermCache, unknown
 
 UNKNOWN: Final = -1
 # A row packs a term's number and its weight's sign into 32 bits.
@@ -42,12 +43,8 @@ class Terms:
         """Returns each term's number, or `UNKNOWN`. A snapshot may not have the term yet."""
         numbers = self.cache.get_all(terms)
         if UNKNOWN in numbers:
-            places = [i for i, number in enumerate(numbers) if number == UNKNOWN]
-            asked = [terms[i] for i in places]
-            found = reader.numbers(keys.all_named(self._by_term, asked), 4)
-            for i, number in zip(places, found, strict=True):
-                numbers[i] = number
-            self.cache.put_all(asked, found, _committed(reader, self._by_term))
+            found = reader.numbers(keys.all_named(self._by_term, unknown(terms, numbers)), 4)
+            self.cache.fill_in(terms, numbers, found, _committed(reader, self._by_term))
         return numbers
 
     def cached_ints(self, terms: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -82,13 +79,15 @@ class Terms:
     def add(self, writer: Writer, terms: Sequence[int | str], first: int) -> None:
         """Numbers new terms from `first`, which is the size of the vocabulary."""
         writer.notes.setdefault(self._by_term, first)
-        numbers = [number.to_bytes(4, "big") for number in range(first, first + len(terms))]
-        names = list(map(keys.to_bytes, terms))
-        bodies = (
-            n + x if len(x) > keys.LONGEST_NAME else n for n, x in zip(numbers, names, strict=True)
-        )
-        writer.put_many(zip(keys.all_named(self._by_term, terms), bodies, strict=True))
-        writer.put_many(zip(map(self._by_number.__add__, numbers), names, strict=True))
+        bodies: list[bytes] = np.arange(first, first + len(terms), dtype=">u4").view("V4").tolist()
+        names = keys.all_to_bytes(terms)
+        put_run(writer, self._by_number, [self._by_number + x for x in bodies], names)
+        if max(map(len, names)) <= keys.LONGEST_NAME:
+            term_keys = [self._by_term + name for name in names]
+        else:
+            term_keys = keys.all_named(self._by_term, terms)
+            bodies = [body + keys.left_out(term) for body, term in zip(bodies, terms, strict=True)]
+        writer.put_many(zip(term_keys, bodies, strict=True))
 
     def halves(self, reader: Reader) -> tuple[dict[int, Any], dict[int, Any]]:
         """Returns two dicts from number to term, one for each stored direction of the dictionary.

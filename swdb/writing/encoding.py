@@ -41,7 +41,8 @@ class DistinctTerms:
             counts = np.bincount(terms)
             self._terms = np.flatnonzero(counts > 0)
             self.counts = counts[self._terms]
-            self._places = ((counts > 0).cumsum() - 1)[terms]
+            is_dense = len(self._terms) == len(counts)
+            self._places = terms if is_dense else ((counts > 0).cumsum() - 1)[terms]
 
     def listed(self, chosen: Ints | slice) -> list[Any]:
         terms: list[Any] = self._terms[chosen].tolist()

@@ -46,7 +46,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
         fresh = iter(serials)
         serials = [next(fresh) if serial is None else serial for serial in known]
     if records.payloads:
-        table.put_payloads(writer, zip(serials, records.payloads, strict=True))
+        table.put_payloads(writer, serials, records.payloads)
     change.manifest = change.manifest._replace(
         next_serial=first + len(known) - len(stored),
         payload_bytes=change.manifest.payload_bytes + sum(map(len, records.payloads or ())),
@@ -123,7 +123,9 @@ def _number_terms(change: Change, vectors: Batch) -> Ints:
 
 def _look_up(change: Change, terms: DistinctTerms) -> Ints:
     dictionary, first = change.collection.terms, change.manifest.vocabulary
-    numbers = terms.numbers(change.writer, dictionary)
+    numbers = np.full(len(terms.counts), UNKNOWN)
+    if first:
+        numbers = terms.numbers(change.writer, dictionary)
     new = np.flatnonzero(numbers == UNKNOWN)
     if len(new):
         if first + len(new) > MOST_TERMS:

@@ -27,6 +27,11 @@ def seal_all(items: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[bytes, byte
         yield key, seal(key, body)
 
 
+def prefixed(prefix: bytes, texts: list[str]) -> list[bytes]:
+    """Returns the prefix followed by each text's UTF-8, in which lone surrogates are allowed."""
+    return [prefix + text.encode("utf-8", "surrogatepass") for text in texts]
+
+
 def is_sound(key: bytes, value: memoryview) -> bool:
     return checksum(key, value[CHECKSUM_BYTES:]) == bytes(value[:CHECKSUM_BYTES])
 

@@ -55,8 +55,17 @@ class TermCache:
             self.prefetch(c.s64(given, c.least(i + _PREFETCH_DISTANCE, count - 1)))
             c.put_s64(out, i, self.get(c.s64(given, i)))
 
-    def put_all(self, terms: list[Any], numbers: list[int], end: i64) -> None:
-        """Caches the numbers that lie between 0 and `end`."""
+    def fill_in(self, terms: list[Any], numbers: list[int], found: list[int], end: i64) -> None:
+        """Replaces each -1 in `numbers` by the next of `found`, and caches those under `end`."""
+        used: i64 = 0
         for i in range(len(terms)):
-            if 0 <= numbers[i] < end:
-                self.table.put(c.term_key(terms[i]) ^ self.salt, numbers[i] + 1)
+            if numbers[i] < 0:
+                numbers[i] = found[used]
+                used += 1
+                if 0 <= numbers[i] < end:
+                    self.table.put(c.term_key(terms[i]) ^ self.salt, numbers[i] + 1)
+
+
+def unknown(terms: list[Any], numbers: list[int]) -> list[Any]:
+    """Returns the terms whose number is -1."""
+    return [terms[i] for i in range(len(terms)) if numbers[i] < 0]

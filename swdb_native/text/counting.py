@@ -5,12 +5,13 @@ as it needs Unicode's tables and a stemmer, so that is done only once for each d
 """
 
 from collections.abc import Callable
-from typing import Final, final
+from typing import Any, Final, final
 
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base.hashing import HashTable
+from swdb_native.base.memory import Scratch
 
 _NO_LIMIT: Final = 1 << 62
 # A piece of up to this many bytes is its own key. The key of a longer one is a hash, with this bit.
@@ -18,6 +19,8 @@ _SHORT: Final = 7
 _HASHED: Final = 1 << 57
 _MULTIPLIER: Final = 0x2545F4914F6CDD1D
 _FIRST_ROOM: Final = 4096
+# Prose has an entry for about every 8 bytes, so room for this share of them is seldom outgrown.
+_BYTES_AN_ENTRY: Final = 4
 # Pieces are looked up in groups of this many, so that their waits for memory overlap.
 _GROUP: Final = 64
 
@@ -69,27 +72,31 @@ def _end_of_piece(place: i64, joins: i64) -> i64:
 class Growing:
     """Zeroed memory that keeps its contents when it grows."""
 
-    def __init__(self) -> None:
-        self.memory = bytearray(_FIRST_ROOM)
-        self.size: i64 = _FIRST_ROOM
-        self.address = c.address(self.memory)
+    def __init__(self, size: i64) -> None:
+        self.scratch = Scratch()
+        self.address = self.scratch.reserve(size)
+        self.size = size
 
     def reserve(self, size: i64) -> i64:
         if size > self.size:
-            self.memory.extend(bytes(int(2 * size - self.size)))
-            self.size = 2 * size
-            self.address = c.address(self.memory)
+            larger = Scratch()
+            c.copy(larger.reserve(2 * size), self.address, self.size)
+            self.scratch, self.address, self.size = larger, larger.address, 2 * size
         return self.address
+
+    def view(self) -> memoryview:
+        owner: Any = self.scratch.owner
+        return memoryview(owner)[self.address - c.address(owner) :]
 
 
 @final
 class Counts:
     """The entries of one batch of texts, row after row."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: i64) -> None:
         self.names: list[str] = []  # These are the distinct terms, in the order of their first use.
-        self.terms = Growing()  # This has each entry's i64 index into `names`.
-        self.counts = Growing()  # This has each entry's f32 count.
+        self.terms = Growing(8 * room)  # This has each entry's i64 index into `names`.
+        self.counts = Growing(4 * room)  # This has each entry's f32 count.
         self.size: i64 = 0
 
 
@@ -107,9 +114,9 @@ class TermCounter:
         self.salt = salt & _HASHED - 1
         self.numbers: dict[str, int] = {}
         self.names: list[str] = []
-        self.terms = Growing()
+        self.terms = Growing(_FIRST_ROOM)
         self.earlier: i64 = 0  # This is the number of entries in all the batches before this one.
-        self.pieces = Growing()
+        self.pieces = Growing(_FIRST_ROOM)
         self.pieces_end: i64 = 4  # No piece is at offset 0, which stands for a missing one.
         self.offsets = HashTable(_NO_LIMIT)  # This finds a piece's offset in `pieces` by its key.
         self.group = bytearray(_MEMBER_BYTES * _GROUP)
@@ -120,7 +127,7 @@ class TermCounter:
         Every text must be followed by one space, and the last by 8.
         """
         place, joins, group = c.address(data), c.address(self.joins), c.address(self.group)
-        out, batch = c.address(starts), Counts()
+        out, batch = c.address(starts), Counts(i64(len(data)) // _BYTES_AN_ENTRY + _GROUP)
         for row in range(len(sizes)):
             end, first = place + i64(sizes[row]), batch.size
             c.put_s64(out, row, first)
@@ -201,7 +208,7 @@ class TermCounter:
         c.put_u32(piece, _TERMS, count)
         c.copy(_bytes_of(piece), start, size)
         for i in range(count):
-            number = self.numbers.setdefault(terms[i], len(self.names))
+            number: i64 = self.numbers.setdefault(terms[i], len(self.names))
             if number == len(self.names):
                 self.names.append(terms[i])
             c.put_u32(piece, _FIELDS + i, number)
