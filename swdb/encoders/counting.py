@@ -11,14 +11,13 @@ from typing import Final
 import numpy as np
 
 from swdb.vectors import Batch
-from swdb_native.text.counting import TermCounter, count_one
+from swdb_native.text.counting import SingleCounter, TermCounter
 
 # Between batches, a counter may keep this much of what it has learned. The rarer words that more
 # room would keep seldom occur again.
 _MOST_KEPT_BYTES: Final = 64 << 20
-# For queries and single records, the terms of this many pieces of up to this length are kept.
+# For queries and single records, the terms of this many pieces are kept.
 _MOST_CACHED: Final = 1 << 15
-_LONGEST_CACHED: Final = 40
 
 
 class Counter:
@@ -32,12 +31,8 @@ class Counter:
         joining += string.ascii_letters + string.digits
         self._joins = bytes(byte > 127 or chr(byte) in joining for byte in range(256))
         self._terms_of = terms_of
-        self._cached_terms_of = _Cache(terms_of).__getitem__
+        self.count = SingleCounter(self._joins, terms_of, _MOST_CACHED).count
         self._idle: deque[TermCounter] = deque(maxlen=1)  # Its `pop` and `append` are atomic.
-
-    def count(self, text: str) -> dict[str, float]:
-        data = str.encode(text, "utf-8", "surrogatepass")
-        return count_one(data, self._joins, self._cached_terms_of)
 
     def count_all(self, texts: Sequence[str]) -> Batch:
         """Does what `count` does for each text, and is faster if there are many."""
@@ -57,16 +52,3 @@ class Counter:
             found.names or None,
             np.zeros(len(texts), np.bool_),
         )
-
-
-class _Cache(dict[str, list[str]]):
-    def __init__(self, terms_of: Callable[[str], list[str]]) -> None:
-        self._terms_of = terms_of
-
-    def __missing__(self, piece: str) -> list[str]:
-        terms = self._terms_of(piece)
-        if len(piece) <= _LONGEST_CACHED:
-            if len(self) >= _MOST_CACHED:
-                self.clear()
-            self[piece] = terms
-        return terms

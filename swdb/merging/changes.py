@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import partial
+from typing import Final, TypeVar
 
 import numpy as np
 
@@ -19,9 +20,13 @@ from swdb.storage import keys, manifest, pending
 from swdb.storage.manifest import Entry
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
+from swdb.system.machine import cores
 from swdb.system.work import Work
 
 _Result = TypeVar("_Result")
+
+# For fewer rows, a second thread would save less time than it takes to start.
+_FEWEST_ROWS_BESIDE: Final = 2000
 
 
 def apply(
@@ -69,17 +74,23 @@ class Change:
         else:
             del self.segments[number]
 
-    def append(self, material: Material) -> None:
-        """Adds rows to the buffer, and makes a flat segment of it if it has grown too large."""
+    def append(self, material: Material, meanwhile: Callable[[], None]) -> None:
+        """Adds rows to the buffer, and makes a flat segment of it if it has grown too large.
+
+        It also calls `meanwhile`, and builds a large index on another thread during that call.
+        """
         rows, size = len(material.serials), material.size if self.in_burst else 0
-        if self.in_burst and policy.may_defer(self._unclaimed(), rows, size):
-            self.insert(assemble([material]), keys.random_number())
-            self._has_deferred = True
-            return
-        segment = assemble([*self._take(policy.buffers_to_join(self._unclaimed(), rows)), material])
-        if not policy.fits_buffer(segment.entry(0), self.manifest.settings):
+        is_deferred = self.in_burst and policy.may_defer(self._unclaimed(), rows, size)
+        joined = () if is_deferred else policy.buffers_to_join(self._unclaimed(), rows)
+        segment = assemble([*self._take(joined), material])
+        self._has_deferred |= is_deferred
+        if is_deferred or policy.fits_buffer(segment.entry(0), self.manifest.settings):
+            meanwhile()
+        else:
             weighting = self.manifest.weighting(self._records() + segment.head.rows)
-            segment = build_flat(segment, self.manifest.vocabulary, Work(), weighting)
+            index = partial(build_flat, segment, self.manifest.vocabulary, Work(), weighting)
+            threads = cores() if rows >= _FEWEST_ROWS_BESIDE else 1
+            segment = Work(threads).beside(meanwhile, index)
         self.insert(segment, keys.random_number())
 
     def merge(self, merge: Merge, work: Work) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import call
 from typing import TypeVar
 
 import numpy as np
@@ -54,6 +55,19 @@ class Work:
         for done, piece in enumerate(pieces):
             self.advance(done / len(pieces))
             yield piece
+
+    def beside(self, own: Callable[[], object], other: Callable[[], _Piece]) -> _Piece:
+        """Runs `own` on this thread, and returns the result of `other`, which may use a second."""
+        caller, results = _thread.get_ident(), list[_Piece]()
+
+        def make_worker() -> Callable[[Callable[[], object]], object]:
+            if _thread.get_ident() == caller:
+                own()
+            return call
+
+        # `share_out` starts a second thread only if there is a second piece.
+        self.share_out([lambda: results.append(other()), lambda: None], make_worker)
+        return results[0]
 
     def share_out(
         self, pieces: Sequence[_Piece], make_worker: Callable[[], Callable[[_Piece], object]]

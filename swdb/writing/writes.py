@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Final
 
 import numpy as np
@@ -45,8 +46,6 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     if not is_new:
         fresh = iter(serials)
         serials = [next(fresh) if serial is None else serial for serial in known]
-    if records.payloads:
-        table.put_payloads(writer, serials, records.payloads)
     change.manifest = change.manifest._replace(
         next_serial=first + len(known) - len(stored),
         payload_bytes=change.manifest.payload_bytes + sum(map(len, records.payloads or ())),
@@ -88,11 +87,19 @@ def _append(change: Change, records: Incoming, id_keys: list[bytes], serials: In
         piece = records if end - first == len(serials) else records.slice(first, end)
         numbers = _number_terms(change, piece.vectors)
         material, signatures = encode(piece, numbers, serials[first:end], precision)
-        named = piece.ids, id_keys[first:end]
-        change.collection.table.put_ids(change.writer, named, material.serials, signatures)
         _add_lengths(change, material.rows.addresses, 1)
-        change.append(material)
+        rest = piece, id_keys[first:end], material.serials, signatures
+        change.append(material, partial(_put_ids_and_payloads, change, *rest))
         first = end
+
+
+def _put_ids_and_payloads(
+    change: Change, records: Incoming, id_keys: list[bytes], serials: Ints, signatures: Any
+) -> None:
+    table = change.collection.table
+    table.put_ids(change.writer, (records.ids, id_keys), serials, signatures)
+    if records.payloads:
+        table.put_payloads(change.writer, serials.tolist(), records.payloads)
 
 
 def _add_lengths(change: Change, addresses: Sequence[int] | Ints, sign: int) -> None:

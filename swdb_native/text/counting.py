@@ -19,6 +19,7 @@ _SHORT: Final = 7
 _HASHED: Final = 1 << 57
 _MULTIPLIER: Final = 0x2545F4914F6CDD1D
 _FIRST_ROOM: Final = 4096
+_LONGEST_KEPT: Final = 40  # A `SingleCounter` keeps no piece with more characters.
 # Prose has an entry for about every 8 bytes, so room for this share of them is seldom outgrown.
 _BYTES_AN_ENTRY: Final = 4
 # Pieces are looked up in groups of this many, so that their waits for memory overlap.
@@ -42,24 +43,42 @@ _INDEX: Final = 1  # Its index in the names of the batch that it last occurred i
 _TERM_BYTES: Final = 16
 
 
-def count_one(data: bytes, joins: bytes, terms_of: Callable[[str], list[str]]) -> dict[str, float]:
-    """Counts the terms of one UTF-8 text. The other arguments are those of `TermCounter`."""
-    counts: dict[str, float] = {}
-    for piece in _pieces_of(data + b" ", joins):
-        for term in terms_of(piece):
-            counts[term] = counts.get(term, 0.0) + 1.0
-    return counts
+@final
+class SingleCounter:
+    """Counts one text at a time, such as a query. It is safe to share between threads."""
 
+    def __init__(self, joins: bytes, terms_of: Callable[[str], list[str]], most: i64) -> None:
+        """It keeps the terms of up to `most` pieces. `TermCounter` explains the other arguments."""
+        self.joins = joins
+        self.table = c.address(joins)
+        self.terms_of = terms_of
+        self.most = most
+        self.known: dict[str, list[str]] = {}
 
-def _pieces_of(data: bytes, joins: bytes) -> list[str]:
-    place, table, pieces = c.address(data), c.address(joins), []
-    end = place + i64(len(data))
-    while place < end:
-        start, place = place, _end_of_piece(place, table)
-        if place > start:
-            pieces.append(c.read_text(start, place - start))
-        place += 1
-    return pieces
+    def count(self, text: str) -> dict[str, float]:
+        return self.count_bytes(text.encode("utf-8", "surrogatepass") + b" ")
+
+    def count_bytes(self, data: bytes) -> dict[str, float]:
+        counts: dict[str, float] = {}
+        place = c.address(data)
+        end = place + i64(len(data))
+        while place < end:
+            start, place = place, _end_of_piece(place, self.table)
+            if place > start:
+                for term in self.look_up(c.read_text(start, place - start)):
+                    counts[term] = counts.get(term, 0.0) + 1.0
+            place += 1
+        return counts
+
+    def look_up(self, piece: str) -> list[str]:
+        terms = self.known.get(piece)
+        if terms is None:
+            terms = self.terms_of(piece)
+            if len(piece) <= _LONGEST_KEPT:
+                if len(self.known) >= self.most:
+                    self.known.clear()
+                self.known[piece] = terms
+        return terms
 
 
 def _end_of_piece(place: i64, joins: i64) -> i64:

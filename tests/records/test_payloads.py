@@ -15,7 +15,14 @@ from hypothesis import strategies as st
 
 import swdb
 from swdb.errors import CorruptionError, InputError
-from swdb.records.payloads import MAX_METADATA_BYTES, MAX_TEXT_BYTES, pack, plain, unpack
+from swdb.records.payloads import (
+    MAX_METADATA_BYTES,
+    MAX_TEXT_BYTES,
+    pack,
+    pack_texts,
+    plain,
+    unpack,
+)
 from swdb.records.values import MAX_DEPTH
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
@@ -33,6 +40,13 @@ scalars = st.one_of(
 values = st.recursive(
     scalars, lambda inner: st.lists(inner) | st.dictionaries(strings, inner), max_leaves=6
 )
+
+
+def test_texts_are_packed_alike_alone_and_together():
+    noise = random.Random(0).randbytes(3000).decode("latin-1")
+    texts = ["", "é\ud83c", noise, *("x" * size for size in range(1010, 1030))]
+    assert pack_texts(texts) == [pack(None, text) for text in texts]
+    assert pack_texts([*texts, None]) is pack_texts([*texts, b"x"]) is None
 
 
 @seeded

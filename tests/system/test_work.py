@@ -41,3 +41,17 @@ def test_ctrl_c_is_never_lost_as_threads_start_and_end(assert_interrupted):
     chance = random.Random(0)
     for _ in range(1000):
         assert_interrupted(share_out_until_the_signal, chance.uniform(0.0001, 0.001))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_work_beside_leaves_the_callers_own_part_on_its_thread(threads):
+    other_began, own = threading.Event(), []
+
+    def stay():
+        own.append((threading.get_ident(), threads == 1 or other_began.wait(60)))
+
+    assert Work(threads).beside(stay, lambda: other_began.set() or 7) == 7
+    assert own == [(threading.get_ident(), True)]
+    for parts in ((lambda: 1 / 0, int), (int, lambda: 1 / 0)):
+        with pytest.raises(ZeroDivisionError):
+            Work(threads).beside(*parts)
