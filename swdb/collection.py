@@ -22,11 +22,14 @@ from swdb.search.explaining import explain
 from swdb.search.measuring import measure_latency, measure_recall
 from swdb.search.neighbors import neighbors
 from swdb.search.planning import DEFAULT_RECALL, check_request, plan_for
+from swdb.search.value_counts import count_by
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
+from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.vectors import Batch, as_listed, to_batch
 from swdb.writing import writes
+from swdb.writing.bulk_updating import update_many
 from swdb.writing.storing import store
 from swdb.writing.texts import encode_queries, encode_query
 from swdb.writing.updating import KEEP, Unchanged, update
@@ -139,6 +142,30 @@ class Collection:
         )
         self._warnings.notice_write(self._collection, record)
 
+    def update_many(
+        self,
+        ids: Id | Iterable[Id] | None = None,
+        *,
+        where: Where | None = None,
+        metadata: Mapping[str, Any] | None,
+    ) -> int:
+        """Merges metadata into every chosen record as `update` does, and returns their number.
+
+        Either all of them are changed, or none is. Records are chosen as in `delete`, so an id that
+        is not stored is ignored. A record is encoded again if a `searchable` field of it changes.
+        """
+        self._store.check_writable()
+        if ids is None and where is None:
+            raise InputError("update_many needs ids or where; for every record, give where={}")
+        listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
+        chosen = self._select(where)
+
+        def choose(reader: Reader) -> list[int | str]:
+            found = reading.places(reader, self._collection, listed, chosen)
+            return [lookup.id_at(segment_view, row) for segment_view, row in found]
+
+        return update_many(self._maintenance, self._collection, choose, metadata)
+
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         """Deletes records by id or by filter, and returns how many were deleted.
 
@@ -197,6 +224,17 @@ class Collection:
         chosen = self._select(where)
         with self._store.read() as reader:
             return reading.count(reader, self._collection, chosen)
+
+    def count_by(self, field: str, where: Where | None = None) -> dict[Any, int]:
+        """Returns the number of records that have each value of a metadata field, largest first.
+
+        A record counts once for each distinct element of a list. Records without the field are left
+        out, and so are values that are dicts or inner lists. Equal values, such as 1, 1.0 and True,
+        count together, under the value that the earliest of those records has.
+        """
+        chosen = self._select(where)
+        with self._store.read() as reader:
+            return count_by(reader, self._collection, field, chosen)
 
     def scan(self, where: Where | None = None) -> Iterator[Record]:
         """Iterates over the records, in the order in which their ids were first stored.

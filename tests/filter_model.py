@@ -151,3 +151,16 @@ metadata = _mostly(
     st.none() | _fields(_values, 2),
 )
 filters = _mostly(_simple, _combined(_mostly(_simple, _combined(_simple))))
+
+
+def counts_by(field, metadata):
+    """What `count_by` gives for records with this metadata, but in any order."""
+    groups = []
+    for row, fields in enumerate(metadata):
+        for value in _reach(fields, field):
+            if not isinstance(value, list | dict):
+                same = (x for x in groups if equal(x[0], value) or x[0] == value)
+                if (group := next(same, None)) is None:
+                    groups.append(group := (value, set()))
+                group[1].add(row)
+    return {value: len(rows) for value, rows in groups}

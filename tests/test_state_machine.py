@@ -102,6 +102,22 @@ class Machine(RuleBasedStateMachine):
             vector=old.vector if vector is None else vector, metadata=metadata
         )
 
+    @rule(where=unnamed(filter_model.filters), value=st.none() | st.integers(0, 2))
+    def update_many(self, where, value):
+        chosen = self.passing(where)
+        assert self.docs.update_many(where=where, metadata={"a": value}) == len(chosen)
+        for old in chosen:
+            kept = {name: x for name, x in (old.metadata or {}).items() if name != "a"}
+            self.model[old.id] = old._replace(
+                metadata=kept | ({} if value is None else {"a": value})
+            )
+
+    @rule(field=st.sampled_from(["a", "b", "a.b"]), where=filters)
+    def count_by(self, field, where):
+        found = self.docs.count_by(field, where)
+        assert found == filter_model.counts_by(field, [x.metadata for x in self.passing(where)])
+        assert list(found.values()) == sorted(found.values(), reverse=True)
+
     @rule(chosen=st.lists(ids, max_size=4))
     def delete(self, chosen):
         assert self.docs.delete(chosen) == sum(

@@ -47,6 +47,8 @@ _DATETIME: Final = b"\xfc"
 _CONTAINER: Final = b"\xfd"
 # Every encoded value lies in this half-open range.
 ALL_KINDS: Final = (NULL, b"\xfe")
+# This range leaves out lists and dicts.
+SCALAR_KINDS: Final = (NULL, _CONTAINER)
 
 _EXACT_IN_FLOAT: Final = 1 << 53
 _EPOCH: Final = datetime(1970, 1, 1, tzinfo=UTC)
@@ -133,6 +135,14 @@ def encode(value: Any) -> bytes:
         value = datetime(value.year, value.month, value.day)
     moment: datetime = value if value.tzinfo else value.replace(tzinfo=UTC)
     return _DATETIME + ((moment - _EPOCH) // _MICROSECOND + (1 << 63)).to_bytes(8, "big")
+
+
+def decode(encoded: bytes) -> Any:
+    """Reverses `encode`, or raises `LookupError` for a kind that does not tell the value's type."""
+    kind, rest = encoded[:1], encoded[1:]
+    if kind == _STR:
+        return rest.decode("utf-8", "surrogatepass")
+    return {NULL: None, _BOOL: rest == b"\1", NAN: math.nan, _BYTES: rest}[kind]
 
 
 def comparable_range(encoded: bytes) -> tuple[bytes, bytes]:

@@ -52,15 +52,21 @@ class Change:
     def __init__(self, writer: Writer, collection: OpenCollection) -> None:
         self.writer = writer
         self.collection = collection
-        self.view = collection.view(writer)
-        self.manifest = self.view.manifest
-        self.segments = {
-            segment_view.entry.number: segment_view for segment_view in self.view.segments
-        }
+        self._start()
         self._has_deferred = False
         self.in_burst = False  # Whether indexing may be left to the background.
         # This is called after the commit, if the collection then needs a merge.
         self.on_pending: Callable[[], None] | None = None
+
+    def _start(self) -> None:
+        self.view = self.collection.view(self.writer)
+        self.manifest = self.view.manifest
+        self.segments = {x.entry.number: x for x in self.view.segments}
+
+    def save_and_go_on(self) -> None:
+        """Stores the edits so far, so that `view` and the transaction's reads show them."""
+        self.save()
+        self._start()
 
     def delete_rows(self, number: int, rows: Ints) -> None:
         """Marks rows of a segment as deleted. They must be live and distinct."""

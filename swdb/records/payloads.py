@@ -108,6 +108,11 @@ def unpack(value: bytes | memoryview) -> tuple[dict[str, Any] | None, str | None
     return metadata, text
 
 
+def unpacked_size(value: bytes) -> int:
+    """Returns the size that a sound payload has without compression."""
+    return len(value) if value[0] == _RAW else zstandard.frame_content_size(value[1:])
+
+
 @cache
 def quick_decoder() -> Callable[[bytes], Any]:
     """Returns a function that decodes a msgpack array of uncompressed payloads.

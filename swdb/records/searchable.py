@@ -16,23 +16,23 @@ def text_to_encode(
     """
     if not names or not metadata:
         return text
-    lines = [line for name in names for value in _at(metadata, name) for line in _lines(value)]
+    lines = [line for name in names for x in values_at(metadata, name) for line in _lines(x)]
     if not lines:
         return text
     return "\n".join([*lines, text] if text else lines)
 
 
-def _at(value: object, name: str) -> Iterator[object]:
+def values_at(value: object, name: str) -> Iterator[object]:
     """Yields the values of a field. A dotted name leads into dicts, as it does in a filter."""
     if isinstance(value, list):
         for item in value:
-            yield from _at(item, name)
+            yield from values_at(item, name)
     elif isinstance(value, dict):
         if name in value:
             yield value[name]
         dot = name.find(".")
         while dot >= 0:
-            yield from _at(value.get(name[:dot]), name[dot + 1 :])
+            yield from values_at(value.get(name[:dot]), name[dot + 1 :])
             dot = name.find(".", dot + 1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from swdb.errors import NotFoundError, brief
 from swdb.results import Record, with_dense
-from swdb.segments.views import OpenCollection, View
+from swdb.segments.views import OpenCollection, SegmentView, View
 from swdb.storage.records import RecordTable
 from swdb.storage.transactions import Reader
 from swdb.vectors.dense import Dense
@@ -42,6 +42,10 @@ def dense_at(row: int) -> Dense | None:
     """Returns a copy of a row's dense vector, if it has one."""
     values = rows.dense_bytes(row)
     return None if values is None else np.frombuffer(values, np.float32).copy()
+
+
+def id_at(segment_view: SegmentView, row: int) -> int | str:
+    return rows.id_of(segment_view.segment.row_at(row))
 
 
 def payload_at(

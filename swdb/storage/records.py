@@ -88,6 +88,11 @@ class RecordTable:
         except CorruptionError:
             raise reader.damage(key) from None
 
+    def payload_size(self, reader: Reader, serial: int) -> int:
+        """Returns the size of a record's payload without compression, or 0 if it has none."""
+        value = reader.get(self._payloads + serial.to_bytes(8, "big"))
+        return payloads.unpacked_size(value) if value else 0
+
     def payloads(self, reader: Reader, serials: list[int]) -> list[Any]:
         """Returns the metadata and the text of each record, as a pair."""
         lookups = reader.look_up(self._payloads, serials)

@@ -56,7 +56,7 @@ def update(
     def parts(old: Record) -> tuple[Any, Any, Any, Any]:
         """Returns the vector, metadata, text and dense vector that the old record is to have."""
         try:
-            merged = old.metadata if metadata is KEEP else _merge(old.metadata, metadata)
+            merged = old.metadata if metadata is KEEP else merge_metadata(old.metadata, metadata)
         except InputError as error:
             raise InputError(f"record {brief(id)}: {error}; nothing was written") from None
         new_text = old.text if text is KEEP else text
@@ -91,7 +91,7 @@ def _differ(searchable: tuple[str, ...], old: Record, metadata: dict[str, Any] |
     return before != text_to_encode(searchable, metadata, None)
 
 
-def _merge(old: dict[str, Any] | None, given: object) -> dict[str, Any] | None:
+def merge_metadata(old: dict[str, Any] | None, given: object) -> dict[str, Any] | None:
     if (changes := payloads.plain(given)) is None:
         return None
     merged = (old or {}) | changes

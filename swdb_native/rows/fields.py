@@ -172,3 +172,25 @@ def mark_long(segment: i64, low: bytes, high: bytes, size: i64, bitmap: object) 
         if span_size(element(spans, place)) >= size:
             bits.add(out, _row(segment, place))
     c.acquire_gil()
+
+
+def count_keys(segment: i64, low: bytes, high: bytes, allowed: i64) -> list[tuple[bytes, int, int]]:
+    """Returns each key in `[low, high)`, its number of rows, and the first of those rows.
+
+    Only the rows in the bitmap `allowed` count, or all rows if that is 0.
+    """
+    data, spans = segments.key_data(segment), segments.key_spans(segment)
+    place, end = _first_from(segment, low), _first_from(segment, high)
+    found: list[tuple[bytes, int, int]] = []
+    while place < end:
+        span, first = element(spans, place), segments.row_count(segment)
+        count: i64 = 0
+        while place < end and element(spans, place) == span:
+            row = _row(segment, place)
+            if not allowed or bits.has(allowed, row):
+                count += 1
+                first = c.least(first, row)
+            place += 1
+        if count:
+            found.append((c.read_bytes(piece_at(data, span), span_size(span)), count, first))
+    return found

@@ -224,9 +224,14 @@ def id_of(row: i64) -> int | str:
     return int.from_bytes(c.read_bytes(place, size), "little", signed=True)
 
 
+def is_rounded(row: i64) -> bool:
+    """Whether the weights are float32 that were given with more precision."""
+    return _flags_of(row) & (ROW_ROUNDED | ROW_HALF | ROW_BYTE) == ROW_ROUNDED
+
+
 def entries_of(row: i64) -> tuple[list[int], list[float]]:
     """Returns a row's terms and weights, heaviest first."""
-    as_written = _flags_of(row) & (ROW_ROUNDED | ROW_HALF | ROW_BYTE) == ROW_ROUNDED
+    as_written = is_rounded(row)
     terms: list[int] = []
     weights: list[float] = []
     for i in range(size_of(row)):

@@ -127,3 +127,14 @@ def test_a_model_without_a_window_reads_the_whole_text(db, library, made, tmp_pa
     docs = db.collection(dense=tmp_path / "static")
     docs.add(0, texts=(text := "moon " * 50 + "tide"))
     assert close(docs[0].dense, model.encode(text))
+
+
+def test_update_many_encodes_the_records_whose_searchable_field_changes(db, made):
+    (folder, model), own = made, np.arange(8)
+    docs = db.collection(dense=folder, searchable=["title"])
+    titles = [{"title": "wave"}, {"title": "tide"}, {"title": "wave"}]
+    docs.add(range(3), metadata=titles, texts=["moon", None, None], dense=[None, own, None])
+    docs.update_many([0, 1], metadata={"title": "tide"})
+    docs.update_many([2], metadata={"title": None})
+    assert close([docs[0].dense, docs[1].dense], [model.encode_document("tide\nmoon"), own])
+    assert docs[2].dense is None
