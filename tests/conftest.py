@@ -3,15 +3,19 @@ import os
 import signal
 import sys
 import time
+import types
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import HealthCheck, settings
 from model import KINDS
 
 import swdb
 import swdb_native
 from swdb.cli.generated import generate
+from swdb.encoders import models
 from swdb.recall import choice
 from swdb_native import kernel_sets
 
@@ -107,3 +111,41 @@ def never_exact_for_speed():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choice, "_POSTINGS_PER_COST", 0)
         yield patch
+
+
+@pytest.fixture
+def restart(monkeypatch):
+    """Call it to forget the loaded models, as a new process would."""
+    monkeypatch.setattr(models, "_models", {})
+    return models._models.clear
+
+
+@pytest.fixture
+def stand_in(monkeypatch, restart):
+    """Replaces sentence-transformers by models that count the letters a and b, from 1 if dense.
+
+    A test can set `on_load(name)` and `on_batch(texts)` to act while a thread is inside a model.
+    """
+    hooks = types.SimpleNamespace(on_load=lambda name: None, on_batch=lambda texts: None)
+
+    class SparseEncoder:
+        def __init__(self, name, **options):
+            hooks.on_load(name)
+            self.tokenizer = types.SimpleNamespace(get_vocab=lambda: {"a": 0, "b": 1})
+
+        def encode_document(self, texts, **options):
+            hooks.on_batch(texts)
+            return sp.csr_array(np.float32([[x.count("a"), x.count("b")] for x in texts]))
+
+        encode_query = encode_document
+
+    class SentenceTransformer(SparseEncoder):
+        def encode_document(self, texts, **options):
+            return super().encode_document(texts).toarray() + 1
+
+        encode_query = encode_document
+
+    module = types.SimpleNamespace(__version__="6.0.0", SparseEncoder=SparseEncoder)
+    module.SentenceTransformer = SentenceTransformer
+    monkeypatch.setitem(sys.modules, "sentence_transformers", module)
+    return hooks

@@ -39,6 +39,11 @@ id_option: Final = click.option(
 )
 
 
+def size_or_model(text: str) -> int | str:
+    """Reads the value of `--dense`."""
+    return int(text) if re.fullmatch("[-+]?[0-9]{1,20}", text) else text
+
+
 def field_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options that say how to read the fields of a file."""
     id_field = click.option(

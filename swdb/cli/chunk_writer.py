@@ -11,6 +11,7 @@ from itertools import repeat
 from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 
 import swdb
 from swdb.cli.output import counted
@@ -19,6 +20,7 @@ from swdb.formats import Chunk, tags
 from swdb.formats.fields import NUMBERING_ADVICE
 from swdb.formats.texts import is_earlier_form
 from swdb.params import WEIGHT_ERRORS
+from swdb.results import with_dense
 from swdb.vectors import Batch
 
 # A stored record takes about 10 KB once it is read, so only this many are held at once.
@@ -40,9 +42,11 @@ class ChunkWriter:
         settings = collection.stats()["settings"]
         self._tolerance = WEIGHT_ERRORS[settings["precision"]]
         self._has_encoder = settings["encoder"] is not None
+        self._has_dense_model = isinstance(settings["dense"], str)
         self._was_empty = len(collection) == 0
         self.records = 0
-        self.with_vectors = 0
+        # These count the records that came with a sparse vector, a dense one, and neither.
+        self.with_vectors = self.with_dense = self.bare = 0
         self._unchanged = self._replaced = 0
         # These are the ids so far, if the import numbered every record itself.
         self._numbered: range | None = None
@@ -55,7 +59,11 @@ class ChunkWriter:
             try:
                 with _interrupt_deferred(), _errors_located(chunk):
                     self._collection.add(
-                        chunk.ids, chunk.vectors, metadata=chunk.metadata, texts=chunk.texts
+                        chunk.ids,
+                        chunk.vectors,
+                        metadata=chunk.metadata,
+                        texts=chunk.texts,
+                        dense=chunk.dense,
                     )
                     self._count(chunk, 0, 0)
                 return
@@ -73,7 +81,8 @@ class ChunkWriter:
                 write = (
                     self._collection.upsert if self._replace or replaced else self._collection.add
                 )
-                write(ids, given, metadata=metadata, texts=texts)
+                dense = [record.dense for record in records]
+                write(ids, given, metadata=metadata, texts=texts, dense=dense)
             self._count(chunk, replaced, unchanged)
 
     def summary(self) -> str:
@@ -98,9 +107,10 @@ class ChunkWriter:
             self._numbered = range(before.start, chunk.ids.stop)
         self._last_place = chunk._place(len(chunk.ids) - 1)
         self.records += len(chunk.ids)
-        if chunk.vectors is not None:
-            absent = chunk.vectors.count(None) if isinstance(chunk.vectors, list) else 0
-            self.with_vectors += len(chunk.ids) - absent
+        sparse, dense = (_are_given(x, len(chunk.ids)) for x in (chunk.vectors, chunk.dense))
+        self.with_vectors += int(sparse.sum())
+        self.with_dense += int(dense.sum())
+        self.bare += int((~sparse & ~dense).sum())
         self._replaced += replaced
         self._unchanged += unchanged
 
@@ -108,10 +118,11 @@ class ChunkWriter:
         """Returns the records to write, and the numbers of replaced and unchanged records."""
         wanted: dict[int | str, Any] = {}
         replaced = unchanged = 0
-        columns = (
-            repeat(None) if x is None else x for x in (chunk.vectors, chunk.metadata, chunk.texts)
+        parts = (chunk.vectors, chunk.metadata, chunk.texts, chunk.dense)
+        columns: Any = (repeat(None) if x is None else x for x in parts)
+        given = (
+            with_dense(swdb.Record(*x[:4]), x[4]) for x in zip(chunk.ids, *columns, strict=False)
         )
-        given = zip(chunk.ids, *columns, strict=False)
         for row, (record, stored) in enumerate(zip(given, self._stored(chunk), strict=True)):
             id = record[0]
             is_owned = self._owns and stored and id not in wanted and self._owns(stored)
@@ -142,6 +153,9 @@ class ChunkWriter:
         (_, stored, old_metadata, old_text), (_, vector, metadata, text) = old, new
         if text != old_text or _as_json(metadata) != _as_json(old_metadata):
             return False
+        is_modelled = new.dense is None and self._has_dense_model
+        if not (is_modelled or np.array_equal(old.dense, new.dense)):
+            return False
         if vector is None and text is not None and self._has_encoder:
             return True
         stored, vector = stored or {}, vector or {}
@@ -150,6 +164,12 @@ class ChunkWriter:
         weights = np.array([list(vector.values()), list(map(stored.get, vector))], np.float32)
         difference = np.abs(weights[0].astype(np.float64) - weights[1]).max(initial=0)
         return bool(difference <= self._tolerance * np.abs(weights[0]).max(initial=0))
+
+
+def _are_given(column: object, count: int) -> NDArray[np.bool_]:
+    if isinstance(column, list):
+        return np.array([x is not None for x in column], np.bool_)
+    return np.full(count, column is not None)
 
 
 def _other_advice(chunk: Chunk, metadata: dict[str, Any] | None) -> str:

@@ -10,7 +10,7 @@ from typing import Any, Final
 import click
 
 import swdb
-from swdb.cli.arguments import collection_option, database_argument, field_options
+from swdb.cli.arguments import collection_option, database_argument, field_options, size_or_model
 from swdb.cli.chunk_writer import ChunkWriter
 from swdb.cli.import_settings import NewSettings, new_settings
 from swdb.cli.output import counted, say
@@ -22,6 +22,9 @@ from swdb.formats.choosing import ENCODER_ADVICE, TOKENS_ADVICE
 from swdb.formats.options import FORMATS, ReadOptions
 from swdb.formats.reading import FileReader
 from swdb.formats.walking import Globs
+from swdb.settings import check_settings
+from swdb.settings import new_settings as all_settings
+from swdb.vectors.dense import check_dense_rows
 
 # A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
 _MODEL_ROWS: Final = 256
@@ -91,6 +94,13 @@ _LISTED_SKIPS: Final = 3
     "of a sparse model.",
 )
 @click.option(
+    "--dense",
+    metavar="MODEL_OR_SIZE",
+    type=size_or_model,
+    help="Give a new collection's records dense vectors too. With a size, they are read from a "
+    "field such as 'embedding', or from .npy files. A model makes them from the texts.",
+)
+@click.option(
     "--first-id",
     metavar="N",
     default=0,
@@ -124,6 +134,8 @@ def import_files(
     HTML or TREC's documents. Files may be compressed, and - means standard input. The database DB
     is created if it does not exist.
 
+    A .npy file holds dense vectors. Its rows go to the records of the other files, in order.
+
     The import starts by saying which fields it took for the id, the text and the metadata.
 
     A record that is already stored unchanged is skipped, so you can finish an interrupted import by
@@ -134,6 +146,7 @@ def import_files(
       swdb import corpus.swdb vectors.jsonl.gz --precision float16
       swdb import shop.swdb items.csv --id-field sku --text-field blurb --encoder bm25:english
       swdb import notes.swdb some-folder --encoder bm25:english --sync
+      swdb import papers.swdb papers.jsonl embeddings.npy --encoder bm25:english --dense 384
     """
     started = time.monotonic()
     given = {setting: value for setting, value in settings.items() if value is not None}
@@ -154,7 +167,7 @@ def import_files(
         chunks, chosen = _started(reader, name, given, is_new)
         with swdb.open(path, maintenance="manual") as db:
             collection = db.collection(name, **chosen.settings)
-            encoder = collection.settings["encoder"]
+            settings = collection.settings
             _say_notes(reader, *chosen.notes)
             writer = ChunkWriter(collection, replace=replace)
             with progress("Storing", "records") as report:
@@ -177,16 +190,29 @@ def import_files(
     _say_notes(reader)
     if reader.skipped:
         say(_skipped_note(reader))
-    exported_encoder = (reader.notes.settings or {}).get("encoder")
-    if encoder is None and (bare := writer.records - writer.with_vectors):
-        say(f"No search will find the {counted(bare, 'record')} without a vector.")
-    elif writer.with_vectors and encoder not in (None, exported_encoder):
+    _say_what_searches_miss(writer, settings, reader.notes.settings or {})
+    seconds = time.monotonic() - started
+    say(f"{writer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}.")
+
+
+def _say_what_searches_miss(
+    writer: ChunkWriter, settings: dict[str, Any], exported: dict[str, Any]
+) -> None:
+    encoder, has_model = settings["encoder"], isinstance(settings["dense"], str)
+    if encoder is None and not has_model and writer.bare:
+        say(f"No search will find the {counted(writer.bare, 'record')} without a vector.")
+    if writer.with_vectors and encoder not in (None, exported.get("encoder")):
         say(
             f"The encoder was not used for the {counted(writer.with_vectors, 'record')} with a "
             "vector. A text query finds those only if the same encoder made their vectors."
         )
-    seconds = time.monotonic() - started
-    say(f"{writer.summary()} in {seconds:.1f} s. The collection has {counted(records, 'record')}.")
+    if writer.with_dense and has_model and settings["dense"] != exported.get("dense"):
+        say(
+            f"The dense model was not used for the {counted(writer.with_dense, 'record')} with a "
+            "dense vector. A text query finds those only if the same model made their vectors."
+        )
+    if isinstance(settings["dense"], int) and (lacking := writer.records - writer.with_dense):
+        say(f"No dense vector was found for {counted(lacking, 'record')}.")
 
 
 def _sync(
@@ -219,18 +245,19 @@ def _sync(
 
 
 def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str, Any]) -> bool:
-    """Tells the reader the collection's kind of terms, and whether it has an encoder.
+    """Tells the reader the collection's kind of terms, and what it can make of texts.
 
     It returns whether the collection is new. The settings for a new collection are tried in a
     temporary database, so that a wrong setting leaves nothing behind.
     """
-    encoder, is_new = given.get("encoder"), True
+    encoder, dense, is_new = given.get("encoder"), given.get("dense"), True
     with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
         figures, is_new = db[name].stats(), False
         reader.term_kind, encoder = (
             figures["terms"]["kind"],
             encoder or figures["settings"]["encoder"],
         )
+        dense = dense or figures["settings"]["dense"]
     if is_new:
         with swdb.open(maintenance="manual") as db:
             trial = db.collection(name, **given)
@@ -240,7 +267,15 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
         reader.options = replaced(reader.options, purpose="vectors")
     elif encoder.lower().partition(":")[0] != "bm25":
         reader.most_rows = _MODEL_ROWS
+    _fit_to_dense(reader, dense)
     return is_new
+
+
+def _fit_to_dense(reader: FileReader, dense: int | str | None) -> None:
+    reader.options = replaced(reader.options, dense=dense is not None)
+    if isinstance(dense, str) and reader.options.dense_source is None:
+        reader.options = replaced(reader.options, dense_source="model")
+        reader.most_rows = _MODEL_ROWS
 
 
 def _started(
@@ -263,13 +298,22 @@ def _started(
     chosen = NewSettings(given, [])
     if is_new:
         chosen = new_settings(name, given, reader.notes.settings, next(iter(first), None))
+        if first and first[0].dense:
+            _try_dense(first[0], chosen.settings)
     if chosen.settings.get("encoder"):
         reader.options = replaced(reader.options, purpose="documents")
-    if first and first[0].vectors is None and reader.options.purpose == "vectors":
+    if "dense" in chosen.settings:
+        _fit_to_dense(reader, chosen.settings["dense"])
+    if first and first[0].vectors is first[0].dense is None and reader.options.needs_vectors:
         raise swdb.InputError(
             f"{first[0]._place(0)}: no record has a vector; {ENCODER_ADVICE}, {TOKENS_ADVICE}"
         )
     return chain(_drained(first), chunks), chosen
+
+
+def _try_dense(chunk: Chunk, settings: dict[str, Any]) -> None:
+    """A wrong size must not leave a collection behind, as the next attempt could not change it."""
+    check_dense_rows(chunk.dense, all_settings(check_settings(**settings)), chunk._place)
 
 
 def _drained(chunks: list[Chunk]) -> Iterator[Chunk]:
@@ -297,7 +341,7 @@ def _skipped_note(reader: FileReader) -> str:
     for is_unreadable, kind in ((True, "that could not be read"), (False, "of other kinds")):
         if names := [x.name for x in reader.skipped if x.is_unreadable == is_unreadable]:
             shown = ", ".join(names[:_LISTED_SKIPS] + ["..."] * (len(names) > _LISTED_SKIPS))
-            needs_encoder = reader.options.purpose == "vectors" and not is_unreadable
+            needs_encoder = reader.options.needs_vectors and not is_unreadable
             advice = "; text needs --encoder bm25:english" if needs_encoder else ""
             sentences.append(f"Skipped {counted(len(names), 'file')} {kind} ({shown}){advice}.")
     return " ".join(sentences)

@@ -30,10 +30,16 @@ def new_settings(
             raise swdb.InputError(f"the settings in the export cannot be used: {error}") from None
         shown = ", ".join(f"{setting}={brief(value, 200)}" for setting, value in taken.items())
         return NewSettings(settings, [f"The new collection gets the export's settings: {shown}."])
-    if given.get("encoder") and first is not None and (title := _title_of(first)):
-        note = f"The new collection makes the field {brief(title)} searchable along with the text."
-        return NewSettings(given | {"searchable": [title]}, [note])
-    return NewSettings(given, [])
+    settings, notes = dict(given), []
+    if first is not None and (title := _title_of(first, given)):
+        settings["searchable"] = [title]
+        notes.append(
+            f"The new collection makes the field {brief(title)} searchable along with the text."
+        )
+    if first is not None and first.dense is not None and "dense" not in given:
+        settings["dense"] = next(len(x) for x in first.dense if x is not None)
+        notes.append(f"The new collection takes dense vectors of {settings['dense']:,} values.")
+    return NewSettings(settings, notes)
 
 
 def exported_settings(collection: swdb.Collection) -> dict[str, Any]:
@@ -55,9 +61,10 @@ def _parsed(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | {"build": swdb.BuildParams(**settings["build"])}
 
 
-def _title_of(chunk: Chunk) -> str | None:
+def _title_of(chunk: Chunk, given: dict[str, Any]) -> str | None:
     """Returns the name of the field with a title, among the records that will be encoded."""
-    if chunk.vectors is not None and not isinstance(chunk.vectors, list):
+    lacks_vectors = chunk.vectors is None or isinstance(chunk.vectors, list)
+    if not (isinstance(given.get("dense"), str) or (given.get("encoder") and lacks_vectors)):
         return None
     fields = {x: None for row in chunk.metadata or () if row for x in row if type(row[x]) is str}
     title = title_among(list(fields))

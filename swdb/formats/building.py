@@ -14,6 +14,7 @@ from swdb.errors import InputError, brief
 from swdb.formats.chunks import CHUNK_ENTRIES, Chunk, column_of
 from swdb.formats.fields import RawRecord
 from swdb.vectors import Batch, from_entries, one_vector
+from swdb.vectors.dense import check_dense
 from swdb.vectors.entries import Entries
 from swdb.vectors.forms import split
 from swdb_native.rows.gathering import Gatherer
@@ -42,10 +43,12 @@ class ChunkBuilder:
         return self._starts[-1] >= CHUNK_ENTRIES or self._characters >= _CHUNK_CHARACTERS
 
     def add(self, record: RawRecord, id: int | str) -> None:
-        where, number, _, vector, metadata, text, size, is_tagged = record
+        where, number, _, vector, metadata, text, size, is_tagged, dense = record
         if vector is not None and not self._add_simple(vector):
             self._gatherer.add(_plain(vector, f"{where} {number}"))
-        self._rows.append((where, number, id, vector is not None, metadata, text))
+        if dense is not None:
+            dense = check_dense(dense, None, f"{where} {number}")
+        self._rows.append((where, number, id, vector is not None, metadata, text, dense))
         self._characters += size - 12 * (self._gatherer.size - self._starts[-1])
         self._starts.append(self._gatherer.size)
         self._is_tagged |= is_tagged
@@ -65,7 +68,7 @@ class ChunkBuilder:
 
     def chunk(self, kind: str | None) -> tuple[Chunk, str | None]:
         """Returns the chunk and the kind of its terms. Pass `kind` if that is already known."""
-        wheres, numbers, ids, has_vector, metadata, texts = zip(*self._rows, strict=True)
+        wheres, numbers, ids, has_vector, metadata, texts, dense = zip(*self._rows, strict=True)
 
         def place(row: int) -> str:
             return f"{wheres[row]} {numbers[row]}"
@@ -76,7 +79,9 @@ class ChunkBuilder:
             pairs = zip(self._as_written(batch.kind), has_vector, strict=True)
             vectors = [vector if is_given else None for vector, is_given in pairs]
         listed = range(ids[0], ids[-1] + 1) if self._is_numbered else list(ids)
-        made = Chunk(listed, vectors, column_of(metadata), column_of(texts), place)
+        made = Chunk(
+            listed, vectors, column_of(metadata), column_of(texts), place, column_of(dense)
+        )
         return made, kind or batch.kind
 
     def _as_written(self, kind: str | None) -> Iterator[dict[Any, float]]:

@@ -37,12 +37,20 @@ def chosen_format(stream: Stream, file: File) -> str | None:
         found = format_of(stream.head, stream.suffix, options, is_named=is_named, is_piped=is_piped)
     if found == "xml" and file.is_included:
         found = "text"
-    if found == "empty" and stream.suffix in _TEXT_SUFFIXES and options.purpose == "documents":
+    takes_text = options.purpose != "queries" and not options.needs_vectors
+    if found == "empty" and stream.suffix in _TEXT_SUFFIXES and takes_text:
         return "text"  # Its earlier passages may have to be deleted.
     if not stream.is_named:
         return found if _is_wanted(stream, file, found) else None
     if found in OTHER_KINDS:
         raise stream.error(f"{OTHER_KINDS[found]}. It starts with {brief(stream.head[:40])[1:]}")
+    if found == "text" and options.dense_source == "array" and options.format is None:
+        if any(len(x.split()) > 1 for x in text_of(stream.head, options.encoding).splitlines()):
+            raise stream.error(
+                "this looks like prose, whose passages cannot be matched with the rows of a .npy "
+                "file; give the records as a table, as JSON, or as an id on each line"
+            )
+        return "csv"
     if _needs_encoder(stream, found):
         raise stream.error(
             f"this is a table with no column of vectors; {ENCODER_ADVICE}, {TOKENS_ADVICE}"
@@ -67,7 +75,7 @@ def _is_wanted(stream: Stream, file: File, found: str) -> bool:
 def _needs_encoder(stream: Stream, found: str) -> bool:
     """Returns whether the file has only text, which the collection cannot turn into vectors."""
     options = stream.options
-    if options.purpose != "vectors" or options.format == "tokens":
+    if not options.needs_vectors or options.format == "tokens":
         return False
     if found in TABLES:
         return not has_vectors(text_of(stream.head, options.encoding), options)

@@ -11,9 +11,10 @@ import numpy as np
 from swdb.errors import InputError, brief
 from swdb.params import count
 from swdb.records import payloads
-from swdb.records.columns import check_columns
+from swdb.records.columns import DenseColumn, check_columns
 from swdb.records.ids import is_one_id
 from swdb.vectors import Batch, as_listed
+from swdb.vectors.dense import Dense
 
 # Larger chunks mean fewer commits in an import, and more memory.
 CHUNK_ROWS: Final = 20_000
@@ -24,8 +25,8 @@ CHUNK_ENTRIES: Final = 4_000_000
 class Chunk:
     """A group of records, whose attributes are the arguments of `Collection.add`.
 
-    Get one from `read` or `Chunk.of`. Iterating over `vectors` gives dicts. `vectors`, `metadata`
-    and `texts` are each None if no record has that part.
+    Get one from `read` or `Chunk.of`. Iterating over `vectors` gives dicts. `vectors`, `metadata`,
+    `texts` and `dense` are each None if no record has that part.
     """
 
     ids: Sequence[int | str]
@@ -33,25 +34,31 @@ class Chunk:
     metadata: list[dict[str, Any] | None] | None
     texts: list[str | None] | None
     _place: Callable[[int], str]  # This names the file and the line of the record at a position.
+    dense: list[Dense | None] | None = None
 
     def __repr__(self) -> str:
         return f"<swdb.formats.Chunk of {len(self.ids):,}, ids {brief(list(self.ids[:20]))}>"
 
     @staticmethod
-    def of(ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None) -> Chunk:
+    def of(
+        ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None, dense: Any = None
+    ) -> Chunk:
         """Makes a chunk from the arguments of `Collection.add`, without needing a database.
 
         It checks them as `add` does, and raises `InputError` if one is wrong.
         """
         listed = None if is_one_id(ids) else as_listed(vectors)
-        records = check_columns(ids, vectors if listed is None else listed, metadata, texts)
+        sparse = vectors if listed is None else listed
+        records = check_columns(ids, sparse, metadata, texts, dense=DenseColumn(dense, None))
         given: Any = None if vectors is None else records.vectors
         # A missing vector differs from an empty one, as an encoder fills it in.
         if listed is not None and any(vector is None for vector in listed):
             pairs = zip(listed, records.vectors.as_written(), strict=True)
             given = [None if vector is None else checked for vector, checked in pairs]
         parts = list(zip(*map(payloads.unpack, records.payloads or ()), strict=True)) or [(), ()]
-        return Chunk(records.ids, given, column_of(parts[0]), column_of(parts[1]), "row {}".format)
+        metadata, texts = map(column_of, parts)
+        copies = records.dense and [x if x is None else x.copy() for x in records.dense]
+        return Chunk(records.ids, given, metadata, texts, "row {}".format, copies)
 
     def take(self, rows: Iterable[int | np.integer[Any]]) -> Chunk:
         """Returns a chunk of the records at these positions, in this order. The first is 0."""
@@ -66,20 +73,21 @@ class Chunk:
                 return column.take(np.array(places, np.int64))
             return None if column is None else [column[row] for row in places]
 
-        ids, vectors, metadata, texts = map(
-            chosen, (self.ids, self.vectors, self.metadata, self.texts)
+        ids, vectors, metadata, texts, dense = map(
+            chosen, (self.ids, self.vectors, self.metadata, self.texts, self.dense)
         )
-        return Chunk(ids, vectors, metadata, texts, "row {}".format)
+        return Chunk(ids, vectors, metadata, texts, "row {}".format, dense)
 
 
 def joined(chunks: Iterable[Chunk], most_rows: int) -> Iterator[Chunk]:
     """Joins neighboring chunks that have no vectors, because one large write is quicker."""
     waiting, rows = list[Chunk](), 0
     for chunk in chunks:
-        if waiting and (chunk.vectors is not None or rows + len(chunk.ids) > most_rows):
+        has_vectors = chunk.vectors is not None or chunk.dense is not None
+        if waiting and (has_vectors or rows + len(chunk.ids) > most_rows):
             yield _join(waiting)
             waiting, rows = [], 0
-        if chunk.vectors is None:
+        if not has_vectors:
             waiting.append(chunk)
             rows += len(chunk.ids)
         else:
@@ -102,4 +110,4 @@ def rows_from(name: str, first: int) -> Callable[[int], str]:
 
 
 def column_of(values: tuple[Any, ...]) -> list[Any] | None:
-    return None if values.count(None) == len(values) else list(values)
+    return None if all(x is None for x in values) else list(values)

@@ -21,6 +21,8 @@ OTHER_KINDS: Final = {
     "document": "this is a PDF, PostScript or RTF document; save it as text or HTML",
     "office": "this is an office document or a ZIP archive; unpack an archive, save a "
     "spreadsheet as CSV, and save a document as text or HTML",
+    "numpy": "this is a NumPy array; to import its rows as dense vectors, give it a name that ends "
+    "in .npy, and use --dense SIZE for a new collection",
     "compressed": "this file's compression is not gzip or Zstandard; decompress it first",
     "xml": f"this is XML, but not HTML or TREC's; convert it to JSON Lines or CSV, {_AS_TEXT}",
     "numbers": "this is columns of numbers, not prose; give a run's judgements to "
@@ -74,6 +76,8 @@ def format_of(
     """
     if head.startswith(b"PAR1") and b"\0" in head:
         return "parquet"
+    if head.startswith(b"\x93NUMPY"):
+        return "numpy"
     if head.startswith(b"PK\x03\x04"):
         is_npz = (is_named and b".npy" in head[:200]) or _SCIPY.match(head, 30)
         return "npz" if is_npz else "office"

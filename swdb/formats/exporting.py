@@ -7,9 +7,12 @@ import json
 from collections.abc import Iterable
 from typing import IO, Any
 
+import numpy as np
+
 from swdb.errors import InputError, brief
 from swdb.formats import tags
 from swdb.results import Record
+from swdb.vectors.dense import Dense
 
 
 def write(records: Iterable[Record], file: IO[str]) -> int:
@@ -63,4 +66,14 @@ def _fields(record: Record) -> dict[str, Any]:
     would_be_ints = vector and not has_ints and all(map(str.isdigit, vector))
     if would_be_ints or metadata == {} or (id, metadata) != (record.id, record.metadata):
         fields[tags.MARK] = 1
+    if record.dense is not None:
+        fields |= {"dense": _shortest(record.dense), tags.MARK: tags.WITH_DENSE}
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def _shortest(vector: Dense) -> list[float]:
+    """Returns each value with the fewest digits that still read back as the same float32."""
+    short = np.array(list(map(float, vector.astype(str).tolist())))
+    # A reader rounds twice, by way of a float64, and that spoils a very few short forms.
+    values: list[float] = np.where(short.astype(np.float32) == vector, short, vector).tolist()
+    return values

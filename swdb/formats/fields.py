@@ -8,7 +8,7 @@ from swdb.errors import InputError, brief
 from swdb.formats import tags
 from swdb.formats.notes import listed
 from swdb.formats.options import ReadOptions
-from swdb.formats.roles import Roles, check, roles_of
+from swdb.formats.roles import Roles, check, dense_among, roles_of
 from swdb.formats.streams import Stream
 
 NUMBERING_ADVICE: Final = (
@@ -21,7 +21,7 @@ _MOST_LAYOUTS: Final = 256
 
 
 class RawRecord(NamedTuple):
-    """A record as it was read from a file. Its vector has not been checked yet."""
+    """A record as it was read from a file. Its vectors have not been checked yet."""
 
     where: str  # This and `number` name its place, as in "notes.jsonl: line" and 7.
     number: int
@@ -31,6 +31,7 @@ class RawRecord(NamedTuple):
     text: str | None
     size: int  # This is roughly how much of the file it takes.
     is_tagged: bool = False  # The line has `tags.MARK`, so its string terms must stay strings.
+    dense: Any = None
 
 
 class RecordMaker:
@@ -52,11 +53,18 @@ class RecordMaker:
         try:
             if type(fields) is not dict:
                 raise InputError(f"a record must be an object, not {brief(fields)}")
+            dense = None
             if is_tagged := tags.MARK in fields:
+                dense = fields.pop("dense", None) if fields[tags.MARK] == tags.WITH_DENSE else None
                 fields = tags.decode(fields)
             if (roles := self._roles.get(tuple(fields))) is None:
                 fields, roles = self._examine(fields)
             vector, text = _take_vector(fields, roles), None
+            if roles.dense and dense is None:
+                dense = fields.pop(roles.dense)
+            elif self._options.dense and dense is None and _is_numbers(vector):
+                roles = roles._replace(vector=None, dense=roles.vector)
+                dense, vector = vector, None
             for name in roles.texts:
                 part = _text(fields[name] if name == roles.id else fields.pop(name), name)
                 text = f"{text}\n\n{part}" if text and part else text or part
@@ -64,7 +72,9 @@ class RecordMaker:
             metadata = _metadata(fields, roles, is_tagged)
             if self._has_ids != (id is not None):
                 self._start(roles, id is not None, metadata)
-            return RawRecord(self._where, number, id, vector, metadata, text, size, is_tagged)
+            return RawRecord(
+                self._where, number, id, vector, metadata, text, size, is_tagged, dense
+            )
         except InputError as error:
             raise InputError(f"{self._where} {number}: {error}") from None
 
@@ -72,12 +82,15 @@ class RecordMaker:
         """Finds the roles of new field names, looking inside an envelope if it has to."""
         keys = tuple(fields)
         roles = roles_of(keys, self._options)
+        is_first = self._has_ids is None
         try:
-            check(roles, keys, self._options, is_first=self._has_ids is None)
+            check(roles, keys, self._options, is_first=is_first)
         except InputError:
             envelope = next((x for x in _ENVELOPES if type(fields.get(x)) is dict), None)
             if envelope is None:
-                raise
+                is_paired = self._options.dense_source == "array"
+                check(roles, keys, self._options, is_first=is_first, may_be_bare=is_paired)
+                return fields, roles
             inner = fields.pop(envelope)
             # LangChain's outer object only names the class that the inner one belongs to.
             outer = {} if envelope == "kwargs" and "lc" in fields else fields
@@ -101,11 +114,22 @@ class RecordMaker:
         parts = [
             f"the id is {brief(roles.id)}" if has_id else "the records are numbered",
             f"the vector is {listed(vector)}" if vector else "",
+            f"the dense vector is {brief(roles.dense)}" if roles.dense else "",
             f"the text is {listed(roles.texts)}" if roles.texts else "there is no text",
             f"the metadata is {listed(list(metadata))}" if metadata else "there is no metadata",
         ]
         layout = f"{self._kind}: {'; '.join(filter(None, parts))}"
         self._stream.notes.describe(self._stream.name, layout)
+        if metadata and (name := dense_among(list(metadata))) and _is_numbers(metadata[name]):
+            advice = f"; to search it, make a collection with --dense {len(metadata[name])}"
+            advice = "" if self._options.dense else advice
+            cause = f"the field {brief(name)} is read as metadata, not as a dense vector{advice}"
+            self._stream.warn("dense", cause)
+
+
+def _is_numbers(value: object) -> bool:
+    """Tells a dense vector from a sparse one, whose list would hold pairs."""
+    return type(value) is list and bool(value) and type(value[0]) in (int, float)
 
 
 def _take_id(fields: dict[str, Any], roles: Roles, *, is_needed: bool) -> int | str | None:

@@ -16,7 +16,8 @@ def rows_in(whole: dict[str, Any], options: ReadOptions) -> list[Any] | None:
     if _is_record(whole, options):
         return None
     if {"ids", "documents"} <= whole.keys():
-        whole = {name: whole[key] for key, name in _CHROMA.items() if whole.get(key) is not None}
+        names = _CHROMA | ({"embeddings": "dense"} if options.dense else {})
+        whole = {name: whole[key] for key, name in names.items() if whole.get(key) is not None}
     values, has_content = list(whole.values()), roles_of(tuple(whole), options).has_content
     if "columns" in whole and whole.keys() - {"index"} == {"columns", "data"}:
         return _split(whole, options)
@@ -43,6 +44,9 @@ def _is_record(fields: dict[str, Any], options: ReadOptions) -> bool:
     roles = roles_of(tuple(fields), options)
     if roles.texts:
         return type(fields[roles.texts[0]]) not in (dict, list)
+    if roles.dense and not (roles.vector or roles.values):
+        dense = fields[roles.dense]
+        return type(dense) is not dict and not (type(dense) is list and list in map(type, dense))
     content: Any = fields[name] if (name := roles.vector or roles.values) else None
     if type(content) is dict:
         return not roles.values and dict not in map(type, content.values())

@@ -24,6 +24,15 @@ class ReadOptions:
     # "queries".
     purpose: Literal["documents", "vectors", "queries"] = "documents"
     globs: Globs = field(default_factory=Globs)
+    # These say whether a field such as "embedding" is a dense vector and not metadata, and whether
+    # a model or a .npy file gives the records their dense vectors.
+    dense: bool = False
+    dense_source: Literal["model", "array"] | None = None
+
+    @property
+    def needs_vectors(self) -> bool:
+        """Whether no search could find a record that has only a text."""
+        return self.purpose == "vectors" and self.dense_source is None
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -32,6 +41,8 @@ class ReadOptions:
             )
         if not isinstance(self.id_field, str | None):
             raise InputError(f"the id field must be a name, not {brief(self.id_field)}")
+        if type(self.dense) is not bool:
+            raise InputError(f"dense must be True or False, not {brief(self.dense)}")
         if wrong := [x for x in self.text_fields if not isinstance(x, str) or not x]:
             raise InputError(f"a text field must be a name, not {brief(wrong[0])}")
         if self.encoding is not None and not is_encoding(self.encoding):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, Final, Literal, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.extras import importing
-from swdb.formats import ciff, jsonl, matrices, pages, queries, tables, texts, trec
+from swdb.formats import ciff, jsonl, matrices, npy, pages, queries, tables, texts, trec
 from swdb.formats.building import ChunkBuilder
 from swdb.formats.choosing import TABLES, chosen_format
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
@@ -21,6 +22,7 @@ from swdb.formats.options import ReadOptions
 from swdb.formats.paths import File, files_of
 from swdb.formats.streams import Stream, streams_of
 from swdb.formats.walking import Globs
+from swdb.vectors.dense import Dense
 
 _MATRIX_SUFFIXES: Final = (".csr", ".npz", ".bin")
 _INT64: Final = range(-(2**63), 2**63)
@@ -39,6 +41,7 @@ def read(
     encoding: str | None = None,
     include: str | Sequence[str] | None = None,
     exclude: str | Sequence[str] | None = None,
+    dense: bool = False,
 ) -> Iterator[Chunk]:
     """Yields the records of files and folders in chunks. The path "-" is standard input.
 
@@ -57,6 +60,8 @@ def read(
         include: A glob such as "*.py", or a list of them. Only the files of a folder that match
             are read, and that includes source code.
         exclude: A glob, or a list of them, for the files and inner folders to leave out.
+        dense: Whether to read dense vectors, from a field such as "embedding" or from .npy files.
+            Otherwise such a field is metadata. The dense vectors of an export are always read.
     """
     if terms not in (None, "int", "str") or type(first_id) is not int:
         raise InputError("first_id must be an int, and terms must be 'int', 'str' or None")
@@ -64,7 +69,7 @@ def read(
         raise InputError(f"{brief(wrong[0])} is not a path")
     fields: Any = text_field if isinstance(text_field, list | tuple | None) else [text_field]
     globs = Globs.of(include, exclude)
-    options = ReadOptions(format, id_field, tuple(fields or ()), encoding, globs=globs)
+    options = ReadOptions(format, id_field, tuple(fields or ()), encoding, globs=globs, dense=dense)
     reader = FileReader(list(map(os.fsdecode, paths)), first_id, options)
     reader.term_kind = terms
     return _with_notes_logged(reader)
@@ -101,6 +106,7 @@ class FileReader:
         # This counts the passages of each text file, by the file's label.
         self.passages: dict[str, int] = {}
         self._files = [file for path in paths for file in files_of(path, self.options.globs)]
+        self._sizes = [file.size for file in self._files]
         self._text_names: dict[str, str] = {}
         self._next_id = first_id
         self._done = 0.0  # This adds up the sizes of the files that are finished.
@@ -109,7 +115,7 @@ class FileReader:
     @property
     def share(self) -> float | None:
         """The share of the input that has been read, or None if some of it is a pipe."""
-        sizes = [file.size for file in self._files]
+        sizes = self._sizes
         if None in sizes:
             return None
         return min(1.0, float(self._done + self._position()) / max(1, sum(filter(None, sizes))))
@@ -117,20 +123,58 @@ class FileReader:
     def check(self) -> Iterator[int]:
         """Reads the uncompressed matrix files just to find errors, which is quick.
 
-        It yields the number of rows in each chunk, for reporting progress.
+        If there are .npy files, it reads everything instead, because a missing row would give the
+        later records the wrong vectors. It yields the number of rows in each chunk, for reporting
+        progress.
         """
         before = self._next_id, self.term_kind
-        for file in self._each_file():
+        if self._arrays() and all(file.size is not None for file in self._files):
+            yield from (len(chunk.ids) for chunk in self.chunks())
+        else:
+            yield from self._check_matrices()
+        (self._next_id, self.term_kind), self.skipped, self.notes = before, [], Notes()
+
+    def _check_matrices(self) -> Iterator[int]:
+        for file in self._each_file(self._others()):
             for stream in self._streams(file) if file.size is not None else ():
                 if stream.path is None or b"\0" not in stream.head:  # Every matrix has zeros.
                     break
                 if (found := self._format(stream, file)) and found in MATRICES:
                     yield from (len(x.ids) for x in self._matrix_chunks(stream, found, file))
-        (self._next_id, self.term_kind), self.skipped, self.notes = before, [], Notes()
 
     def chunks(self) -> Iterator[Chunk]:
+        if not (arrays := self._arrays()):
+            return self._record_chunks()
+        if not self._others():
+            return self._array_chunks()
+        self.options = replace(self.options, dense_source="array")
+        return npy.paired(self._record_chunks(), self._dense_rows(arrays))
+
+    def _arrays(self) -> list[File]:
+        return list(filter(npy.is_array, self._files)) if self.options.dense else []
+
+    def _others(self) -> list[File]:
+        return [x for x in self._files if not (self.options.dense and npy.is_array(x))]
+
+    def _array_chunks(self) -> Iterator[Chunk]:
+        for file in self._each_file(self._files):
+            for stream in self._streams(file):
+                self.notes.describe(stream.name, "dense vectors: each row is a numbered record")
+                for rows, first, share in npy.batches(stream, self.most_rows):
+                    self._set_share(share, stream, file)
+                    place = rows_from(stream.name, first)
+                    yield Chunk(self._number(len(rows)), None, None, None, place, rows)
+
+    def _dense_rows(self, arrays: list[File]) -> Iterator[Dense | None]:
+        for file in arrays:
+            for stream in streams_of(file, self.options, self.notes):
+                self.notes.describe(stream.name, "the dense vectors of those records, in order")
+                for rows, _, _ in npy.batches(stream, self.most_rows):
+                    yield from rows
+
+    def _record_chunks(self) -> Iterator[Chunk]:
         builder = ChunkBuilder()
-        for file in self._each_file():
+        for file in self._each_file(self._others()):
             for stream in self._streams(file):
                 if (found := self._format(stream, file)) and found in (*MATRICES, "ciff"):
                     yield from self._flush(builder)
@@ -152,9 +196,9 @@ class FileReader:
         self._files, self._next_id = [file], first_id
         return self.chunks()
 
-    def _each_file(self) -> Iterator[File]:
-        self._done = 0
-        for file in self._files:
+    def _each_file(self, files: list[File]) -> Iterator[File]:
+        self._done, self._sizes = 0, [file.size for file in files]
+        for file in files:
             yield file
             self._done += file.size or 0
             self._position = lambda: 0

@@ -28,6 +28,7 @@ _QUERY_TEXTS: Final = ("query", "querytext", "question")
 # Settings files have these names too, so they mean a text only in a record that has an id.
 _WEAK_TEXTS: Final = ("description", "desc", "summary", "review", "comment", "message", "title")
 _VECTORS: Final = ("sparsevector", "sparseembedding", "sparsevalues", "toks", "querytoks")
+_DENSE: Final = ("dense", "densevector", "denseembedding", "embedding", "embeddings", "emb")
 _TITLES: Final = ("title", "headline")
 _SPACING: Final = re.compile(r"[\s_-]+")
 _KNOWN: Final = {
@@ -46,10 +47,15 @@ class Roles(NamedTuple):
     indices: str | None
     values: str | None
     metadata: str | None
+    dense: str | None
 
     @property
     def has_content(self) -> bool:
-        return bool(self.texts or self.vector or self.values)
+        return bool(self.texts or self.vector or self.values or self.dense)
+
+    @property
+    def has_vectors(self) -> bool:
+        return bool(self.vector or self.values or self.dense)
 
     @property
     def names(self) -> set[str]:
@@ -83,13 +89,23 @@ def roles_of(keys: tuple[str, ...], options: ReadOptions) -> Roles:
         text = names.other(*("title",) * is_query, *_WEAK_TEXTS)
     if text and not options.text_fields:
         texts = (text,)
-    return Roles(id, texts, vector, indices, values, names.standard("metadata"))
+    # Pinecone calls its dense vector "values".
+    dense = names.other(*_DENSE, *("values",) * (not values)) if options.dense else None
+    return Roles(id, texts, vector, indices, values, names.standard("metadata"), dense)
 
 
-def check(roles: Roles, keys: Sequence[str], options: ReadOptions, *, is_first: bool) -> None:
+def check(
+    roles: Roles,
+    keys: Sequence[str],
+    options: ReadOptions,
+    *,
+    is_first: bool,
+    may_be_bare: bool = False,
+) -> None:
     """Raises `InputError` if these fields do not make a record.
 
     The first record must have every text field that the options name, which catches a typing error.
+    A record `may_be_bare`, with neither a text nor a vector, if a .npy file gives it one.
     """
     names, found = _Names(keys), f"found {listed(keys)}"
     if options.id_field and roles.id is None:
@@ -99,7 +115,7 @@ def check(roles: Roles, keys: Sequence[str], options: ReadOptions, *, is_first: 
         raise InputError(f"there is no field {brief(missing[0])} for the text; {found}")
     if roles.indices and not roles.values:
         raise InputError(f"a record with 'indices' needs 'values' too; {found}")
-    if not roles.has_content:
+    if not (roles.has_content or may_be_bare):
         raise InputError(
             f"a record needs a text or a vector, but no field has a name for one; {found}. "
             "Use --text-field NAME to say which field is the text"
@@ -110,7 +126,12 @@ def is_known(key: str, options: ReadOptions) -> bool:
     """Returns whether a field of this name can have a role. It is much quicker than `roles_of`."""
     name, given = key.strip().lower(), (options.id_field, *options.text_fields)
     is_given = any(name == x.strip().lower() for x in given if x)
-    return is_given or (len(name) < 30 and _SPACING.sub("", name) in _KNOWN)
+    joined = _SPACING.sub("", name) if len(name) < 30 else ""
+    return is_given or joined in _KNOWN or (options.dense and joined in _DENSE)
+
+
+def dense_among(keys: Sequence[str]) -> str | None:
+    return _Names(keys).other(*_DENSE)
 
 
 def title_among(keys: Sequence[str]) -> str | None:

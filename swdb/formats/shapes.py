@@ -108,8 +108,7 @@ def _is_regular(rows: list[list[str]]) -> bool:
 def has_vectors(text: str, options: ReadOptions) -> bool:
     """Returns whether a table has a column of vectors."""
     (header,) = _rows(_lines(text), shape_of(text, options), 1) or [[]]
-    roles = _roles(header, options)
-    return bool(roles.vector or roles.values)
+    return _roles(header, options).has_vectors
 
 
 def _lines(text: str) -> list[str]:

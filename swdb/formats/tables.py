@@ -57,7 +57,9 @@ class _Table:
         self._header = [cell.strip() for cell in first] if shape.has_header else None
         titles = [""] * shape.has_row_names + (self._header or [""] * len(first))
         is_numbered = any(map(str.isdigit, stream.options.text_fields))
-        if shape.separator == "\t" and not shape.has_header and not is_numbered:
+        self._is_paired = stream.options.dense_source == "array"
+        self._has_only_ids = self._is_paired and len(first) == 1 and not shape.has_header
+        if shape.separator == "\t" and not (shape.has_header or is_numbered or self._has_only_ids):
             titles = ["", ""]  # Everything after the first tab is the text.
         self._names = names = _column_names(titles)
         self._unnamed = {x for x, title in zip(names, titles, strict=True) if x != title}
@@ -105,7 +107,7 @@ class _Table:
         try:
             options = self._with_defaults(self._stream.options, titles)
             roles = roles_of(self._names, options)
-            check(roles, self._names, options, is_first=True)
+            check(roles, self._names, options, is_first=True, may_be_bare=self._is_paired)
         except InputError as error:
             cause = str(error)
             if self._header is None:
@@ -122,7 +124,7 @@ class _Table:
         is_pair = len(names) == 2 and (self._shape.separator == "\t" or not has_header)
         is_free = names[0] not in roles.names and names[0] != title_among(names)
         if options.id_field is None and not roles.id and is_free:
-            is_index = _UNNAMED.fullmatch(titles[0]) and len(names) > 1
+            is_index = _UNNAMED.fullmatch(titles[0]) and (len(names) > 1 or self._has_only_ids)
             # Beside a named text, a column that repeats itself holds labels and not ids.
             is_label = has_header and roles.has_content and not self._shape.has_distinct_firsts
             options = replace(
@@ -150,7 +152,7 @@ class _Table:
             if _TOTAL.fullmatch(next(filter(None, cells))):
                 self._stream.warn("row", f"line {number} was left out, as it is a row of totals")
                 return None
-            if not (self._roles.vector or self._roles.values):
+            if not self._roles.has_vectors:
                 self._stream.warn("row", f"line {number} is the first row that has no text", "text")
         if self._id is not None and not cells[self._id]:
             name = brief(self._names[self._id])

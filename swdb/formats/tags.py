@@ -14,6 +14,8 @@ from typing import Any, Final
 from swdb.errors import InputError, brief
 
 MARK: Final = "$swdb"
+# The mark has this value on a line with a dense vector, which the first release would misread.
+WITH_DENSE: Final = 2
 # The first line of an export may have this key, for the settings of its collection.
 SETTINGS: Final = "$settings"
 # Python neither writes nor reads the decimal digits of a much larger int.
@@ -51,7 +53,7 @@ def encode(value: Any) -> Any:
 
 def decode(fields: dict[str, Any]) -> dict[str, Any]:
     """Removes the mark from a line's fields, and replaces each tagged object by its value."""
-    if (version := fields.pop(MARK)) != 1:
+    if (version := fields.pop(MARK)) not in (1, WITH_DENSE):
         raise InputError(f"{MARK!r} is {brief(version)}; upgrade swdb to read this line")
     try:
         return {key: x if key == "vector" else _decoded(x) for key, x in fields.items()}

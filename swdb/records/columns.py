@@ -42,7 +42,7 @@ class DenseColumn(NamedTuple):
     """The argument `dense` of a write, with what it takes to check it."""
 
     given: object
-    settings: DenseSettings
+    settings: DenseSettings | None
     encode: Encode | None = None  # This is None unless a model is to fill in the missing vectors.
 
 
@@ -190,7 +190,7 @@ def _with_encoded_dense(
     given: list[Dense | None] | None,
     texts: list[str | None],
     encode: Encode,
-    settings: DenseSettings,
+    settings: DenseSettings | None,
     describe: Callable[[int], str],
 ) -> list[Dense | None]:
     given = given or [None] * len(texts)

@@ -33,7 +33,7 @@ class DenseSettings(Protocol):
     def metric(self) -> str: ...
 
 
-def check_dense(value: object, settings: DenseSettings, what: str) -> Dense:
+def check_dense(value: object, settings: DenseSettings | None, what: str) -> Dense:
     """Returns one contiguous vector. `what` names it in an error, as in "the dense query"."""
     try:
         vector = _one(value, settings)
@@ -44,12 +44,13 @@ def check_dense(value: object, settings: DenseSettings, what: str) -> Dense:
 
 
 def check_dense_rows(
-    value: object, settings: DenseSettings, name_of: Callable[[int], str]
+    value: object, settings: DenseSettings | None, name_of: Callable[[int], str]
 ) -> list[Dense | None]:
     """Checks a 2-D array, or an iterable of vectors in which None stands for a missing one.
 
     `name_of(row)` names a row, such as "record 'doc-17'", and is called only for an error. The
-    results may share memory with the user's arrays, so never write to them.
+    results may share memory with the user's arrays, so never write to them. Without `settings`,
+    every vector passes that some collection would take.
     """
     try:
         if _is_matrix(value):
@@ -90,7 +91,7 @@ def _cells(value: Any) -> list[Any]:
     return cells
 
 
-def _matrix(value: Any, settings: DenseSettings) -> Dense:
+def _matrix(value: Any, settings: DenseSettings | None) -> Dense:
     try:
         _check_size(value.shape[1], settings)
         matrix = _as_float32(_array(value))
@@ -101,7 +102,7 @@ def _matrix(value: Any, settings: DenseSettings) -> Dense:
     return matrix
 
 
-def _one(value: object, settings: DenseSettings) -> Dense:
+def _one(value: object, settings: DenseSettings | None) -> Dense:
     array = _array(value)
     if array.ndim == 2 and len(array) == 1:  # A model returns this for a list of one text.
         array = array[0]
@@ -129,13 +130,16 @@ def _array(value: Any) -> NDArray[Any]:
         raise Flaw(f"a dense vector must be a flat list of numbers, not {brief(value)}") from None
 
 
-def _check_size(size: int, settings: DenseSettings) -> None:
-    if not settings.dense_size:
+def _check_size(size: int, settings: DenseSettings | None) -> None:
+    if settings is None:
+        if not 0 < size <= MAX_DENSE_SIZE:
+            raise Flaw(f"a dense vector must have 1 to {MAX_DENSE_SIZE:,} values, not {size:,}")
+    elif not settings.dense_size:
         raise Flaw(
             "the collection has no dense vectors; to use them, make a collection with "
             f"dense={size or 384}"
         )
-    if size != settings.dense_size:
+    elif size != settings.dense_size:
         raise Flaw(
             f"the dense vector has {size:,} values, but those of the collection have "
             f"{settings.dense_size:,}"
@@ -157,7 +161,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _check_values(matrix: Dense, settings: DenseSettings) -> None:
+def _check_values(matrix: Dense, settings: DenseSettings | None) -> None:
     # Unlike a test of each value, these need no second array of the matrix's size.
     lowest, highest = matrix.min(axis=1), matrix.max(axis=1)
     if not (is_finite := np.isfinite(lowest) & np.isfinite(highest)).all():
@@ -165,7 +169,8 @@ def _check_values(matrix: Dense, settings: DenseSettings) -> None:
         place = int(np.isfinite(matrix[row]).argmin())
         found = "NaN" if np.isnan(matrix[row, place]) else "infinite, or too large for a float32"
         raise Flaw(f"value {place:,} of the dense vector is {found}", row)
-    if settings.metric == "cosine" and (is_zero := (lowest == 0) & (highest == 0)).any():
+    is_cosine = settings is not None and settings.metric == "cosine"
+    if is_cosine and (is_zero := (lowest == 0) & (highest == 0)).any():
         raise Flaw(
             "the dense vector is all zeros as float32, so it has no cosine with any other",
             int(is_zero.argmax()),

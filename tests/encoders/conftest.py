@@ -1,21 +1,8 @@
-"""Tiny models that are made here with the real libraries, and a stand-in for the libraries."""
+"""Tiny models that are made here with the real libraries."""
 
 import os
-import sys
-import types
 
-import numpy as np
 import pytest
-import scipy.sparse as sp
-
-from swdb.encoders import models
-
-
-@pytest.fixture
-def restart(monkeypatch):
-    """Call it to forget the loaded models, as a new process would."""
-    monkeypatch.setattr(models, "_models", {})
-    return models._models.clear
 
 
 @pytest.fixture(scope="session")
@@ -49,27 +36,3 @@ def make_bert(library, tmp_path_factory):
         return folder
 
     return make
-
-
-@pytest.fixture
-def stand_in(monkeypatch, restart):
-    """Replaces the library with one whose models count the letters a and b.
-
-    A test can set `on_load(name)` and `on_batch(texts)` to act while a thread is inside a model.
-    """
-    hooks = types.SimpleNamespace(on_load=lambda name: None, on_batch=lambda texts: None)
-
-    class SparseEncoder:
-        def __init__(self, name, **options):
-            hooks.on_load(name)
-            self.tokenizer = types.SimpleNamespace(get_vocab=lambda: {"a": 0, "b": 1})
-
-        def encode_document(self, texts, **options):
-            hooks.on_batch(texts)
-            return sp.csr_array(np.float32([[x.count("a"), x.count("b")] for x in texts]))
-
-        encode_query = encode_document
-
-    module = types.SimpleNamespace(__version__="6.0.0", SparseEncoder=SparseEncoder)
-    monkeypatch.setitem(sys.modules, "sentence_transformers", module)
-    return hooks
