@@ -57,7 +57,7 @@ class ChunkWriter:
         # Checking the first id saves a second run from encoding every text again.
         if chunk.ids[0] not in self._collection:
             try:
-                with _interrupt_deferred(), _errors_located(chunk):
+                with _interrupt_deferred(), errors_located(chunk):
                     self._collection.add(
                         chunk.ids,
                         chunk.vectors,
@@ -70,7 +70,7 @@ class ChunkWriter:
             except swdb.DuplicateIdError:
                 pass
         wanted, replaced, unchanged = self._compare(chunk)
-        with _interrupt_deferred(), _errors_located(chunk):
+        with _interrupt_deferred(), errors_located(chunk):
             if wanted:
                 rows, records = zip(*wanted.values(), strict=True)
                 ids, vectors, metadata, texts = zip(*records, strict=True)
@@ -187,7 +187,7 @@ def _as_json(metadata: dict[str, Any] | None) -> str:
 
 
 @contextmanager
-def _errors_located(chunk: Chunk) -> Iterator[None]:
+def errors_located(chunk: Chunk) -> Iterator[None]:
     """Adds the file and the line to an error that names a record."""
     try:
         yield

@@ -11,7 +11,7 @@ import click
 
 import swdb
 from swdb.cli.arguments import collection_option, database_argument, field_options, size_or_model
-from swdb.cli.chunk_writer import ChunkWriter
+from swdb.cli.chunk_writer import ChunkWriter, errors_located
 from swdb.cli.import_settings import NewSettings, new_settings
 from swdb.cli.output import counted, say
 from swdb.cli.progress import progress
@@ -22,9 +22,6 @@ from swdb.formats.choosing import ENCODER_ADVICE, TOKENS_ADVICE
 from swdb.formats.options import FORMATS, ReadOptions
 from swdb.formats.reading import FileReader
 from swdb.formats.walking import Globs
-from swdb.settings import check_settings
-from swdb.settings import new_settings as all_settings
-from swdb.vectors.dense import check_dense_rows
 
 # A model is slow, so its texts are committed in smaller chunks. An interruption then loses little.
 _MODEL_ROWS: Final = 256
@@ -313,7 +310,10 @@ def _started(
 
 def _try_dense(chunk: Chunk, settings: dict[str, Any]) -> None:
     """A wrong size must not leave a collection behind, as the next attempt could not change it."""
-    check_dense_rows(chunk.dense, all_settings(check_settings(**settings)), chunk._place)
+    rows = [row for row, dense in enumerate(chunk.dense or ()) if dense is not None][:1]
+    with swdb.open(maintenance="manual") as db, errors_located(chunk):
+        first = chunk.take(rows)
+        db.collection(**settings).add(first.ids, dense=first.dense)
 
 
 def _drained(chunks: list[Chunk]) -> Iterator[Chunk]:
