@@ -4,34 +4,56 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from io import TextIOWrapper
 from types import FrameType
-from typing import Final
+from typing import Final, cast
 
 import click
 
 import swdb
-from swdb.cli.backup import backup
-from swdb.cli.check import check
-from swdb.cli.delete import delete
-from swdb.cli.demo import demo
-from swdb.cli.export import export
-from swdb.cli.get import get
-from swdb.cli.import_files import import_files
-from swdb.cli.optimize import optimize
 from swdb.cli.output import say
-from swdb.cli.search import search
-from swdb.cli.stats import stats
-from swdb.cli.tune import tune
 from swdb.cli.warnings import printed_warnings
+from swdb.extras import importing
+
+# Each command's module in `swdb.cli`, and its function there.
+_COMMANDS: Final = {
+    "backup": "backup.backup",
+    "check": "check.check",
+    "delete": "delete.delete",
+    "demo": "demo.demo",
+    "export": "export.export",
+    "get": "get.get",
+    "import": "import_files.import_files",
+    "optimize": "optimize.optimize",
+    "search": "search.search",
+    "stats": "stats.stats",
+    "tune": "tune.tune",
+}
 
 _FAILED: Final = 1
 _MISUSED: Final = 2
 # A shell reports these statuses for a process that SIGINT or SIGPIPE has ended.
 _INTERRUPTED: Final = 130
 _PIPE_CLOSED: Final = 141
+
+
+class _Commands(Mapping[str, click.Command]):
+    """Imports a command only when it is needed, so that the others do not slow its start."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        module, function = _COMMANDS[name].split(".")
+        with importing:
+            command: click.Command = getattr(import_module(f"swdb.cli.{module}"), function)
+        return command
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_COMMANDS)
+
+    def __len__(self) -> int:
+        return len(_COMMANDS)
 
 
 def _print_version(context: click.Context, _option: click.Parameter, wanted: bool) -> None:
@@ -44,19 +66,7 @@ def _print_version(context: click.Context, _option: click.Parameter, wanted: boo
 
 
 @click.group(
-    commands=[
-        backup,
-        check,
-        delete,
-        demo,
-        export,
-        get,
-        import_files,
-        optimize,
-        search,
-        stats,
-        tune,
-    ],
+    commands=cast("dict[str, click.Command]", _Commands()),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.option(

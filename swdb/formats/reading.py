@@ -11,7 +11,7 @@ from typing import Any, Final, Literal, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.extras import importing
-from swdb.formats import ciff, jsonl, matrices, npy, pages, queries, tables, texts, trec
+from swdb.formats import jsonl, matrices, npy, queries, texts
 from swdb.formats.building import ChunkBuilder
 from swdb.formats.choosing import TABLES, chosen_format
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
@@ -82,6 +82,14 @@ def _with_notes_logged(reader: FileReader) -> Iterator[Chunk]:
             log.log(logging.INFO if note.kind == "layout" else logging.WARNING, "%s", note.message)
         if chunk is not None:
             yield chunk
+
+
+def _rarer_records(stream: Stream, found: str) -> Iterator[RawRecord]:
+    """Reads a table, TREC's text or HTML. Importing their readers would slow every other file."""
+    with importing:
+        from swdb.formats import pages, tables, trec
+
+    return {"html": pages.records, "trec": trec.records}.get(found, tables.records)(stream)
 
 
 class Skipped(NamedTuple):
@@ -263,10 +271,8 @@ class FileReader:
             return jsonl.records(stream)
         if found == "parquet":
             return self._parquet_records(stream, file)
-        if found in TABLES:
-            return tables.records(stream)
-        if found == "trec":
-            return trec.records(stream)
+        if found in (*TABLES, "trec"):
+            return _rarer_records(stream, found)
         if found == "text" and (
             self.options.purpose == "queries" or self.options.format == "tokens"
         ):
@@ -282,7 +288,7 @@ class FileReader:
 
     def _passages(self, stream: Stream, found: str) -> Iterator[RawRecord]:
         count, is_page = 0, found == "html"
-        for record in pages.records(stream) if is_page else texts.passage_records(stream):
+        for record in _rarer_records(stream, found) if is_page else texts.passage_records(stream):
             if (count := count + 1) == 1:
                 stream.notes.describe(
                     stream.name,
@@ -309,6 +315,9 @@ class FileReader:
     def _matrix_chunks(self, stream: Stream, found: str, file: File) -> Iterator[Chunk]:
         """A broken matrix stops the import, as without it the later rows would get other ids."""
         if found == "ciff":
+            with importing:
+                from swdb.formats import ciff
+
             for chunk, kind in ciff.chunks(stream, self.term_kind, self.most_rows):
                 self.term_kind = self.term_kind or kind
                 yield chunk

@@ -53,6 +53,6 @@ import sys, swdb
 assert not {"click", "rich", "scipy"} & set(sys.modules)
 from swdb.cli import main
 assert main(["search", "db.swdb", '{"1": 1}']) == 0
-assert not {"rich", "scipy"} & set(sys.modules)
+assert not {"rich", "scipy", "html", "swdb.cli.demo", "swdb.formats.tables"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
