@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -21,17 +21,25 @@ from swdb.search import reading, running, statistics
 from swdb.search.explaining import explain
 from swdb.search.measuring import measure_latency, measure_recall
 from swdb.search.neighbors import neighbors
-from swdb.search.planning import DEFAULT_RECALL, check_request, plan_for
+from swdb.search.options import (
+    DEFAULT_FUSION,
+    DEFAULT_RECALL,
+    check_fusion,
+    check_listing,
+    check_request,
+)
+from swdb.search.planning import plan_for
+from swdb.search.queries import batch_of, sides_of, sparse_batch
 from swdb.search.value_counts import count_by
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
 from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
-from swdb.vectors import Batch, as_listed, to_batch
+from swdb.vectors import Batch
 from swdb.writing import writes
 from swdb.writing.bulk_updating import update_many
 from swdb.writing.storing import store
-from swdb.writing.texts import encode_queries, encode_query
+from swdb.writing.texts import encode_query
 from swdb.writing.updating import KEEP, Unchanged, update
 
 if TYPE_CHECKING:
@@ -41,6 +49,8 @@ Id: TypeAlias = int | str | UUID | np.integer[Any]
 Metadata: TypeAlias = Mapping[str, Any] | Iterable[Mapping[str, Any] | None] | None
 Texts: TypeAlias = str | Iterable[str | None] | None
 Where: TypeAlias = Mapping[str, Any]
+
+_ONE: Final = 1
 
 
 class Collection:
@@ -253,38 +263,73 @@ class Collection:
 
     def search(
         self,
-        query: Any,
+        query: Any = None,
         k: int = 10,
         *,
         where: Where | None = None,
         recall: float = DEFAULT_RECALL,
         params: SearchParams | None = None,
         payload: bool = True,
+        dense: Any = None,
+        alpha: float | None = None,
+        fusion: str = DEFAULT_FUSION,
+        offset: int | None = None,
+        min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = _ONE,
     ) -> list[Hit]:
         """Returns the k records that have the largest inner product with the query, best first.
 
-        Only records that share a term with the query are returned.
+        A sparse search returns only records that share a term with the query. If the query also has
+        a dense vector, the search is hybrid, and if it has only that, the search is dense.
 
         Args:
-            query: A vector, or a text if the collection has an encoder.
+            query: A sparse vector, or a text, which goes to each encoder that the collection has.
             k: The largest number of hits to return.
             where: A filter that every hit must match.
             recall: The share of the true top k to find, on average. Pass 1.0 for an exact search.
             params: Settings for the search algorithm, which you can pass instead of `recall`.
             payload: Whether the hits include their metadata and text.
+            dense: The query's dense vector.
+            alpha: The dense side's share of a hybrid score, from 0 to 1.
+            fusion: With "scores", a hybrid search mixes the two scores, each scaled so that the
+                lowest possible is 0 and the best is 1. With "rrf", it fuses the two ranks.
+            offset: The number of hits, or of groups, to skip. Give it for the first page too, as 0.
+                The search is then exact, so that pages neither repeat nor skip a record.
+            min_score: The lowest score that a hit may have.
+            group_by: A metadata field. The search then returns the hits of its k best values, group
+                by group. A record without the field is a group by itself.
+            group_size: The largest number of hits to return from each group.
         """
-        collection = self._collection
-        if isinstance(query, str):
-            query = encode_query(self._store, self._collection, query)
+        store, collection = self._store, self._collection
         chosen = None if where is None else self._select(where)
-        with self._store.read() as reader:
+        # The usual search, with a sparse query alone, is kept clear of the other options' checks.
+        if (
+            (dense is None and alpha is None and offset is None)
+            and (min_score is None and group_by is None and group_size is _ONE)
+            and fusion is DEFAULT_FUSION
+            and query is not None
+            and not (collection.settings.dense and isinstance(query, str))
+        ):
+            if isinstance(query, str):
+                query = encode_query(store, collection, query)
+            with store.read() as reader:
+                view = collection.view(reader)
+                plan = plan_for(reader, view, k, chosen, recall, params)
+                return running.search(reader, collection, view, query, plan, payload)
+        listing = check_listing(offset, min_score, group_by, group_size)
+        fused = check_fusion(fusion, alpha)
+        sides = sides_of(store, collection, query, dense, fused)
+        with store.read() as reader:
             view = collection.view(reader)
-            plan = plan_for(reader, view, k, chosen, recall, params)
-            return running.search(reader, collection, view, query, plan, payload)
+            plan = plan_for(reader, view, k, chosen, recall, params, listing)
+            if sides[1] is None and listing.group_size == 1:
+                return running.search(reader, collection, view, sides[0], plan, payload)
+            return running.search_in_stages(reader, collection, view, sides, fused, plan, payload)
 
     def search_batch(
         self,
-        queries: Any,
+        queries: Any = None,
         k: int = 10,
         *,
         threads: int | None = None,
@@ -292,29 +337,52 @@ class Collection:
         recall: float = DEFAULT_RECALL,
         params: SearchParams | None = None,
         payload: bool = True,
+        dense: Any = None,
+        alpha: float | None = None,
+        fusion: str = DEFAULT_FUSION,
+        offset: int | None = None,
+        min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = _ONE,
     ) -> list[list[Hit]]:
         """Runs `search` for each query, and returns the lists of hits in the same order.
 
         The queries are shared among `threads` threads. The default is one thread for each core.
+        `dense` is a 2-D array, or a list with a vector or None for each query.
         """
         threads = cores() if threads is None else min(count("threads", threads, 1), 8 * cores())
-        batch = self._check_queries(queries)
+        collection = self._collection
+        listing = check_listing(offset, min_score, group_by, group_size)
+        fused = check_fusion(fusion, alpha)
+        batch = batch_of(self._store, collection, queries, dense, fused)
         chosen = self._select(where)
         with self._store.read() as reader:
-            view = self._collection.view(reader)
-            plan = plan_for(reader, view, k, chosen, recall, params)
-            return running.search_batch(
-                reader, self._collection, view, batch, plan, payload, threads
+            view = collection.view(reader)
+            plan = plan_for(reader, view, k, chosen, recall, params, listing)
+            if listing.group_size == 1 and all(x is None for x in batch.dense):
+                return running.search_batch(
+                    reader, collection, view, batch.sparse, plan, payload, threads
+                )
+            return running.search_batch_in_stages(
+                reader, collection, view, batch, fused, plan, payload, threads
             )
 
-    def neighbors(self, id: Id, k: int = 10, *, where: Where | None = None) -> list[Hit]:
-        """Searches with this record's vector, and leaves the record itself out of the hits.
+    def neighbors(
+        self,
+        id: Id,
+        k: int = 10,
+        *,
+        where: Where | None = None,
+        recall: float = DEFAULT_RECALL,
+        payload: bool = True,
+    ) -> list[Hit]:
+        """Searches with this record's sparse vector, and leaves the record itself out of the hits.
 
         The hits must match `where`, but the record itself does not have to.
         """
         k, checked, chosen = count("k", k, 0), check_id(id), self._select(where)
         with self._store.read() as reader:
-            return neighbors(reader, self._collection, checked, k, chosen)
+            return neighbors(reader, self._collection, checked, k, chosen, recall, payload)
 
     def explain(self, query: Any, id: Id) -> list[Contribution]:
         """Returns what each term adds to this record's score for the query, largest first."""
@@ -400,9 +468,4 @@ class Collection:
         return chosen
 
     def _check_queries(self, queries: Any) -> Batch:
-        listed = as_listed(queries)
-        if listed and (rows := [row for row, x in enumerate(listed) if isinstance(x, str)]):
-            encoded = encode_queries(self._store, self._collection, [listed[row] for row in rows])
-            for row, vector in zip(rows, encoded, strict=True):
-                listed[row] = vector
-        return to_batch(queries if listed is None else listed, lambda row: f"query {row}")
+        return sparse_batch(self._store, self._collection, queries)

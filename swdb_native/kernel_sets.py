@@ -56,3 +56,11 @@ def add_run(entries: i64, count: i64, step: i64, scores: i64) -> None:
 
 def add_groups(groups: i64, count: i64, lowest: i64, factor: float, less: float, sums: i64) -> i64:
     return c.add_groups(groups, count, lowest, factor, less, sums)
+
+
+def dot(query: i64, vector: i64, size: i64) -> float:
+    return c.dot(query, vector, size)
+
+
+def bound_codes(probe: i64, stripes: i64, blocks: i64, count: i64, bounds: i64, peaks: i64) -> None:
+    c.bound_codes(probe, stripes, blocks, count, bounds, peaks)

@@ -41,6 +41,7 @@ LAYERS = [
     "swdb_native.kernel_sets",
     "swdb_native.text",
     "swdb_native.search",
+    "swdb_native.dense",
     "swdb_native.impacts",
     "swdb_native.wave",
     "swdb_native.scoring",
@@ -104,11 +105,13 @@ def test_a_library_stays_in_its_layer(library, layer):
         ("GROUP", "impacts.lists"),
         ("SUMS", "impacts.accumulator"),
         ("TABLES", "scoring.lookup"),
+        ("CODE", "dense.codes"),
+        ("PROBE", "dense.bounds"),
     ],
 )
 def test_only_a_structures_owner_takes_the_offsets_that_it_shares_with_c(prefix, owner):
-    importers = [name for name in OWN if "swdb_native.kernels.offsets" in OWN[name]]
-    users = {name for name in importers if re.search(rf"\b{prefix}_", FILES[name].read_text())}
+    taken = rf"kernels\.offsets import (\([^)]*|.*)\b{prefix}_|offsets\.{prefix}_"
+    users = {name for name, file in FILES.items() if re.search(taken, file.read_text())}
     assert users == {"swdb_native.kernels", f"swdb_native.{owner}"}
 
 

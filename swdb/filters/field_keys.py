@@ -153,6 +153,12 @@ def comparable_range(encoded: bytes) -> tuple[bytes, bytes]:
     return kind, bytes([kind[0] + 1])
 
 
+def grouped_ranges() -> tuple[list[tuple[bytes, bytes]], list[tuple[bytes, bytes]]]:
+    """Returns the ranges of the plain values but None, and of the lists and dicts but `[]`."""
+    empty = encode([])
+    return [(_BOOL, _CONTAINER)], [(_CONTAINER, empty), (empty + b"\0", ALL_KINDS[1])]
+
+
 def _number(value: int | float) -> bytes:
     if value == 0:
         return _POSITIVE

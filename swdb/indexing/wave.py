@@ -96,7 +96,7 @@ def _count(rows: Segment, lists: Lists, vocabulary: int, precision: str) -> budg
         len(lists.keys),
         int(np.minimum(lists.lengths, windows).sum()),
         rows.row_bits,
-        sum(rows.sizes().values()),
+        rows.sizes()["rows"] + rows.sizes()["fields"],
         entry_bytes=(2 if vocabulary <= 1 << 16 else 4) + np.dtype(precision).itemsize,
     )
 

@@ -7,6 +7,7 @@ from typing import Final
 
 import numpy as np
 
+from swdb.indexing.codes import has_true_codes
 from swdb.indexing.inversion import invert
 from swdb.segments import bitmaps
 from swdb.segments.segment import Segment
@@ -42,6 +43,8 @@ def flaws_of_segment(segment_view: SegmentView, described: Manifest) -> Iterator
     else:
         for structure in _wrong_structures(segment, vocabulary):
             yield f"a segment's rows disagree with its {structure}"
+        if not has_true_codes(segment, described.settings):
+            yield "a segment's dense vectors disagree with their codes"
     if not all(array.has_true_checksums() for array in segment.arrays.values()):
         yield "a segment's head does not have the checksums of its pages"
 

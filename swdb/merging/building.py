@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from swdb.indexing.codes import add_codes
 from swdb.indexing.impacts import build_flat
 from swdb.indexing.wave import build_wave
 from swdb.merging.policy import Merge
@@ -56,6 +57,8 @@ def numbered(
 
 def build(rows: Segment, inputs: BuildInputs, work: Work) -> Segment:
     vocabulary, settings = inputs.manifest.vocabulary, inputs.manifest.settings
+    if settings.dense_size:
+        rows, work = add_codes(rows, settings, work.stage(0, 0.2)), work.stage(0.2, 1)
     if inputs.merge.kind == "flat" or not rows.head.entries:
         records = sum(entry.live for entry in inputs.manifest.segments)
         return build_flat(rows, vocabulary, work, inputs.manifest.weighting(records))

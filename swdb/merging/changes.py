@@ -8,6 +8,7 @@ from typing import Final, TypeVar
 
 import numpy as np
 
+from swdb.indexing.codes import add_codes
 from swdb.indexing.impacts import build_flat
 from swdb.merging import policy
 from swdb.merging.building import BuildInputs, build
@@ -94,6 +95,7 @@ class Change:
             meanwhile()
         else:
             weighting = self.manifest.weighting(self._records() + segment.head.rows)
+            segment = add_codes(segment, self.manifest.settings, Work())
             index = partial(build_flat, segment, self.manifest.vocabulary, Work(), weighting)
             threads = cores() if rows >= _FEWEST_ROWS_BESIDE else 1
             segment = Work(threads).beside(meanwhile, index)

@@ -10,7 +10,8 @@ from typing import Any
 from swdb.recall.calibration import TIE
 from swdb.results import Hit
 from swdb.search import running
-from swdb.search.planning import Request, make_plan
+from swdb.search.options import Request
+from swdb.search.planning import make_plan
 from swdb.segments.views import OpenCollection
 from swdb.storage.transactions import Reader
 from swdb.system.machine import cores

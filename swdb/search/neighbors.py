@@ -5,16 +5,22 @@ from __future__ import annotations
 from swdb.filters.matching import Selection
 from swdb.results import Hit
 from swdb.search import running
-from swdb.search.planning import DEFAULT_RECALL, plan_for
+from swdb.search.planning import plan_for
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
 from swdb.storage.transactions import Reader
 
 
 def neighbors(
-    reader: Reader, collection: OpenCollection, id: int | str, k: int, where: Selection | None
+    reader: Reader,
+    collection: OpenCollection,
+    id: int | str,
+    k: int,
+    where: Selection | None,
+    recall: float,
+    payload: bool,
 ) -> list[Hit]:
     view, record = collection.view(reader), lookup.need(reader, collection, id)
-    plan = plan_for(reader, view, k + 1, where, DEFAULT_RECALL, None)
-    hits = running.search(reader, collection, view, record.vector, plan, True)
+    plan = plan_for(reader, view, k + 1, where, recall, None)
+    hits = running.search(reader, collection, view, record.vector, plan, payload)
     return [hit for hit in hits if hit.id != record.id][:k]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 from typing import Final
 
-from swdb.errors import InputError, brief
-from swdb.filters.matching import Selection, allowed_rows, selection_of
-from swdb.params import SearchParams, count, number
+from swdb.filters.matching import allowed_rows
+from swdb.params import SearchParams
 from swdb.recall import choice
-from swdb.search import verifying
+from swdb.search import lengths, verifying
+from swdb.search.groups import Groups
 from swdb.search.idf import frequencies_of
+from swdb.search.options import Listing, Request, check_request
 from swdb.search.recalibrating import calibrate_if_needed
 from swdb.segments.segment import Head, Segment
 from swdb.segments.steps import pack_step
@@ -19,9 +21,8 @@ from swdb.segments.views import View
 from swdb.storage.transactions import Reader
 from swdb_native.plans.plan import Plan
 from swdb_native.plans.shapes import EXPANDED, SHAPES
-from swdb_native.plans.steps import SCAN, TRAVERSE, Knobs
+from swdb_native.plans.steps import ACCUMULATE, SCAN, SKIP, TRAVERSE, Knobs
 
-DEFAULT_RECALL: Final = 0.95
 _MOST_CACHED: Final = 64
 
 # Scoring one row costs about as much as adding up the impact lists of this many rows.
@@ -31,29 +32,14 @@ _ROWS_A_SCORE: Final = 256
 _REFUSAL_MARGIN: Final = 1.7
 
 
-@dataclass(frozen=True, slots=True)
-class Request:
-    """A search's options, after they have been checked."""
-
-    k: int
-    where: Selection | None
-    recall: float
-    params: SearchParams | None
-
-
-def check_request(k: object, where: object, recall: object, params: object) -> Request:
-    if params is not None and not isinstance(params, SearchParams):
-        raise InputError(f"params must be an swdb.SearchParams, not {brief(params)}")
-    wanted = number("recall", recall, 1.0)
-    if wanted == 0:
-        raise InputError("recall must be above 0, and at most 1")
-    if params is not None and wanted != DEFAULT_RECALL:
-        raise InputError("give recall or params, not both: params takes the place of recall")
-    return Request(count("k", k, 0), selection_of(where), wanted, params)
-
-
 def plan_for(
-    reader: Reader, view: View, k: object, where: object, recall: object, params: object
+    reader: Reader,
+    view: View,
+    k: object,
+    where: object,
+    recall: object,
+    params: object,
+    listing: Listing | None = None,
 ) -> Plan:
     """Returns the plan for these options, from the view's cache if possible.
 
@@ -62,45 +48,101 @@ def plan_for(
     request = None
     is_plain = type(k) is int and where is None and type(recall) is float
     if is_plain and (params is None or type(params) is SearchParams):
-        key: object = k, recall, params
+        key: object = k, recall, params, listing
     else:
-        request = check_request(k, where, recall, params)
-        key = request.k, request.where and request.where.digest, request.params, request.recall
+        request = check_request(k, where, recall, params, listing)
+        digest = request.where and request.where.digest
+        key = request.k, request.recall, request.params, listing, digest
     plan: Plan | None = view.plans.get(key)
     if plan is None:
         if len(view.plans) >= _MOST_CACHED:
             view.plans.clear()
-        request = request or check_request(k, where, recall, params)
+        request = request or check_request(k, where, recall, params, listing)
         plan = view.plans[key] = make_plan(reader, view, request)
     return plan
 
 
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
-    """Plans the largest segment first, since its knobs serve for all that are accumulated."""
-    steps, owners, unverified = [], [], []
-    weighting = view.manifest.weighting(view.records)
-    matches = allowed_rows(reader, view, request.where)
-    matches.sort(key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live))
-    searched = [(x.segment, rows, total) for x, rows, total in matches if x.entry.entries]
-    total = sum(passing for _, _, passing in searched)
-    rows = sum(segment.head.rows for segment, _, _ in searched)
-    for segment, allowed, passing in searched:
-        if passing and request.k:
-            if request.recall < 1:
+    planner, listing = Planner(reader, view, request), request.listing
+    k, groups = request.k + (listing.offset or 0), planner.groups
+    plan = planner.make(k if groups is None else min(k, groups.most() or k), groups)
+    plan.source, plan.offset, plan.lowest = planner, listing.offset or 0, listing.min_score
+    plan.idf = frequencies_of(view) if view.manifest.settings.idf else None
+    return plan
+
+
+class Planner:
+    """Makes the plans for one request, which number the rows alike. Any thread may use it."""
+
+    def __init__(self, reader: Reader, view: View, request: Request) -> None:
+        if request.listing.offset is not None:  # Only exact pages agree with each other.
+            request = replace(request, recall=1.0, params=None)
+        self.request = request
+        self.settings = view.manifest.settings
+        self._vocabulary = view.manifest.vocabulary
+        self._weighting = view.manifest.weighting(view.records)
+        self._segments = view.segments
+        self._plans: dict[int, Plan] = {}
+        # The largest wave segment comes first, since its knobs serve for all that are accumulated.
+        matches = allowed_rows(reader, view, request.where)
+        matches.sort(
+            key=lambda x: (x.segment_view.entry.kind != "wave", -x.segment_view.entry.live)
+        )
+        self._searched = [
+            (x.segment, rows, total) for x, rows, total in matches if total * request.k
+        ]
+        self._rows = sum(x.entry.rows for x, _, _ in matches if x.entry.entries)
+        if request.recall < 1:
+            for segment, _, _ in self._searched:
                 calibrate_if_needed(reader, view, segment)
-            choices = choose(segment, passing, total, rows, request)
-            bounding = segment.for_weighting(weighting)
+        self.groups = None
+        if (field := request.listing.group_by) is not None:
+            self.groups = Groups([(segment, rows) for segment, rows, _ in self._searched], field)
+
+    @cached_property
+    def is_signed(self) -> bool:
+        return any(segment.head.signed for segment, _, _ in self._searched)
+
+    @cached_property
+    def longest_dense(self) -> float:
+        """Is 1 for cosines. It also verifies the codes, so a dense search must ask for it first."""
+        for segment, _, _ in self._searched:
+            segment.verify(("dense",))
+        return 1.0 if self.settings.metric == "cosine" else lengths.longest(self._segments)
+
+    def plan_of(self, k: int) -> Plan:
+        """Returns a plan for the k best rows, whatever their groups and scores."""
+        if (plan := self._plans.get(k)) is None:
+            plan = self._plans[k] = self.make(k, None)
+        return plan
+
+    def make(self, k: int, groups: Groups | None) -> Plan:
+        steps, owners, unverified = [], [], []
+        request, searched = replace(self.request, k=k), self._searched
+        with_terms = sum(passing for segment, _, passing in searched if segment.head.entries)
+        for segment, allowed, passing in searched:
+            choices = choose(segment, passing, with_terms, self._rows, request)
+            if groups is not None:
+                choices = list(map(_for_groups, choices))
+            bounding = segment.for_weighting(self._weighting)
             steps += [pack_step(bounding, allowed, method, knobs) for method, knobs in choices]
             owners.append((bounding, allowed))
             if verifying.prepare(segment, traverses=TRAVERSE in [x[0] for x in choices]):
                 unverified.append(segment)
-    heads = [segment.head for segment, _ in owners]
-    largest = max((head.largest for head in heads), default=1.0)
-    k = max(1, min(request.k, total))
-    plan = Plan(b"".join(steps), k, view.manifest.vocabulary, largest, owners)
-    plan.unverified, plan.weighting = unverified, weighting
-    plan.idf = frequencies_of(view) if view.manifest.settings.idf else None
-    return plan
+        largest = max([segment.head.largest for segment, _ in owners], default=0) or 1.0
+        k = max(1, min(k, sum(passing for _, _, passing in searched)))
+        plan = Plan(b"".join(steps), k, self._vocabulary, largest, owners)
+        plan.unverified, plan.weighting = unverified, self._weighting
+        if groups is not None:
+            plan.set_groups([x.keys for x in groups.segments])
+            groups.first_numbers = plan.first_numbers()
+        return plan
+
+
+def _for_groups(chosen: choice.Choice) -> choice.Choice:
+    """Sketches cannot tell which group is the k-th best, so every candidate is scored exactly."""
+    method, knobs = chosen
+    return ACCUMULATE if method == TRAVERSE else method, knobs._replace(sketch_factor=0.0)
 
 
 def choose(
@@ -113,7 +155,11 @@ def choose(
     head, k = segment.head, min(request.k, total)
     if head.kind == "buffer" or passing * _ROWS_A_SCORE <= head.rows:
         return [(SCAN, Knobs())] * SHAPES
+    if not head.entries:
+        return [(SKIP, Knobs())] * SHAPES
+    # Tuning measured neither filters nor groups.
     is_filtered = request.where is not None and passing < head.rows
+    is_filtered = is_filtered or request.listing.group_by is not None
     task = choice.Task(k, k * _rounded(head.rows / total), round(_rounded(rows)), is_filtered)
     if head.kind == "flat":
         return [choice.exact(head, task)] * SHAPES

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from swdb.search import lengths
 from swdb.search.planning import methods_of
 from swdb.segments.segment import STRUCTURES
 from swdb.segments.views import SegmentView, View
@@ -14,7 +15,7 @@ def describe(view: View) -> dict[str, Any]:
         view.manifest,
         [segment_view.segment.sizes() for segment_view in view.segments],
     )
-    return {
+    figures: dict[str, Any] = {
         "records": view.records,
         "deleted": sum(entry.deleted for entry in described.segments),
         "settings": described.settings.as_dict(),
@@ -23,6 +24,10 @@ def describe(view: View) -> dict[str, Any]:
         | {"payloads": described.payload_bytes},
         "segments": [_segment(segment_view) for segment_view in view.segments],
     }
+    if described.settings.dense_size:
+        records, longest = lengths.count(view.segments), lengths.longest(view.segments)
+        figures["dense"] = {"records": records, "longest": longest}
+    return figures
 
 
 def _segment(segment_view: SegmentView) -> dict[str, Any]:

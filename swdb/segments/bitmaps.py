@@ -32,6 +32,11 @@ def has(bitmap: Bitmap, row: int) -> bool:
     return bool(int(bitmap[row >> 6]) >> (row & 63) & 1)
 
 
+def among(bitmap: Bitmap, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns those of the rows that are in the set."""
+    return rows.compress(bitmap.view(np.uint8)[rows >> 3] >> (rows & 7) & 1)
+
+
 def count(bitmap: Bitmap) -> int:
     return int(np.bitwise_count(bitmap).sum())
 

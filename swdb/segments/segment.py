@@ -2,6 +2,7 @@
 
 Every segment has rows and a field index. A flat one adds a directory and whole impact lists. A wave
 segment's impact lists may be pruned, and if it has room, it adds sketches, a graph and parts.
+Both also have the codes of their dense vectors, if there are any.
 """
 
 from __future__ import annotations
@@ -46,8 +47,20 @@ _ARRAYS: Final = {
     "parts": "lists",
     "sketches": "sketches",
     "graph": "graph",
+    "codes": "dense",
+    "centre": "dense",
+    "lengths": "dense",
 }
-STRUCTURES: Final = ("rows", "impacts", "sketches", "lists", "summaries", "graph", "fields")
+STRUCTURES: Final = (
+    "rows",
+    "impacts",
+    "sketches",
+    "lists",
+    "summaries",
+    "graph",
+    "fields",
+    "dense",
+)
 # A merge copies these structures, and builds the others from them.
 _ESSENTIAL: Final = ("rows", "fields")
 _CHUNKS_A_THREAD: Final = 4
@@ -73,6 +86,7 @@ class Head:
     tuned: tuple[int, ...] = ()  # The shapes that were calibrated on the app's own queries.
     # If its rows hold counts, this has the k1, b and mean length that gave its lists their weights.
     weighting: tuple[float, ...] = ()
+    dense_bytes: int = 0  # If it has codes, the dense vectors take this much of its rows.
 
 
 class Segment:
@@ -91,11 +105,14 @@ class Segment:
         self._rows_problem = ""
         self.searches = 0  # This counts the searches that have checked pages as they read them.
         # Searches cache their work here: the rows that match each filter, the rows that have each
-        # field, the chosen knobs, and the corrections to its counts of terms.
+        # field, their groups by each field, the chosen knobs, the corrections to its counts of
+        # terms, and the lengths of its dense vectors.
         self.matches: dict[bytes, Any] = {}
         self.columns: dict[bytes, Any] = {}
+        self.groups: dict[bytes, Any] = {}
         self.choices: dict[object, Any] = {}
         self.corrections: Corrections | None = None
+        self.lengths: Any = None
 
     def entry(self, number: int, hurried: bool = False) -> Entry:
         """Returns the segment as a manifest lists it, before any of its rows is deleted."""
@@ -156,6 +173,8 @@ class Segment:
             sizes[_ARRAYS[name]] += array.size
         sizes["lists"] -= self.head.summary_bytes
         sizes["summaries"] = self.head.summary_bytes
+        sizes["rows"] -= self.head.dense_bytes
+        sizes["dense"] += self.head.dense_bytes
         return sizes
 
     def stored_head(self) -> bytes:

@@ -28,6 +28,9 @@ _LISTS: Final = 20
 _PARTS: Final = 22
 _SKETCHES: Final = 24
 _GRAPH: Final = 26
+_CODES: Final = 28
+_CENTRE: Final = 30
+_LENGTHS: Final = 32
 _ARRAYS: Final = {
     "row_data": _ROW_DATA,
     "row_spans": _ROW_SPANS,
@@ -41,6 +44,9 @@ _ARRAYS: Final = {
     "parts": _PARTS,
     "sketches": _SKETCHES,
     "graph": _GRAPH,
+    "codes": _CODES,
+    "centre": _CENTRE,
+    "lengths": _LENGTHS,
 }
 _DESCRIPTOR: Final = struct.Struct(f"{_LARGEST}qd{2 * len(_ARRAYS)}q")
 
@@ -157,3 +163,11 @@ def sketches(segment: i64) -> i64:
 
 def graph(segment: i64) -> i64:
     return c.s64(segment, _GRAPH)
+
+
+def codes(segment: i64) -> i64:
+    return c.s64(segment, _CODES)
+
+
+def centre(segment: i64) -> i64:
+    return c.s64(segment, _CENTRE)

@@ -358,6 +358,36 @@ def select(scores: i64, count: i64, floor: float, out: i64) -> i64:
     return _list([i for i in range(count) if f32(scores, i) >= bits_float(float_bits(floor))], out)
 
 
+def dot(query: i64, vector: i64, size: i64) -> float:
+    """Returns the inner product of f64 and f32 values, added up in 16 lanes in a fixed order."""
+    lanes = [0.0] * 16
+    for i in range(size):
+        lanes[i % 16] += f64(query, i) * f32(vector, i)
+    for gap in (8, 4, 2, 1):
+        for j in range(gap):
+            lanes[j] += lanes[j + gap]
+    return lanes[0]
+
+
+def bound_codes(probe: i64, stripes: i64, blocks: i64, count: i64, bounds: i64, peaks: i64) -> None:
+    """Writes an f32 bound for each row of some blocks of codes, and the largest of each block.
+
+    The number of stripes must be a multiple of 8.
+    """
+    rows, size = offsets.CODE_ROWS, offsets.CODE_STRIPES + offsets.CODE_ROWS * stripes
+    step, offset, along, base = np.frombuffer(read_bytes(probe, 16), np.float32)
+    levels = np.frombuffer(read_bytes(probe + offsets.PROBE_LEVELS, 32 * stripes), np.uint8)
+    starts = 32 * np.arange(stripes)[:, None]
+    for i in range(count):
+        block = read_bytes(blocks + size * i, size)
+        scales, alongs = np.frombuffer(block, np.float32, 2 * rows).reshape(2, rows)
+        codes = np.frombuffer(block, np.uint8, offset=offsets.CODE_STRIPES).reshape(-1, rows)
+        sums = (levels[starts + codes % 16] + levels[starts + 16 + codes // 16]).sum(0)
+        found = scales * (sums.astype(np.float32) * step + offset) + (alongs * along + base)
+        copy(bounds + 4 * rows * i, address(found), 4 * rows)
+        put_f32(peaks, i, np.fmax.reduce(found, initial=offsets.NO_BOUND))
+
+
 def _list(places: list[i64], out: i64) -> i64:
     for j, place in enumerate(places):
         put_u32(out, j, place)

@@ -39,6 +39,8 @@ static inline int64_t k_best_set(void) {
 static inline int64_t k_best_set(void) { return PORTABLE_SET; }
 #endif
 
+#include "dense.h"
+
 static inline int64_t k_current_set(void) { return kernel_set; }
 
 static inline char k_use_set(int64_t set) {
@@ -80,4 +82,14 @@ static inline int64_t k_add_groups(int64_t groups, int64_t count, int64_t lowest
 
 static inline int64_t k_select(int64_t scores, int64_t count, double floor, int64_t out) {
     return DISPATCH(select(scores, count, floor, out));
+}
+
+static inline double k_dot(int64_t query, int64_t vector, int64_t size) {
+    return DISPATCH(dot(query, vector, size));
+}
+
+static inline char k_bound_codes(int64_t probe, int64_t stripes, int64_t blocks, int64_t count,
+                                 int64_t bounds, int64_t peaks) {
+    DISPATCH(bound_codes(probe, stripes, blocks, count, bounds, peaks));
+    return 1;
 }

@@ -38,6 +38,20 @@ SUMS_COUNT: Final = 4 * 65536 + 64  # i64: how many such rows there are.
 SUMS_NOTES: Final = SUMS_COUNT + 8  # u32[]: room in which the kernel notes overflows.
 SUMS_BYTES: Final = 5 * 65536
 
+# `dense/codes.py` owns these. The last two are byte offsets in a block.
+CODE_ROWS: Final = 32
+CODE_ALONG: Final = 4 * CODE_ROWS
+CODE_STRIPES: Final = 8 * CODE_ROWS
+
+# `dense/bounds.py` owns these. A *probe* is a dense query, prepared for one segment's codes.
+PROBE_TOP_LEVEL: Final = 15  # The sum of 16 levels must fit a byte.
+NO_BOUND: Final = -9  # This is the peak of a block that has no dense vector.
+PROBE_STEP: Final = 0  # f32
+PROBE_OFFSET: Final = 4  # f32
+PROBE_ALONG: Final = 8  # f32
+PROBE_BASE: Final = 12  # f32
+PROBE_LEVELS: Final = 64  # u8[16] for each four bits of a code: the level that those bits select.
+
 # `scoring/lookup.py` owns these byte offsets in a query's look-up tables.
 TABLES_KEYS: Final = 0  # u16[2][64]: a cuckoo table of codes that is small enough for registers.
 TABLES_KEY_WEIGHTS: Final = 256  # i16[2][64]: the weights of those codes.

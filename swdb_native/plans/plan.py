@@ -3,6 +3,7 @@
 A plan also gives each row of its segments a *number*, so that they can be searched as one.
 """
 
+import math
 from typing import Any, Final, final
 
 from mypy_extensions import i64
@@ -36,6 +37,10 @@ class Plan:
         self.unverified: list[Any] = []  # These segments verify their pages as they are read.
         self.idf: Frequencies | None = None  # With this, a query's weights are multiplied by IDF.
         self.weighting: tuple[float, ...] = ()  # BM25's k1, b and mean length, for rows of counts.
+        self.offset: i64 = 0  # So many of the k best are not returned.
+        self.lowest = -math.inf  # No hit has a lower score.
+        self.groups: i64 = 0  # If this is set, a group has at most one hit. See `set_groups`.
+        self.source: Any = None  # The planner of a user's search keeps itself here.
         self.most_rows: i64 = 0
         blocks: list[int] = []
         for i in range(self.count):
@@ -49,7 +54,20 @@ class Plan:
         self.numbers: i64 = len(blocks) << _BLOCK_SHIFT  # Every row's number is less than this.
         for i in range(i64(len(blocks))):
             c.put_s64(self.numbering, i, blocks[i])
-        self.owners = (copied, table, owners)
+        self.owners: object = (copied, table, owners)
+
+    def first_numbers(self) -> list[int]:
+        """Returns the number of each segment's first row."""
+        return [steps.first_number(step_at(self.steps, i, 0)) for i in range(self.count)]
+
+    def set_groups(self, keys: list[object]) -> None:
+        """Takes an array for each segment, with the i64 key of each row's group. None may be 0."""
+        table, firsts = bytearray(8 * int(self.numbers >> _BLOCK_SHIFT) + 8), self.first_numbers()
+        self.groups = c.address(table)
+        for i, first in enumerate(firsts):
+            for block in range(i64(first) >> _BLOCK_SHIFT, self.numbers >> _BLOCK_SHIFT):
+                c.put_s64(self.groups, block, c.address(keys[i]) - 8 * first)
+        self.owners = (self.owners, table, keys)
 
     def is_guarded(self) -> bool:
         """Whether a search must verify rows or sketches as it reads them."""
@@ -67,6 +85,11 @@ class Plan:
 def step_of(numbering: i64, number: i64) -> i64:
     """Returns a step of the segment that has the row with this number. It may be for any shape."""
     return c.s64(numbering, number >> _BLOCK_SHIFT)
+
+
+def group_of(groups: i64, number: i64) -> i64:
+    """Returns the key of a row's group. `groups` is that of the plan."""
+    return c.s64(c.s64(groups, number >> _BLOCK_SHIFT), number)
 
 
 def step_at(first: i64, number: i64, shape: i64) -> i64:

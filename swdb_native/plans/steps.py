@@ -15,6 +15,7 @@ SCAN: Final = 0  # Score every row.
 BOUND: Final = 1  # Add up whole impact lists, and score the rows that might win.
 ACCUMULATE: Final = 2  # Add up their heaviest postings, and score the rows that are likely to win.
 TRAVERSE: Final = 3  # Run SeismicWave.
+SKIP: Final = 4  # No row has a term, so only a dense search has work to do.
 
 # A query is like the tuned ones if its k-th score is within these shares of the expected one.
 _LEAST_LIKE: Final = 0.7

@@ -12,6 +12,7 @@ from swdb_native.plans import steps
 from swdb_native.plans.plan import step_of
 from swdb_native.rows.rows import serial_of, verified_row
 from swdb_native.scoring.bm25 import Weighting
+from swdb_native.scoring.mix import Mix
 from swdb_native.scoring.query import Query
 from swdb_native.scoring.top import Top
 
@@ -30,6 +31,7 @@ class Scorer:
         self.query = query
         self.top = top
         self.weighting = Weighting(())
+        self.mix = Mix()
         self.taken = bits.RowSet()  # This has the rows' numbers in the plan.
         self.memory = Scratch()
         self.batch: i64 = 0
@@ -73,21 +75,30 @@ class Scorer:
         for i in range(count):
             c.put_s64(batch, 2 * i, piece_at(c.s64(batch, 2 * i), c.s64(batch, 2 * i + 1)))
             c.prefetch(c.s64(batch, 2 * i))
+        most = _BYTES_AHEAD + 4 * self.mix.size * i64(self.mix.is_used)
         for i in range(count + _ROWS_AHEAD):
             if i < count:
                 size = span_size(c.s64(batch, 2 * i + 1))
-                prefetch_range(c.s64(batch, 2 * i), c.least(size, _BYTES_AHEAD))
+                prefetch_range(c.s64(batch, 2 * i), c.least(size, most))
                 self.lines += (size >> 6) + 2
             if i >= _ROWS_AHEAD:
                 self.score(first + i - _ROWS_AHEAD, c.s64(batch, 2 * (i - _ROWS_AHEAD)))
 
     def score(self, i: i64, address: i64) -> None:
-        if self.weighting.is_used:
+        if not self.query.size:
+            score = 0.0
+        elif self.weighting.is_used:
             score = self.weighting.score(self.query, address)
         else:
             score = c.score_row(self.query.tables, address)
         c.put_f32(self.scores, i, score * self.query.unit)
-        if score >= self.top.floor and (score != 0 or self.query.shares_term(address)):
+        is_match = score != 0
+        if self.mix.is_used:
+            score, is_match = (
+                self.mix.score(address, score),
+                is_match or self.mix.has_dense(address),
+            )
+        if score >= self.top.floor and (is_match or self.query.shares_term(address)):
             self.top.offer(score, serial_of(address), address, self.taken.row(i))
 
     def scan(self, step: i64) -> None:

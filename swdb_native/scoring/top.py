@@ -7,6 +7,7 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base.memory import Scratch
+from swdb_native.scoring.leaders import Leaders
 
 # A hit is an f64 score and three i64: the record's serial, the row's address, and the
 # row's number in the plan.
@@ -14,6 +15,8 @@ HIT_BYTES: Final = 32
 _SERIAL: Final = 1
 _ROW: Final = 2
 _NUMBER: Final = 3
+# NumPy reads a hit with this dtype.
+HIT_FIELDS: Final = [("score", "f8"), ("serial", "i8"), ("row", "i8"), ("number", "i8")]
 
 
 def score_of(hit: i64) -> float:
@@ -39,23 +42,42 @@ def scores_in(hits: Any) -> Any:
 
 @final
 class Top:
-    """The k best hits by exact score. Of two that are equal, the earlier record wins."""
+    """The k best hits by exact score. Of two that are equal, the earlier record wins.
+
+    With groups, it keeps the leaders of the k best groups. A group's entry in the heap may then be
+    an earlier leader, which is replaced only when it reaches the root.
+    """
 
     def __init__(self) -> None:
         self.memory = Scratch()
+        self.leaders = Leaders(HIT_BYTES)
+        self.is_grouped = False
         self.hits: i64 = 0
         self.k: i64 = 0
         self.size: i64 = 0
         self.no_floor = -math.inf
+        self.lowest = -math.inf  # `sort` drops the hits with a lower score.
         self.floor = 0.0  # This is the k-th score, or minus infinity until there are k.
 
-    def reserve(self, k: i64) -> None:
+    def reserve(self, k: i64, groups: i64, lowest: float) -> None:
         self.hits = self.memory.reserve(HIT_BYTES * (k + 1))
-        self.k = k
+        self.k, self.lowest, self.is_grouped = k, lowest, groups != 0
+        if groups:
+            self.leaders.reserve(groups, k)
 
     def clear(self) -> None:
         self.size = 0
         self.floor = self.no_floor
+        if self.is_grouped:
+            self.leaders.clear()
+
+    def demand_lowest(self) -> None:
+        """Raises the floor to the lowest score, after which it no longer says that there are k."""
+        self.raise_floor(self.lowest)
+
+    def raise_floor(self, score: float) -> None:
+        if score > self.floor:
+            self.floor = score
 
     def hit(self, i: i64) -> i64:
         return self.hits + HIT_BYTES * i
@@ -66,6 +88,38 @@ class Top:
         c.put_s64(new, _SERIAL, serial)
         c.put_s64(new, _ROW, row)
         c.put_s64(new, _NUMBER, number)
+        if not self.is_grouped:
+            self.push(new)
+        elif self.size < self.k or _is_worse(self.hits, new):
+            self.offer_to_group(new)
+        if self.size == self.k:
+            self.raise_floor(score_of(self.hits))
+
+    def offer_to_group(self, new: i64) -> None:
+        leader = self.leaders.of(number_of(new))
+        is_held = row_address(leader) != 0 and not _is_worse(leader, self.hits)
+        if is_held and _is_worse(new, leader):
+            return
+        c.copy(leader, new, HIT_BYTES)
+        if not is_held:
+            self.push(new)
+        while _is_worse(self.hits, self.leaders.of(number_of(self.hits))):
+            self.sink(self.leaders.of(number_of(self.hits)), self.size)
+        if self.leaders.is_crowded():
+            self.renew_leaders()
+
+    def renew_leaders(self) -> None:
+        """Puts each group's present leader in the heap, and forgets the groups that have left."""
+        count, moved = self.size, self.hit(self.k)
+        self.size = 0
+        for i in range(count):
+            c.copy(moved, self.leaders.of(number_of(self.hit(i))), HIT_BYTES)
+            self.push(moved)
+        self.leaders.clear()
+        for i in range(count):
+            c.copy(self.leaders.of(number_of(self.hit(i))), self.hit(i), HIT_BYTES)
+
+    def push(self, new: i64) -> None:
         if self.size < self.k:
             i = self.size
             self.size += 1
@@ -75,8 +129,6 @@ class Top:
             c.copy(self.hit(i), new, HIT_BYTES)
         elif _is_worse(self.hits, new):
             self.sink(new, self.size)
-        if self.size == self.k:
-            self.floor = c.f64(self.hits, 0)
 
     def sink(self, new: i64, size: i64) -> None:
         """Replaces the root of a heap of this size."""
@@ -92,12 +144,16 @@ class Top:
 
     def sort(self) -> None:
         """Puts the hits best first. They are then no longer a heap."""
+        if self.is_grouped:
+            self.renew_leaders()
         moved, last = self.hit(self.k), self.size - 1
         while last > 0:
             c.copy(moved, self.hit(last), HIT_BYTES)
             c.copy(self.hit(last), self.hits, HIT_BYTES)
             self.sink(moved, last)
             last -= 1
+        while self.size and score_of(self.hit(self.size - 1)) < self.lowest:
+            self.size -= 1
 
 
 def _is_worse(a: i64, b: i64) -> i64:

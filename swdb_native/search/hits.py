@@ -13,8 +13,11 @@ from swdb_native.scoring.top import HIT_BYTES
 Payload = Callable[[list[int]], list[tuple[object, object]]]
 
 
-def make_hits(hits: i64, count: i64, kind: object, payload: Payload | None) -> list[object]:
-    """Returns a named tuple of id, score, metadata and text for each hit."""
+def make_hits(
+    found: i64, first: i64, end: i64, kind: object, payload: Payload | None
+) -> list[object]:
+    """Returns a named tuple of id, score, metadata and text for each hit in a range."""
+    hits, count = found + HIT_BYTES * first, c.most(0, end - first)
     payloads = [] if payload is None else _read_payloads(hits, count, payload)
     made: list[object] = []
     taken = 0

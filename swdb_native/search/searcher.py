@@ -6,6 +6,7 @@ from mypy_extensions import i64
 
 from swdb_native import kernels as c
 from swdb_native.base.memory import Scratch
+from swdb_native.dense.search import DenseSearch
 from swdb_native.impacts.accumulation import Accumulation
 from swdb_native.impacts.accumulator import Accumulator
 from swdb_native.impacts.exact import ExactSearch
@@ -35,6 +36,8 @@ class Searcher:
         self.sums = Accumulator(self.query)
         self.exact = ExactSearch(self.sums, self.scorer)
         self.accumulation = Accumulation(self.sums, self.wave.candidates)
+        self.dense = DenseSearch(self.scorer)
+        self.vocabulary: i64 = 0
         self.memory = Scratch()
         self.terms: i64 = 0
         self.weights: i64 = 0
@@ -76,17 +79,31 @@ class Searcher:
             c.put_s64(terms, i, number)
         return True
 
-    def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
-        """Returns the hits of the query that was loaded."""
+    def load_numbered(self, terms: object, weights: object, size: i64) -> None:
+        """Loads a query of i64 term numbers and f64 weights."""
+        self.terms = self.memory.reserve(16 * size)
+        self.weights, self.size = self.terms + 8 * size, size
+        c.copy(self.terms, c.address(terms), 8 * size)
+        c.copy(self.weights, c.address(weights), 8 * size)
+
+    def apply_idf(self, plan: Plan) -> None:
         if plan.idf is not None:
             plan.idf.apply_idf(self.terms, self.weights, self.size)
+
+    def search(self, plan: Plan, hit: object, payload: Payload | None) -> list[object]:
+        """Returns the hits of the query that was loaded."""
+        self.apply_idf(plan)
+        self.find(plan)
+        return make_hits(self.top.hits, plan.offset, self.top.size, hit, payload)
+
+    def find(self, plan: Plan) -> None:
+        """Leaves the sorted hits of the query that was loaded in `top`."""
         self.reserve(plan, self.size)
-        first_step, count, vocabulary = plan.steps, plan.count, plan.vocabulary
+        first_step, count = plan.steps, plan.count
         c.release_gil()
-        self.add_terms(self.terms, self.weights, self.size, vocabulary)
+        self.add_terms(self.terms, self.weights, self.size)
         self.run(first_step, count)
         c.acquire_gil()
-        return make_hits(self.top.hits, self.top.size, hit, payload)
 
     def search_many(
         self, plan: Plan, queries: tuple[object, object, object], sizes: object, hits: object
@@ -102,16 +119,11 @@ class Searcher:
         for i in range(total):
             longest = c.most(longest, c.s64(starts, i + 1) - c.s64(starts, i))
         self.reserve(plan, longest)
-        first_step, count, vocabulary, room = (
-            plan.steps,
-            plan.count,
-            plan.vocabulary,
-            HIT_BYTES * plan.k,
-        )
+        first_step, count, room = plan.steps, plan.count, HIT_BYTES * plan.k
         c.release_gil()
         for i in range(total):
             first, size = c.s64(starts, i), c.s64(starts, i + 1) - c.s64(starts, i)
-            self.add_terms(terms + 8 * first, weights + 8 * first, size, vocabulary)
+            self.add_terms(terms + 8 * first, weights + 8 * first, size)
             self.run(first_step, count)
             c.put_s64(filled, i, self.top.size)
             c.copy(out + room * i, self.top.hits, HIT_BYTES * self.top.size)
@@ -119,17 +131,18 @@ class Searcher:
 
     def reserve(self, plan: Plan, terms: i64) -> None:
         self.query.reserve(terms, plan.vocabulary, plan.largest)
-        self.top.reserve(plan.k)
+        self.vocabulary = plan.vocabulary
+        self.top.reserve(plan.k, plan.groups, plan.lowest)
         self.scorer.weighting.use(plan.weighting)
         self.scorer.reserve(plan.numbers, plan.numbering, plan.is_guarded())
         self.wave.reserve(plan, terms)
         self.sums.reserve(terms)
         self.accumulation.reserve(plan.count, plan.numbers)
 
-    def add_terms(self, terms: i64, weights: i64, size: i64, vocabulary: i64) -> None:
+    def add_terms(self, terms: i64, weights: i64, size: i64) -> None:
         for i in range(size):
             term, weight = c.s64(terms, i), c.f64(weights, i)
-            if term >= 0 and term < vocabulary and weight != 0:
+            if term >= 0 and term < self.vocabulary and weight != 0:
                 self.query.add(term, weight)
 
     def run(self, first_step: i64, count: i64) -> None:
@@ -163,6 +176,7 @@ class Searcher:
             step = step_at(first_step, i, shape)
             if steps.method(step) == steps.TRAVERSE and not self.traverse(step):
                 return False
+        self.top.demand_lowest()
         for i in range(accumulation.count * i64(not has_accumulated)):
             self.exact.search(accumulation.step(i))
         for i in range(count):

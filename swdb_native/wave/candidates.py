@@ -162,9 +162,12 @@ class Candidates:
     def admit(self, end: i64) -> None:
         """Takes in the estimates that have been written, up to this one."""
         best, estimates = self.best, self.estimates
-        for i in range(self.estimated, end):
-            if c.f32(estimates, i) > best.floor:
-                best.admit(c.f32(estimates, i))
+        if not self.scorer.top.is_grouped:
+            for i in range(self.estimated, end):
+                if c.f32(estimates, i) > best.floor:
+                    best.admit(c.f32(estimates, i))
+        elif self.scorer.top.floor > 0:  # With groups, every candidate is scored exactly.
+            best.floor = self.scorer.top.floor * self.query.unit
         self.estimated = end
 
     def ranked(self, rank: i64) -> float:

@@ -10,6 +10,7 @@ from model import filled
 import swdb
 from swdb import SearchParams
 from swdb.search import planning
+from swdb.search.options import check_request
 from swdb_native import kernel_sets
 
 
@@ -140,7 +141,7 @@ def test_traversal_gives_way_to_accumulation_where_the_best_rows_are_refused(wit
 
 def test_ten_hits_among_a_tenth_of_the_rows_are_sought_as_deep_as_a_hundred_among_all(docs):
     def kth_ratios(k, rows):
-        request = planning.check_request(k, None, 0.95, None)
+        request = check_request(k, None, 0.95, None)
         return [
             knobs.kth_ratio
             for _, knobs in planning.choose(segment_view.segment, rows, rows, 20_000, request)

@@ -137,3 +137,32 @@ def test_groups_are_added_as_by_the_reference(kernels, lowest, added, factor):
         results.append((sums[: offsets.SUMS_CARRIED].tobytes(), carried))
         assert (count > 0) == (added > 0)
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("size", [1, 15, 16, 100, 384])
+def test_dense_products_are_the_same_to_the_last_bit(kernels, size):
+    query, vector = np.random.default_rng(size).normal(size=(2, size)).astype(np.float32)
+    wide = query.astype(np.float64)
+    arguments = address_of(wide), address_of(vector), size
+    assert kernel_sets.dot(*arguments) == reference.dot(*arguments) == pytest.approx(wide @ vector)
+
+
+@pytest.mark.parametrize(("stripes", "lowest"), [(8, 0), (48, 0), (2048, offsets.PROBE_TOP_LEVEL)])
+def test_codes_are_bounded_as_by_the_reference(kernels, stripes, lowest):
+    random, rows = np.random.default_rng(0), offsets.CODE_ROWS
+    probe = random.integers(lowest, 16, offsets.PROBE_LEVELS + 32 * stripes, np.uint8)
+    probe[:16].view(np.float32)[:] = 0.01, -0.3, 0.7, 0.2
+    blocks = random.integers(0, 256, (3, offsets.CODE_STRIPES + rows * stripes), np.uint8)
+    factors = blocks[:, : offsets.CODE_STRIPES].view(np.float32)
+    factors[:] = random.normal(size=factors.shape)
+    factors[1, rows::3] = factors[2, rows:] = np.nan
+    got, wanted = np.zeros((2, 3 * rows + 3), np.float32)
+    for module, out in ((kernel_sets, got), (reference, wanted)):
+        places = address_of(blocks), 3, address_of(out), address_of(out[3 * rows :])
+        module.bound_codes(address_of(probe), stripes, *places)
+    assert np.array_equal(got, wanted, equal_nan=True)
+    assert got[-3:].tolist() == [
+        got[:rows].max(),
+        np.nanmax(got[rows : 2 * rows]),
+        offsets.NO_BOUND,
+    ]

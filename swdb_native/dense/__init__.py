@@ -1,0 +1,1 @@
+"""Dense search: compact codes of dense vectors, and the scan that bounds their scores."""
