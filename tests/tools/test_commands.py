@@ -19,21 +19,12 @@ for library in ("distributed", "qdrant_edge", "seismic"):
 
 
 @pytest.fixture
-def bench(corpus, tmp_path, monkeypatch, capsys):
-    """Runs a benchmark on a small corpus, and returns the cells of its tables' rows."""
+def bench(corpus, run_bench):
+    """Runs a benchmark on a small corpus."""
     docs, queries = corpus
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GLIBC_TUNABLES", "glibc.malloc.hugetlb=0")
     write_csr(Path("docs.csr"), docs[:300, :400])
     write_csr(Path("queries.csr"), queries[:40, :400])
-
-    def run(name, *options):
-        args = parse([name, "docs.csr", "queries.csr", *options])
-        args.run(args)
-        lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
-        return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-
-    return run
+    return lambda name, *options: run_bench(name, "docs.csr", "queries.csr", *options)
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[0])

@@ -18,6 +18,10 @@ BENCHMARKS = {
     "files": ("files", "file formats, BM25 and the command line"),
     "sync": ("sync", "syncing a folder after one change, compared with importing it"),
     "text": ("text.command", "BM25 on real text, compared with tantivy, bm25s and FTS5"),
+    "derive": ("derive", "dense vectors for a corpus that has only sparse ones"),
+    "hybrid": ("hybrid.command", "dense and hybrid search, compared with Qdrant Edge and zvec"),
+    "dense": ("dense", "the recall of dense and hybrid search, and its latency by size"),
+    "groups": ("groups", "the cost of `group_by` and `offset`"),
     "shards": ("shards", "two Dask shards, compared with one collection"),
 }
 

@@ -28,6 +28,12 @@ def add_query_rows(parser: argparse.ArgumentParser, default: int) -> None:
     parser.add_argument("--query-rows", type=positive, default=default, metavar="N", help=text)
 
 
+def add_recalls(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--recalls", nargs="+", type=_percent, default=[0.9, 0.95, 0.99], metavar="PERCENT"
+    )
+
+
 def existing_file(text: str) -> Path:
     if not Path(text).is_file():
         raise argparse.ArgumentTypeError(f"{text} is not a file")
@@ -50,3 +56,9 @@ def restart_with_huge_heap() -> None:
     if sys.platform == "linux" and HUGE_HEAP not in tunables:
         os.environ["GLIBC_TUNABLES"] = f"{tunables}:{HUGE_HEAP}=1".lstrip(":")
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+
+
+def _percent(text: str) -> float:
+    if not 0 < float(text) <= 100:
+        raise argparse.ArgumentTypeError("a recall must be above 0 and at most 100")
+    return float(text) / 100

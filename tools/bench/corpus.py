@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Matrix: TypeAlias = "sp.csr_array[np.float32]"
+Dense: TypeAlias = NDArray[np.float32]
 
 # Rows, columns and non-zeros as int64. Then row offsets (int64), terms (int32), weights (float32).
 HEADER_BYTES = 24
@@ -79,6 +80,14 @@ def write_csr(path: Path, matrix: Matrix) -> None:
 def split_rows(matrix: Matrix) -> list[Vector]:
     bounds = pairwise(matrix.indptr.tolist())
     return [Vector(matrix.indices[start:end], matrix.data[start:end]) for start, end in bounds]
+
+
+def unit_rows(vectors: Dense) -> Dense:
+    """Scales each row to length 1. A row of zeros stays as it is."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+    lengths[lengths == 0] = 1
+    scaled: Dense = vectors / lengths
+    return scaled
 
 
 def slices(count: int, size: int) -> list[range]:

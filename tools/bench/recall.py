@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -58,14 +58,19 @@ def exact_scores(docs: Matrix, queries: Iterable[Vector]) -> Iterator[NDArray[np
 
 
 def exact_answers(cache: Cache, docs: Vectors, queries: Vectors, k: int) -> list[Truth]:
+    scored = exact_scores(docs.matrix, split_rows(queries.matrix))
+    key = {"docs": docs.fingerprint, "queries": queries.fingerprint, "k": k}
+    return cached_answers(cache, key, (top_rows(scores, k) for scores in scored))
+
+
+def cached_answers(cache: Cache, key: Mapping[str, object], truths: Iterator[Truth]) -> list[Truth]:
+    """Returns the answers that are kept under `key`. It reads `truths` only if there are none."""
+
     def build(directory: Path) -> float:
         start = time.perf_counter()
-        scored = exact_scores(docs.matrix, split_rows(queries.matrix))
-        truths = (top_rows(scores, k) for scores in scored)
         answers = [[sorted(truth.right), truth.wanted] for truth in truths]
         (directory / "answers.json").write_text(json.dumps(answers))
         return time.perf_counter() - start
 
-    key = {"docs": docs.fingerprint, "queries": queries.fingerprint, "k": k}
     stored = cache.entry("exact", key, build).directory / "answers.json"
     return [Truth(frozenset(right), wanted) for right, wanted in json.loads(stored.read_text())]

@@ -15,6 +15,13 @@ def seconds_of(call: Call) -> float:
     return time.perf_counter() - start
 
 
+def cpu_seconds_of(call: Call) -> float:
+    """Returns the processor time of all threads, which other work on the machine disturbs less."""
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
 def timed_answers(calls: Sequence[Call]) -> tuple[float, list[Any]]:
     """Returns the mean seconds per call, and what each call returned."""
     start = time.perf_counter()

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--systems", nargs="+", default=systems, type=catalog.parse_system, metavar="NAME")
     catalog.add_release_option(parser)
     add("-k", type=arguments.positive, default=10, metavar="N", help="hits per query (10)")
-    add("--recalls", nargs="+", type=_percent, default=[0.9, 0.95, 0.99], metavar="PERCENT")
+    arguments.add_recalls(parser)
     arguments.add_query_rows(parser, 1000)
     add("--passes", type=arguments.positive, default=5, metavar="N", help="timed passes (5)")
     add("--in-turn", action="store_true", help="keep only one system in memory at a time")
@@ -90,9 +90,3 @@ def _measure_in_turn(job: Job, args: argparse.Namespace) -> dict[str, Results]:
         for name, found in in_new_process(measure, job, [system]).items():
             results[name].update(found)
     return results
-
-
-def _percent(text: str) -> float:
-    if not 0 < float(text) <= 100:
-        raise argparse.ArgumentTypeError("a recall must be above 0 and at most 100")
-    return float(text) / 100

@@ -94,7 +94,7 @@ def _compare(
             chosen[system.name, NO_OPTIONS] = Bracket(NO_OPTIONS, [default])
             if job.ablation:
                 results.ablations[system.name] = _ablate(indexes[0], workload, job.passes)
-    results.latencies.update(_latencies(chosen, workload, job.passes))
+    results.latencies.update(timed_latencies(chosen, workload, job.passes))
     return results
 
 
@@ -104,12 +104,13 @@ def _ablate(index: Index, workload: Workload, passes: int) -> dict[Cell, Latency
         grid = [(index, x) for x in grids.traversal(workload.k, ordered=ordered, graph=graph)]
         tuned = tune(arm, grid, workload, ABLATION_TARGETS)
         chosen |= {(arm, target): bracket for target, bracket in tuned.brackets.items()}
-    return _latencies(chosen, workload, passes)
+    return timed_latencies(chosen, workload, passes)
 
 
-def _latencies(
+def timed_latencies(
     chosen: Mapping[Cell, Bracket], workload: Workload, passes: int
 ) -> dict[Cell, Latency]:
+    """Times all the brackets in turns, on the held-out half of the queries."""
     return {
         cell: Latency(
             bracket.seconds,

@@ -61,8 +61,8 @@ def _print_target(title: str, systems: Sequence[System], found: Mapping[str, Lat
         leads = [ratio(x, latency.seconds) if x and name in ours else "" for x in rivals]
         recalls = " to ".join(f"{recall:.2%}" for recall in latency.recalls)
         costs = [megabytes(build.size_bytes), f"{build.seconds:,.1f}"]
-        settings = [_settings(latency), options(build.settings)]
-        return [name, _time(latency), recalls, *leads, *costs, *settings]
+        settings = [settings_cell(latency), options(build.settings)]
+        return [name, time_cell(latency), recalls, *leads, *costs, *settings]
 
     columns = ["system", "µs", "between recalls", *(f"{x} ÷ this" for x in (*baselines, "release"))]
     columns += ["MB", "build s", "search settings", "build settings"]
@@ -72,17 +72,17 @@ def _print_target(title: str, systems: Sequence[System], found: Mapping[str, Lat
 
 def _print_ablation(title: str, latencies: Mapping[Cell, Latency]) -> None:
     def cell(arm: str, target: float) -> str:
-        return _time(latencies[arm, target]) if (arm, target) in latencies else NOT_REACHED
+        return time_cell(latencies[arm, target]) if (arm, target) in latencies else NOT_REACHED
 
     rows = [[f"{x:.0%}", *(cell(arm, x) for arm in ABLATION_ARMS)] for x in ABLATION_TARGETS]
     print_table(title, ["recall", *ABLATION_ARMS], rows, BOUND_NOTE)
 
 
-def _time(latency: Latency) -> str:
+def time_cell(latency: Latency) -> str:
     return (BOUND if len(latency.recalls) == 1 else "") + micros(latency.seconds)
 
 
-def _settings(latency: Latency) -> str:
+def settings_cell(latency: Latency) -> str:
     """Shows both ends of a bracket as one setting, such as `query_cut=8 heap_factor=0.9..0.85`."""
     below, above = latency.settings[0], latency.settings[-1]
     return options({x: y if y == above[x] else f"{y}..{above[x]}" for x, y in below.items()})

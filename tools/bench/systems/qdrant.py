@@ -74,7 +74,7 @@ def upsert_operation(
 ) -> edge.UpdateOperation:
     every_payload: Sequence[dict[str, int] | None] = payloads or [None] * vectors.shape[0]
     points = [
-        edge.Point(point_id, {VECTOR_NAME: _sparse(vector)}, payload)
+        edge.Point(point_id, {VECTOR_NAME: sparse_vector(vector)}, payload)
         for point_id, vector, payload in zip(ids, split_rows(vectors), every_payload, strict=True)
     ]
     return edge.UpdateOperation.upsert_points(points)
@@ -83,10 +83,10 @@ def upsert_operation(
 def search_call(
     shard: edge.EdgeShard, query: Vector, k: int, where: edge.Filter | None = None
 ) -> Call:
-    nearest = edge.Query.Nearest(_sparse(query), using=VECTOR_NAME)
+    nearest = edge.Query.Nearest(sparse_vector(query), using=VECTOR_NAME)
     request = edge.SearchRequest(nearest, k, filter=where, with_vector=False, with_payload=False)
     return partial(shard.search, request)
 
 
-def _sparse(vector: Vector) -> edge.SparseVector:
+def sparse_vector(vector: Vector) -> edge.SparseVector:
     return edge.SparseVector(vector.terms.tolist(), vector.weights.tolist())

@@ -1,0 +1,1 @@
+"""Benchmarks of dense and hybrid search, and of groups and pages."""
