@@ -32,10 +32,17 @@ def new_settings(
         return NewSettings(settings, [f"The new collection gets the export's settings: {shown}."])
     settings, notes = dict(given), []
     if first is not None and (title := _title_of(first, given)):
-        settings["searchable"] = [title]
-        notes.append(
-            f"The new collection makes the field {brief(title)} searchable along with the text."
-        )
+        # Plain "bm25" promises the same vectors in every release, for the same command.
+        if str(given.get("encoder")).lower() == "bm25" and not isinstance(given.get("dense"), str):
+            notes.append(
+                f"The field {brief(title)} will not be searched. To search it along with the text, "
+                "make the collection with --encoder bm25:english."
+            )
+        else:
+            settings["searchable"] = [title]
+            notes.append(
+                f"The new collection makes the field {brief(title)} searchable along with the text."
+            )
     if first is not None and first.dense is not None and "dense" not in given:
         settings["dense"] = next(len(x) for x in first.dense if x is not None)
         notes.append(f"The new collection takes dense vectors of {settings['dense']:,} values.")

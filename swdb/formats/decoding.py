@@ -57,9 +57,10 @@ def lines(stream: Stream) -> Iterator[tuple[int, str]]:
     number, pending, size = 1, list[str](), 0
     for block in blocks(stream):
         *whole, rest = block.split("\n")
-        for line in whole:
-            yield number, "".join([*pending, line]).lstrip("\ufeff")
-            number, pending, size = number + 1, [], 0
+        if whole:
+            whole[0] = "".join([*pending, whole[0]])
+            yield from enumerate([line.lstrip("\ufeff") for line in whole], number)
+            number, pending, size = number + len(whole), [], 0
         pending.append(rest)
         if (size := size + len(rest)) > MOST_CHARACTERS:
             raise stream.error(f"line {number}: it has over {MOST_CHARACTERS:,} characters")

@@ -95,7 +95,7 @@ def format_of(
     start = text[:4096]
     controls = start.count("\0") if suffix in _TABLE_SUFFIXES else len(_CONTROLS.findall(start))
     if controls <= 2 + len(start) // 50 and ("\0" not in start or suffix in _TABLE_SUFFIXES):
-        return kind_of_text(text, suffix, options, is_piped=is_piped)
+        return kind_of_text(text, suffix, options, is_named=is_named, is_piped=is_piped)
     return "seismic" if suffix == ".bin" and is_named else "binary"
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Final, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.formats import tags
 from swdb.formats.notes import listed
 from swdb.formats.options import ReadOptions
-from swdb.formats.roles import Roles, check, dense_among, roles_of
+from swdb.formats.roles import Roles, check, dense_among, is_standard_id, roles_of
 from swdb.formats.streams import Stream
 
 NUMBERING_ADVICE: Final = (
@@ -47,6 +50,25 @@ class RecordMaker:
         self._where = f"{stream.name}: {unit}"
         self._roles: dict[tuple[str, ...], Roles] = {}
         self._has_ids: bool | None = None
+
+    def doubt_ids(
+        self, fields: dict[str, Any], first_values: Callable[[str], list[str | None]]
+    ) -> None:
+        """Numbers the records if the field that was only guessed to be their id cannot be one.
+
+        A `document_id` may just as well name the document that a passage was cut from. Call this
+        before the first record, with its fields and a function that samples the values of a field.
+        """
+        if self._options.id_field is not None or self._options.purpose == "queries":
+            return
+        with suppress(InputError):  # Making the record gives the same error, with its place.
+            name = roles_of(tuple(fields), self._options).id
+            if name is None or is_standard_id(name) or not any(values := first_values(name)):
+                return
+            if len(set(values) - {None}) < len(values):
+                self._options = replace(self._options, id_field="")
+                cause = f"{brief(name)} is not the id, as its values repeat or are missing"
+                self._stream.warn("ids", cause)
 
     def record(self, fields: Any, number: int, size: int) -> RawRecord:
         """Makes a record from an object's fields. It changes `fields`, which must not be reused."""

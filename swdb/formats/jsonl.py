@@ -121,8 +121,15 @@ class _Scanner:
                 self._stream, "JSON that has its records inside one object", f"line {line}, record"
             )
             return (maker.record(x, row, size // len(rows)) for row, x in enumerate(rows, 1))
-        self._may_hold_many = False
+        if self._may_hold_many:
+            self._may_hold_many = False
+            self._maker.doubt_ids(fields, self._first_values)
         return (self._maker.record(fields, line, size),)
+
+    def _first_values(self, name: str) -> list[str | None]:
+        """Returns the short values that a key has in the text that has been read so far."""
+        pattern = rf'"{re.escape(name)}"\s*:\s*("(?:[^"\\]|\\.){{0,999}}"|-?[0-9]+|null)\s*[,}}]'
+        return [None if x == "null" else x for x in re.findall(pattern, self._text)]
 
     def _rows_in(self, fields: dict[str, Any]) -> list[Any] | None:
         try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import date, datetime, time
 from decimal import Decimal
+from functools import partial
 from typing import Any, Final
 
 from swdb.errors import InputError
@@ -34,7 +35,10 @@ def records(path: str, stream: Stream) -> Iterator[tuple[RawRecord, float]]:
             total = max(1, file.metadata.num_rows)
             for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns):
                 size = batch.nbytes // max(1, batch.num_rows)
-                for fields in batch.to_pylist(maps_as_pydicts="strict"):
+                rows = batch.to_pylist(maps_as_pydicts="strict")
+                if rows and not number:
+                    maker.doubt_ids(rows[0], partial(_column, rows))
+                for fields in rows:
                     if by_index:
                         fields["id"] = fields.pop(_INDEX)
                     record = maker.record(fields, number, size)
@@ -45,6 +49,10 @@ def records(path: str, stream: Stream) -> Iterator[tuple[RawRecord, float]]:
     except (arrow.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{name}: cannot read Parquet from row {number}: {cause}") from None
+
+
+def _column(rows: list[dict[str, Any]], name: str) -> list[str | None]:
+    return [None if row[name] is None else str(row[name]) for row in rows]
 
 
 def _as_in_json(record: RawRecord) -> RawRecord:

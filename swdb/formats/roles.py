@@ -134,6 +134,10 @@ def dense_among(keys: Sequence[str]) -> str | None:
     return _Names(keys).other(*_DENSE)
 
 
+def is_standard_id(key: str) -> bool:
+    return key.strip().lower() in _STANDARD_IDS
+
+
 def title_among(keys: Sequence[str]) -> str | None:
     return _Names(keys).other(*_TITLES)
 

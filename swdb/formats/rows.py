@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 from collections import deque
 from collections.abc import Iterator
-from itertools import dropwhile
+from itertools import islice
 from typing import Final
 
 from swdb.formats.decoding import MOST_CHARACTERS, lines
@@ -20,7 +20,7 @@ def rows_of(stream: Stream, shape: Shape) -> Iterator[tuple[int, list[str]]]:
     """Yields the number of each row's first line, and its cells. Some rows may be empty."""
     # The limit is shared by the whole process, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), MOST_CHARACTERS))
-    numbered = dropwhile(lambda line: line[0] <= shape.start, lines(stream))
+    numbered = islice(lines(stream), shape.start, None)
     is_csv = (stream.options.format or stream.suffix[1:]) == "csv"
     if shape.separator == "\t" and not is_csv:
         return _TabbedRows(stream, shape, numbered).rows()

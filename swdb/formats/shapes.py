@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any, Final
 
 from swdb.formats.options import ReadOptions
-from swdb.formats.roles import Roles, is_known, roles_of, title_among
+from swdb.formats.roles import Roles, is_known, is_standard_id, roles_of, title_among
 
 _USUAL_SEPARATORS: Final = "\t,;|"
 _OTHER_SEPARATOR: Final = re.compile(r"""[^\w\n"'.\ufeff-]""")
@@ -23,6 +23,7 @@ _DOUBTFUL_TITLE_LINES: Final = 8
 _SAMPLE_ROWS: Final = 100
 _LONGEST_NAME: Final = 60
 _DIGIT: Final = re.compile("[0-9]")
+_CODE: Final = re.compile(r"[^\s0-9]*[0-9]\S*")  # This is a number, or a word with a digit in it.
 # This matches "7", "a", "d12" and "doc_a", but not a word, a date, a time or a list's "1.".
 _ID: Final = re.compile(r"(?!\d{4}-\d\d-\d\d$|\d+\.\d)(\w|(?=.*[\d_-])\w[\w./#-]*\w)")
 
@@ -72,12 +73,8 @@ def shape_of(text: str, options: ReadOptions) -> Shape:
     return replace(shape, has_distinct_firsts=len({row[0] for row in rows}) == len(rows))
 
 
-def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
-    """Returns whether a text whose name does not tell is a table, and not prose.
-
-    With `any_ids`, lines of one word, a tab and a text make a table. Without it, those words must
-    look like ids, as a recipe or a glossary has such lines too.
-    """
+def is_table(text: str, options: ReadOptions, *, is_named: bool, is_piped: bool) -> bool:
+    """Returns whether a text whose name does not tell is a table, and not prose."""
     lines = _lines(text)
     if _SEPARATOR_LINE.fullmatch(lines[0].rstrip("\n")):
         return True
@@ -89,20 +86,36 @@ def is_table(text: str, options: ReadOptions, *, any_ids: bool) -> bool:
         if len(header) > 1 and roles.has_content and rows and ", " not in lines[shape.start]:
             return _fitting([header, *rows]) > 0.9 * len(rows)
     filled = [line for line in lines[:_SAMPLE_ROWS] if line.strip()]
-    firsts = [line.partition("\t")[0].strip(' "') for line in filled if "\t" in line]
-    ids = {x for x in firsts if (len(x.split()) == 1 if any_ids else _ID.fullmatch(x))}
-    if ids and "\t" in filled[0] and len(ids) >= 0.8 * len(filled):
+    if _has_ids(list(dict.fromkeys(filled)), is_named=is_named, is_piped=is_piped):
         return True
     # In prose, a space follows a comma or a semicolon.
     separators = [x for x in ",;|" if filled and x in filled[0] and f"{x} " not in filled[0]]
     return any(_is_regular(_rows(lines, Shape(separator))) for separator in separators)
 
 
+def _has_ids(lines: list[str], *, is_named: bool, is_piped: bool) -> bool:
+    """Returns whether most of these distinct lines are an id, a tab and a text.
+
+    A recipe or a timetable has such lines too, but with amounts or single words after the tab. In
+    a file that the user named, any word before a phrase is an id. In a folder, that is not enough.
+    """
+    ids = set()
+    for line in lines:
+        first, tab, text = line.partition("\t")
+        is_phrase = len(text.split()) > 1 and not text.lstrip()[0].isdigit()
+        is_word = len(first.split()) == 1 and (is_piped or (is_named and is_phrase))
+        if tab and (is_word or _ID.fullmatch(first.strip(' "'))):
+            ids.add(first.strip(' "'))
+    return bool(ids) and "\t" in lines[0] and len(ids) >= 0.8 * len(lines)
+
+
 def _is_regular(rows: list[list[str]]) -> bool:
-    """Lines of verse may each have one comma too, but then they have no column of numbers."""
+    """Lines of verse or of a log may all have a comma too, but they have no column of numbers."""
     if len(rows) < 3 or _fitting(rows) < len(rows) or not all(rows[0][1:]):
         return False
-    return len(rows[0]) > 2 or any(all(map(_DIGIT.search, x)) for x in zip(*rows[1:], strict=True))
+    # Chinese has no space after a comma, even in prose.
+    is_wide = len(rows[0]) > 2 and "".join(rows[0]).isascii()
+    return is_wide or any(all(map(_CODE.fullmatch, x)) for x in zip(*rows[1:], strict=True))
 
 
 def has_vectors(text: str, options: ReadOptions) -> bool:
@@ -183,6 +196,8 @@ def _may_be_header(lines: list[str], shape: Shape, row: list[str], known: int) -
         return is_plain or 2 * _fitting(rows) > len(rows)
     above = _rows(lines[: shape.start], replace(shape, start=0))
     is_record = bool(_DIGIT.search(row[0])) and not row[0].startswith("Unnamed")
+    if shape.separator == "\t" and len(row) == 2 and len(row[1].split()) > 3:
+        is_record |= not is_standard_id(row[0])
     return is_plain and not is_record and all(_filled(x) < _filled(row) for x in above)
 
 
@@ -216,5 +231,6 @@ def _without_known_header(
     # A line of an id, a tab and a text is a record, unless it is plainly unlike the others.
     is_plain = all(len(cell.split()) <= 3 and not _DIGIT.search(cell) for cell in header)
     is_wide = _filled(header) > 2 and _fitting([header, *rows]) > len(rows)
-    has_ids_below = all(_DIGIT.search(row[0]) for row in rows)
+    is_record = len(header[0].split()) == 1 and len(header[-1].split()) > 1
+    has_ids_below = not is_record and all(_DIGIT.search(row[0]) for row in rows)
     return replace(shape, has_header=is_plain and bool(rows) and (is_wide or has_ids_below))

@@ -30,11 +30,10 @@ _NUMBER: Final = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?")
 _SAMPLE_LINES: Final = 100
 
 
-def kind_of_text(text: str, suffix: str, options: ReadOptions, *, is_piped: bool) -> str:
-    """Returns a format, "empty", or one of `detection.OTHER_KINDS`.
-
-    A file gets the same answer whether it is named or found in a folder.
-    """
+def kind_of_text(
+    text: str, suffix: str, options: ReadOptions, *, is_named: bool, is_piped: bool
+) -> str:
+    """Returns a format, "empty", or one of `detection.OTHER_KINDS`."""
     if not (start := text.lstrip("\ufeff \t\n")).strip():
         return "empty"
     lines = [line.rstrip() for line in start.split("\n", _SAMPLE_LINES)[:-1] if line.strip()]
@@ -56,7 +55,7 @@ def kind_of_text(text: str, suffix: str, options: ReadOptions, *, is_piped: bool
         return "xml"
     if is_query and 2 * sum("\t" in line for line in lines) >= len(lines):
         return "tsv"
-    if is_table(text, options, any_ids=is_piped):
+    if is_table(text, options, is_named=is_named, is_piped=is_piped):
         return "csv"
     return "numbers" if not is_query and _is_numbers(lines) else "text"
 

@@ -35,15 +35,15 @@ _SEPARATORS: Final = {"\t": "tabs", ",": "commas", ";": "semicolons", " ": "spac
 
 def records(stream: Stream) -> Iterator[RawRecord]:
     shape = shape_of(text_of(stream.head, stream.options.encoding), stream.options)
-    rows = (row for row in rows_of(stream, shape) if any(map(str.strip, row[1])))
-    if (first := next(rows, None)) is None:
+    rows = rows_of(stream, shape)
+    if (first := next((row for row in rows if any(map(str.strip, row[1]))), None)) is None:
         return
     table = _Table(stream, shape, *first)
     block, size = list[tuple[int, list[str]]](), 0
     for number, row in rows if shape.has_header else chain([first], rows):
         if cells := table.cells(number, row):
             block.append((number, cells))
-            size += sum(map(len, cells))
+            size += len("".join(cells))
         if len(block) >= _BLOCK_ROWS or size >= _BLOCK_CHARACTERS:
             yield from table.records(block)
             block, size = [], 0
@@ -69,6 +69,8 @@ class _Table:
         self._has_index = shape.has_header and names[0] == "1" and roles.id != "1"
         self._id = names.index(roles.id) if roles.id else None
         self._texts = [names.index(name) for name in roles.texts]
+        # The largest collections have just an id and a text, so those take a shorter way.
+        self._is_pair = (self._id, self._texts, len(names)) == (0, [1], 2)
         self._joins_rest = (
             shape.separator == "\t" and len(names) <= 2 and self._texts[-1:] == [len(names) - 1]
         )
@@ -140,6 +142,10 @@ class _Table:
 
     def cells(self, number: int, row: list[str]) -> list[str] | None:
         """Returns a cell for each column, or None for a row that is not a record."""
+        if self._is_pair and len(row) == 2 and row[0].isalnum() and (text := row[1].strip()):
+            return None if (cells := [row[0], text]) == self._header else cells
+        if not any(map(str.strip, row)):
+            return None
         width = len(self._names)
         if len(row) > width and self._joins_rest:
             row = [*row[: width - 1], "\t".join(row[width - 1 :])]
@@ -171,6 +177,8 @@ class _Table:
         width = len(self._names)
         if any(cells[width:]) or len(cells) <= max(self._texts, default=0):
             cause = "put quotes around a cell that holds the separator or a line break"
+            if self._header is None and self._stream.options.purpose != "queries":
+                cause += ", or use --format text to read the file as prose"
             raise self._error(
                 number,
                 f"expected {width} cells for the columns {listed(self._names)}, but found "
@@ -184,6 +192,12 @@ class _Table:
     def records(self, block: list[tuple[int, list[str]]]) -> Iterator[RawRecord]:
         if not block:
             return
+        if self._is_pair:
+            number, row = block[0]
+            where = self._maker.record(dict(zip(self._names, row, strict=True)), number, 0).where
+            for number, (id, text) in block:
+                yield RawRecord(where, number, id, None, None, text, len(text))
+            return
         lines, rows = zip(*block, strict=True)
         cells = dict(zip(self._names, zip(*rows, strict=True), strict=True))
         if self._mark is None:
@@ -196,12 +210,6 @@ class _Table:
             for name, column in cells.items()
             if name not in self._unnamed or name in self._roles.names or any(column)
         }
-        if (self._id, self._texts, len(self._names)) == (0, [1], 2):
-            # The largest collections have just these two columns, and need no dict for each row.
-            first = self._maker.record(dict(zip(self._names, rows[0], strict=True)), lines[0], 0)
-            for number, (id, text) in block:
-                yield RawRecord(first.where, number, id, None, None, text, len(text))
-            return
         for number, row, fields in zip(
             lines, rows, zip(*values.values(), strict=True), strict=True
         ):

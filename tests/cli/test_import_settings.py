@@ -13,7 +13,7 @@ def settings_and_hits(path, query):
 
 def test_an_import_says_what_it_took_and_makes_a_title_searchable(cli):
     Path("a.csv").write_text("docno,Title,body,year\nd9,Lofoten,An island group.,2024\n")
-    said = cli.ok("import", "db.swdb", "a.csv", "--encoder", "bm25").err.splitlines()
+    said = cli.ok("import", "db.swdb", "a.csv", "--encoder", "bm25:none").err.splitlines()
     assert said[:2] == [
         "Reading a.csv as a table separated by commas: the id is 'docno'; the text is 'body'; "
         "the metadata is 'Title' and 'year'.",
@@ -21,6 +21,13 @@ def test_an_import_says_what_it_took_and_makes_a_title_searchable(cli):
     ]
     _, (hit,) = settings_and_hits("db.swdb", "lofoten")
     assert (hit.id, hit.text) == ("d9", "An island group.")
+
+
+def test_plain_bm25_encodes_only_the_text_as_it_always_has(cli):
+    Path("a.jsonl").write_text('{"id": "d9", "title": "Lofoten", "text": "Islands."}')
+    said = cli.ok("import", "db.swdb", "a.jsonl", "--encoder", "bm25").err
+    assert "'title' will not be searched" in said
+    assert settings_and_hits("db.swdb", "lofoten")[1] == []
 
 
 @pytest.mark.parametrize("count", [0, 2])

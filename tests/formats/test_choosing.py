@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import json
 import logging
 
 import pytest
@@ -16,6 +17,10 @@ PROSE = {
     "commas.txt": "Text, images and more\nare here, as you see.\nAnd then, some.",
     "letter.txt": "Dear Bob,\nThanks,\nAlice,",
     "heart.txt": "<3 you all. <b>Thanks</b>",
+    "week.txt": "Monday\tGym\nTuesday\tChoir\nFriday\t9 o'clock swim",
+    "log.txt": "".join(f"2024-01-01 10:00:0{n},123 INFO step\n" for n in range(3)).strip(),
+    "chat.txt": "[10:00] Ann|hello there\n[10:01] Bob|hi\n[10:02] Ann|bye",
+    "poem.txt": "潮起,潮落,月明\n风来,浪高,船远\n日出,云散,海平",
     "table.md": "id,text\n1,moon",
 }
 
@@ -28,6 +33,40 @@ def texts_in(path, **options):
 def test_prose_is_prose_alone_and_in_a_folder(tmp_path, name):
     (tmp_path / name).write_text(PROSE[name])
     assert texts_in(tmp_path / name) == texts_in(tmp_path) == [PROSE[name]]
+
+
+@pytest.mark.parametrize(
+    ("name", "ids"),
+    [
+        ("a.txt", ["Paris", "New_York", "Oslo"]),
+        ("a.txt", ["https://example.org/?a=1", "wiki:2", "a@example.org"]),
+        ("a.dat", ["2024-01-01", "2024-01-02"]),
+        ("a.txt", ["1", "1", "2", "2"]),
+        ("a.tsv", ["intro", "ch1", "ch2"]),
+        ("a.tsv", ["title", "body"]),
+    ],
+)
+def test_a_named_file_of_words_tabs_and_phrases_gives_a_record_for_each_line(read, name, ids):
+    records = read("".join(f"{id}\tThe sea is calm.\n" for id in ids), name)
+    assert records == [(id, None, None, "The sea is calm.") for id in ids]
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "json", "parquet"])
+@pytest.mark.parametrize(
+    ("values", "ids"), [(["a", "b"], ["a", "b"]), (["a", "a"], [0, 1]), ([7, None], [0, 1])]
+)
+def test_a_guessed_id_must_be_distinct(tmp_path, suffix, values, ids):
+    path, rows = tmp_path / f"a.{suffix}", [{"document_id": x, "text": "sea"} for x in values]
+    if suffix == "parquet":
+        table = pytest.importorskip("pyarrow").Table.from_pylist(rows)
+        pytest.importorskip("pyarrow.parquet").write_table(table, path)
+    elif suffix == "json":
+        path.write_text(json.dumps(rows, indent=1))
+    else:
+        path.write_text("\n".join(map(json.dumps, rows)))
+    (chunk,) = formats.read(path)
+    assert list(chunk.ids) == ids
+    assert ids == values or chunk.metadata[0] == {"document_id": values[0]}
 
 
 @pytest.mark.parametrize(
