@@ -16,6 +16,7 @@ LAYERS = [
     "swdb.formats",
     "swdb",
     "swdb.database",
+    "swdb.ledgers",
     "swdb.collection",
     "swdb.settings",
     "swdb.warnings",
@@ -125,6 +126,7 @@ def test_the_command_line_and_the_formats_reach_the_engine_only_through_the_publ
     """They may also use the layers that lie below the engine, which open no database."""
     front = {"swdb.cli", "swdb.formats"}
     public = {"swdb", "swdb.errors", "swdb.params", "swdb.results"}
+    public.add("swdb.ledgers")  # It uses a database only through its public methods.
     below = {"swdb.records", "swdb.vectors", "swdb.folders", "swdb.extras"}
     used = {x for name in OWN if layer_of(name) in front for x in OWN[name]}
     others = {x for x in used if layer_of(x) not in front | public | below}

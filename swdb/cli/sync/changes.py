@@ -8,7 +8,7 @@ from typing import Final
 
 import swdb
 from swdb.cli.sync.folder import Folder
-from swdb.cli.sync.ledger import Entry, passages_of
+from swdb.ledgers import Entry, passages_of
 
 # A filter can hold only so many ids.
 _IDS_AT_ONCE: Final = 50_000

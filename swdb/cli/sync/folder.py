@@ -9,11 +9,11 @@ from typing import Final
 
 import xxhash
 
-from swdb.cli.sync.ledger import Entry, Ledger, Origin
 from swdb.errors import InputError
 from swdb.formats.options import ReadOptions
 from swdb.formats.paths import STANDARD_INPUT, File, cause_of, check_not_database, file_in
 from swdb.formats.walking import Globs, walk
+from swdb.ledgers import Entry, Ledger, Origin
 
 _SECOND: Final = 10**9
 # A file can be written twice within one tick of the file system's clock, and keep its times. These

@@ -11,8 +11,8 @@ from typing import Final, NamedTuple
 import swdb
 from swdb.cli.output import say
 from swdb.cli.sync.folder import Folder
-from swdb.cli.sync.ledger import Entry, Ledger, Origin, forget, origins, passages_of
 from swdb.formats.reading import FileReader
+from swdb.ledgers import Entry, Ledger, Origin, forget, origins, passages_of
 
 # Folders are compared by this many of their files.
 _SAMPLE: Final = 100

@@ -18,10 +18,10 @@ from swdb.cli.output import counted
 from swdb.cli.sync.changes import changes_of
 from swdb.cli.sync.folder import Folder
 from swdb.cli.sync.identity import identify
-from swdb.cli.sync.ledger import Entry, Ledger, forget, origins, text_sum
 from swdb.formats import Chunk
 from swdb.formats.chunks import joined
 from swdb.formats.reading import FileReader, Skipped
+from swdb.ledgers import Entry, Ledger, forget, origins, text_sum
 
 # One transaction takes files of about the reader's `most_rows` records, at this many bytes each.
 _BYTES_PER_RECORD: Final = 1000

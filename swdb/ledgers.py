@@ -9,9 +9,13 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Any, Final, NamedTuple
+from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
-import swdb
+from swdb.errors import BusyError
+
+if TYPE_CHECKING:
+    from swdb.collection import Collection
+    from swdb.database import Database
 
 COLLECTION: Final = "swdb-sync"
 # A folder's files are spread over this many pages, so that a change rewrites few entries.
@@ -50,7 +54,7 @@ def text_sum(text: str | None) -> int:
 class Ledger:
     """The ledger of the folder whose records' ids start with `label`, as it was last committed."""
 
-    def __init__(self, collection: swdb.Collection, label: str) -> None:
+    def __init__(self, collection: Collection, label: str) -> None:
         self.label = label
         self.origin: Origin | None = None
         self.entries: dict[str, Entry] = {}  # The keys are paths within the folder.
@@ -72,7 +76,7 @@ class Ledger:
         ledgers = self._db.collection(COLLECTION, index="flat")
         head = ledgers.get(self._id())
         if (head.metadata["version"] if head and head.metadata else 0) != self._version:
-            raise swdb.BusyError(f"another process is syncing a folder named {self.label}")
+            raise BusyError(f"another process is syncing a folder named {self.label}")
         pages: dict[int, dict[str, Entry]] = {_page_of(name): {} for name in changes}
         for name, entry in {**self.entries, **changes}.items():
             if entry is not None and (number := _page_of(name)) in pages:
@@ -95,13 +99,13 @@ class Ledger:
         return json.dumps([*self._where.values(), *place])
 
 
-def origins(collection: swdb.Collection) -> dict[str, Origin]:
+def origins(collection: Collection) -> dict[str, Origin]:
     """Returns the label and the origin of each folder that has been synced to a collection."""
     where = {"collection": collection.name, "version": {"$gt": 0}}
     return {fields["label"]: _origin(fields) for fields in _scan(collection.database, where)}
 
 
-def forget(collection: swdb.Collection, labels: Iterable[str]) -> None:
+def forget(collection: Collection, labels: Iterable[str]) -> None:
     where = {"collection": collection.name, "label": {"$in": list(labels)}}
     collection.database[COLLECTION].delete(where=where)
 
@@ -111,7 +115,7 @@ def passages_of(label: str) -> dict[str, Any]:
     return {"source": {"$gt": f"{label}/", "$lt": f"{label}0"}}
 
 
-def _scan(db: swdb.Database, where: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _scan(db: Database, where: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [x.metadata or {} for x in db[COLLECTION].scan(where)] if COLLECTION in db else []
 
 
