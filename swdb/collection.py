@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final, TypeAlias
 from uuid import UUID
 
 import numpy as np
 
-from swdb.errors import InputError, brief
+from swdb.errors import Error, InputError, brief
 from swdb.filters.matching import Selection, selection_of
+from swdb.following import follows_rebuilds
 from swdb.merging.changes import Change
 from swdb.merging.optimizing import optimize
 from swdb.merging.tuning import tune
 from swdb.params import SearchParams, count
+from swdb.rebuilding.altering import alter
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import reading, running, statistics
@@ -53,6 +56,7 @@ Where: TypeAlias = Mapping[str, Any]
 _ONE: Final = 1
 
 
+@follows_rebuilds
 class Collection:
     """A named set of records, which you get from `Database.collection`.
 
@@ -65,6 +69,18 @@ class Collection:
         self._maintenance = database._maintenance
         self._warnings = database._warnings
         self._collection = collection
+        self._successor: Collection | None = None
+
+    def _follow(self, failed: Collection) -> Collection | None:
+        """Returns the successor on which to repeat a failed call, if a rebuild has come between."""
+        with suppress(Error), self._store.read() as reader:
+            if found := self._database._collections.successor(reader, failed._collection):
+                successor = Collection(self._database, found)
+                if self._store.is_in_transaction or not self._store.is_in_scope:
+                    failed._collection.forget_views()
+                    self._successor = successor  # A snapshot may see an older one.
+                return successor
+        return None
 
     @property
     def name(self) -> str:
@@ -79,6 +95,9 @@ class Collection:
     @property
     def settings(self) -> dict[str, Any]:
         """The collection's settings, as a dict that `db.collection(name, **settings)` accepts."""
+        return self._read_settings()
+
+    def _read_settings(self) -> dict[str, Any]:
         with self._store.read() as reader:
             return self._collection.view(reader).manifest.settings.as_arguments()
 
@@ -259,7 +278,9 @@ class Collection:
 
     def _scan(self, where: Selection | None, end: int) -> Iterator[Record]:
         """This is a method so that the iterator keeps the database alive, and therefore open."""
-        yield from reading.scan(self._store, self._collection, where, end)
+        yield from reading.scan(
+            self._store, self._database._collections, self._collection, where, end
+        )
 
     def search(
         self,
@@ -396,6 +417,8 @@ class Collection:
 
         A query that is a text is encoded by the collection's encoder.
         """
+        with self._store.read() as reader:
+            self._collection.view(reader)  # This notices if `alter` has changed the encoder.
         return self._check_queries(queries).dicts()
 
     def frequencies(self, queries: Any) -> dict[Any, int]:
@@ -448,9 +471,19 @@ class Collection:
         the share of the work that is done, from 0 to 1. It also shrinks the database's file if much
         of that is free, and no other process has it open.
         """
-        if progress is not None and not callable(progress):
-            raise InputError(f"progress must be a function, not {brief(progress)}")
-        optimize(self._maintenance, self._collection, progress)
+        optimize(self._maintenance, self._collection, _check_progress(progress))
+
+    def alter(self, *, progress: Callable[[float], object] | None = None, **settings: Any) -> None:
+        """Changes the settings that you pass, by rebuilding the collection with them.
+
+        They are those of `Database.collection`, and None restores a setting's default. The stored
+        texts are encoded again if `encoder`, `dense` or `searchable` calls for it. If that would
+        lose a vector that has no text, `InputError` is raised and nothing changes.
+
+        Others may read and write meanwhile. They see the old collection until the new one is whole,
+        and their handles then go on working. `progress` is called as in `optimize`.
+        """
+        alter(self._maintenance, self._collection, settings, _check_progress(progress))
 
     def stats(self) -> dict[str, Any]:
         """Returns the collection's counts, sizes in bytes, settings and state of maintenance.
@@ -469,3 +502,9 @@ class Collection:
 
     def _check_queries(self, queries: Any) -> Batch:
         return sparse_batch(self._store, self._collection, queries)
+
+
+def _check_progress(progress: Callable[[float], object] | None) -> Callable[[float], object] | None:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, not {brief(progress)}")
+    return progress

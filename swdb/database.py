@@ -12,14 +12,16 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Final, Literal, Self
 
+from swdb import ledgers
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
 from swdb.integrity import checking, repairing
 from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
+from swdb.rebuilding.vacuuming import vacuum
 from swdb.segments.views import OpenCollection, OpenCollections
 from swdb.settings import check_settings, new_settings
-from swdb.storage import keys, manifest, pending
+from swdb.storage import catalog, manifest
 from swdb.storage.backups import write_backup
 from swdb.storage.manifest import Manifest, Settings
 from swdb.storage.maps import DURABILITIES
@@ -133,9 +135,9 @@ class Database:
     ) -> Collection:
         """Opens the collection with this name, and creates it if it does not exist.
 
-        Settings are fixed when a collection is created, and passing a different value later raises
-        `InputError`. The one exception is that `encoder` or `dense` may name a new folder for the
-        same model.
+        Passing a setting that differs from that of an existing collection raises `InputError`. Use
+        `Collection.alter` to change one. The one exception is that `encoder` or `dense` may name a
+        new folder for the same model.
 
         Args:
             name: The collection's name.
@@ -218,16 +220,55 @@ class Database:
         """Deletes a collection and all its records, or raises `NotFoundError`."""
         _check_name(name)
 
-        def delete(writer: Writer) -> None:
-            described = manifest.get(writer, name)
-            if described is None:
-                raise self._missing(name)
-            writer.delete(manifest.key_of(name))
-            pending.mark(writer, name, False)
-            writer.delete_all(keys.collection(described.number))
-
-        self._store.write(delete)
+        with self._keeping_ledgers(name, None):
+            self._store.write(lambda writer: catalog.drop(writer, self._need(writer, name)))
         self._collections.forget(name)
+
+    def rename(self, old: str, new: str) -> None:
+        """Gives a collection a name that no other has. It takes the same time at any size.
+
+        Afterwards, look the collection up by its new name. A `Collection` that has the old name
+        raises `NotFoundError`, as it does after `drop`.
+        """
+        _check_name(old)
+        _check_name(new)
+        if ledgers.COLLECTION in (old, new):
+            raise InputError(f"the name {ledgers.COLLECTION!r} is reserved for swdb import --sync")
+
+        def move(writer: Writer) -> None:
+            described = self._need(writer, old)
+            if old == new:
+                return
+            if manifest.get(writer, new) is not None:
+                raise InputError(
+                    f"{self.path} has a collection {brief(new)} already; drop it to replace it"
+                )
+            catalog.rename(writer, described, str.__str__(new))
+
+        with self._keeping_ledgers(old, new):
+            self._store.write(move)
+        self._collections.forget(old)
+
+    @contextmanager
+    def _keeping_ledgers(self, old: str, new: str | None) -> Iterator[None]:
+        """Moves or deletes the ledgers of a collection's synced folders, in the same commit."""
+        if old in (new, ledgers.COLLECTION) or ledgers.COLLECTION not in self:
+            yield
+            return
+        with self.transaction():
+            yield
+            ledgers.move(self, old, new)
+
+    def vacuum(self) -> None:
+        """Erases every trace of the deleted records from the files, and gives free room back.
+
+        That covers their ids, texts, metadata, vectors and terms, what updates have replaced, and
+        dropped collections. It optimizes every collection, and then replaces the data file with a
+        compact copy. Other threads may go on reading, but writes wait while the file is copied.
+
+        Raises `BusyError` while another process has the database open.
+        """
+        vacuum(self._maintenance, self._collections, partial(ledgers.forget_deleted, self))
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -288,6 +329,11 @@ class Database:
         _check_name(name)
         with self._store.read() as reader:
             return self._collections.find(reader, str.__str__(name))
+
+    def _need(self, writer: Writer, name: str) -> Manifest:
+        if (described := manifest.get(writer, name)) is None:
+            raise self._missing(name)
+        return described
 
     def _missing(self, name: str) -> NotFoundError:
         return NotFoundError(f"{self.path} has no collection {brief(name)}")

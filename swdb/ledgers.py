@@ -110,6 +110,51 @@ def forget(collection: Collection, labels: Iterable[str]) -> None:
     collection.database[COLLECTION].delete(where=where)
 
 
+def move(db: Database, old: str, new: str | None) -> None:
+    """Gives a collection's ledgers to its new name, or deletes them. Call it in a transaction."""
+    if COLLECTION not in db:
+        return
+    ledgers = db[COLLECTION]
+    moving = [] if new is None else list(ledgers.scan({"collection": old}))
+    ledgers.delete(where={"collection": {"$in": [old, new or old]}})
+    ids = [json.dumps([new, *json.loads(str(record.id))[1:]]) for record in moving]
+    ledgers.add(ids, metadata=[(x.metadata or {}) | {"collection": new} for x in moving])
+    if not len(ledgers):
+        db.drop(COLLECTION)
+
+
+def forget_deleted(db: Database) -> None:
+    """Removes the names of the files and the ids that no stored record has any more.
+
+    The next sync reads such files again, as it would have done anyway.
+    """
+    for name in {fields["collection"] for fields in _scan(db, {"version": {"$gt": 0}})}:
+        with db.transaction():
+            if name not in db:
+                move(db, name, None)
+                continue
+            for label, origin in origins(collection := db[name]).items():
+                ledger = Ledger(collection, label)
+                left = {
+                    file: _still_stored(collection, f"{label}/{file}", entry)
+                    for file, entry in ledger.entries.items()
+                }
+                if not any(left.values()):
+                    forget(collection, [label])
+                elif changes := {k: v for k, v in left.items() if v != ledger.entries[k]}:
+                    ledger.write(origin, changes)
+
+
+def _still_stored(collection: Collection, source: str, entry: Entry) -> Entry | None:
+    """Returns the entry without its deleted records, or None if none of them is left."""
+    stored = {id for id in entry.ids(source) if id in collection}
+    if len(stored) == len(entry.ids(source)):
+        return entry if stored else None
+    records = [record for record in entry.records if record[0] in stored]
+    passages = entry.passages if stored - dict(records).keys() else 0
+    return Entry("", "", passages, records) if stored else None
+
+
 def passages_of(label: str) -> dict[str, Any]:
     """Returns a filter for the records whose source is in a folder. "0" comes just after "/"."""
     return {"source": {"$gt": f"{label}/", "$lt": f"{label}0"}}

@@ -50,10 +50,11 @@ def check_settings(**settings: Any) -> dict[str, Any]:
     return given
 
 
-def new_settings(given: dict[str, Any]) -> Settings:
+def new_settings(given: dict[str, Any], dense_size: int = 0) -> Settings:
     """Returns all the settings of a new collection, from the checked ones that were given.
 
-    It loads a dense model to find the size of its vectors, so call it before taking the write lock.
+    Unless it is told `dense_size`, it loads a dense model to find the size of its vectors. So call
+    it before taking the write lock.
     """
     implied = _BM25_SETTINGS if is_bm25(given.get("encoder")) else {}
     settings = Settings(**implied | given)
@@ -67,11 +68,22 @@ def new_settings(given: dict[str, Any]) -> Settings:
             "searchable needs an encoder to turn those fields into vectors; "
             "pass one too, such as encoder='bm25:english'"
         )
-    if settings.dense_model is None:
-        return replace(settings, dense_size=int(settings.dense or 0))
+    if dense_size or settings.dense_model is None:
+        return replace(settings, dense_size=dense_size or int(settings.dense or 0))
     model = encoders.load(settings.dense_model, "dense")
     model.fingerprint()  # This refuses a model that is not repeatable.
     return replace(settings, dense_size=model.size)
+
+
+def altered_settings(old: Settings, changes: dict[str, Any]) -> Settings:
+    """Returns the settings with these unchecked changes, in which None restores the default."""
+    given = check_settings(**changes)
+    kept = {name: getattr(old, name) for name in SETTING_NAMES if name not in changes}
+    if is_bm25(old.encoder) != is_bm25((kept | given).get("encoder")):
+        kept = {name: value for name, value in kept.items() if name not in _BM25_SETTINGS}
+    if not (kept | given).get("dense"):
+        kept.pop("metric", None)
+    return new_settings(kept | given, old.dense_size if "dense" in kept else 0)
 
 
 def _check_dense(dense: object) -> int | str:

@@ -18,6 +18,8 @@ LAYERS = [
     "swdb.database",
     "swdb.ledgers",
     "swdb.collection",
+    "swdb.following",
+    "swdb.rebuilding",
     "swdb.settings",
     "swdb.warnings",
     "swdb.integrity",

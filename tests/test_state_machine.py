@@ -153,6 +153,45 @@ class Machine(RuleBasedStateMachine):
     def optimize(self):
         self.docs.optimize()
 
+    @rule(commit=st.booleans())
+    def rename(self, commit):
+        old, new = self.docs, "other" if self.docs.name == "default" else "default"
+        with suppress(Rollback), self.db.transaction():
+            self.db.rename(old.name, new)
+            assert (self.db.collections(), len(self.db[new])) == ([new], len(self.model))
+            with pytest.raises(swdb.NotFoundError):
+                len(old)
+            if not commit or self.open_transactions:
+                raise Rollback
+            self.docs = self.db[new]
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule(
+        precision=st.sampled_from(["float32", "float16"]),
+        batch=batches,
+        chosen=st.lists(ids, max_size=9),
+        moment=st.sampled_from([0, 0.3, 0.5]),
+    )
+    def alter_while_writing(self, precision, batch, chosen, moment):
+        def write_once(share):
+            if share >= moment and not written:
+                written.append(True)
+                self.upsert(batch)
+                self.delete(chosen)
+                reached["a write during alter"] += share < 0.9
+
+        written = []
+        self.db[self.docs.name].alter(precision=precision, progress=write_once)
+        assert self.docs.settings["precision"] == precision
+        self.scan(None)
+
+    @precondition(lambda self: not self.open_transactions)
+    @rule()
+    def vacuum(self):
+        self.db.vacuum()
+        figures, terms = self.docs.stats(), {t for x in self.model.values() for t in x.vector}
+        assert (figures["deleted"], figures["terms"]["count"]) == (0, len(terms))
+
     @precondition(lambda self: not self.open_transactions)
     @rule(batch=batches, chosen=st.lists(ids, max_size=9))
     def merge_while_writing(self, batch, chosen):
@@ -163,7 +202,7 @@ class Machine(RuleBasedStateMachine):
                 self.delete(chosen)
 
         written = []
-        merging = Merging(self.db._store, self.docs._collection, None)
+        merging = Merging(self.db._store, self.db[self.docs.name]._collection, None)
         if merge := merging.claim(policy.due_merge):
             merging.run(merge, Work(1, write_once))
             reached["a write during a merge"] += len(written)
@@ -260,7 +299,7 @@ class Machine(RuleBasedStateMachine):
         if self.db is not None:
             self.db.close()
         self.db = swdb.open(self.path, durability="off", maintenance=maintenance)
-        self.docs = self.db.collection(**settings)
+        self.docs = self.db.collection(*self.db.collections(), **settings)
 
     @invariant()
     def agrees_with_the_model(self):
@@ -274,5 +313,5 @@ def test_any_sequence_of_operations_agrees_with_the_model():
     options = settings(max_examples=80, stateful_step_count=40, phases=[Phase.generate])
     run_state_machine_as_test(Machine, settings=options)
     wanted = ["buffer flat wave", "a rollback", "a write during a merge"]
-    wanted += ["a signal in a transaction", "a write inside a write"]
+    wanted += ["a signal in a transaction", "a write inside a write", "a write during alter"]
     assert [x for x in wanted if not reached[x]] == []

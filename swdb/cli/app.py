@@ -20,17 +20,22 @@ from swdb.extras import importing
 
 # Each command's module in `swdb.cli`, and its function there.
 _COMMANDS: Final = {
+    "alter": "alter.alter",
     "backup": "backup.backup",
     "check": "check.check",
     "delete": "delete.delete",
     "demo": "demo.demo",
+    "drop": "collections.drop",
     "export": "export.export",
     "get": "get.get",
     "import": "import_files.import_files",
+    "list": "collections.list_collections",
     "optimize": "optimize.optimize",
+    "rename": "collections.rename",
     "search": "search.search",
     "stats": "stats.stats",
     "tune": "tune.tune",
+    "vacuum": "vacuum.vacuum",
 }
 
 _FAILED: Final = 1

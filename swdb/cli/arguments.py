@@ -90,6 +90,12 @@ def write_collection(path: str, name: str) -> Iterator[swdb.Collection]:
         yield db[name]
 
 
+def write_database(path: str) -> swdb.Database:
+    """Opens an existing database for writing. A mistyped path does not create one."""
+    swdb.open(path, readonly=True).close()
+    return swdb.open(path, maintenance="manual")
+
+
 def parse_where(text: str | None) -> Any:
     return None if text is None else parse_json(text, "--where", '{"year": 2024}')
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from swdb.cli.arguments import collection_option, database_argument, read_collection
-from swdb.cli.output import Column, print_table, printable
+from swdb.cli.output import Column, print_table, printable, shown_size
 
 
 @click.command()
@@ -56,7 +56,7 @@ def _print_bytes(sizes: Mapping[str, int]) -> None:
     print_table(
         [Column("structure"), Column("size", numeric=True), Column("share", numeric=True)],
         [
-            [structure, _size(size), f"{size / max(total, 1):.1%}"]
+            [structure, shown_size(size), f"{size / max(total, 1):.1%}"]
             for structure, size in [*largest_first, ("total", total)]
         ],
     )
@@ -70,7 +70,7 @@ def _print_segments(segments: list[Mapping[str, Any]]) -> None:
             Column("search"),
         ],
         [
-            [s["kind"], f"{s['rows']:,}", f"{s['deleted']:,}", _size(s["bytes"]), _methods(s)]
+            [s["kind"], f"{s['rows']:,}", f"{s['deleted']:,}", shown_size(s["bytes"]), _methods(s)]
             for s in segments
         ],
     )
@@ -83,10 +83,3 @@ def _methods(segment: Mapping[str, Any]) -> str:
     highest = {method: recall for recall, method in segment["methods"].items()}
     listed = ", ".join(f"{method} at {recall}" for method, recall in highest.items())
     return listed + (" (tuned)" if segment["tuned"] else "")
-
-
-def _size(size: int) -> str:
-    for unit, scale in (("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)):
-        if size >= scale:
-            return f"{size / scale:,.1f} {unit}"
-    return f"{size} B"

@@ -39,7 +39,7 @@ def check(reader: Reader) -> Findings:
     with reading_ahead(extent_of(reader)):
         stored = _check_values(reader, found)
     for described in manifest.every_sound(reader):
-        stored.discard(described.number)
+        stored -= {described.number, described.staged}
         if described.number not in found.damaged and (flaws := _flaws(reader, described)):
             found.damaged.add(described.number)
             found.problems.extend(flaws)

@@ -15,13 +15,13 @@ from swdb.integrity.checking import Findings, check
 from swdb.integrity.salvage import Salvage
 from swdb.merging.changes import Change
 from swdb.segments.views import OpenCollection
-from swdb.storage import keys, manifest, queries, versions
+from swdb.storage import catalog, keys, manifest, versions
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
 from swdb.writing import writes
 from swdb.writing.incoming import check_stored
-from swdb.writing.texts import FINGERPRINTS, copy_fingerprint
+from swdb.writing.texts import FINGERPRINTS, inherit
 
 Lost: TypeAlias = list[int | str | None]
 
@@ -79,6 +79,9 @@ def _rewrite(number: int, writer: Writer) -> None:
     """Rewrites a collection under a new number, so that no cache of the old one is used."""
     if next(writer.unverified(keys.collection(number)), None) is None:
         return  # It has been dropped or repaired since the check.
+    if catalog.is_unnamed(writer, number):  # Its records are also in a collection with a name.
+        writer.delete_all(keys.collection(number))
+        return
     old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
     salvage = Salvage(writer, number, old)
     new = _successor(writer, number, old)
@@ -88,16 +91,17 @@ def _rewrite(number: int, writer: Writer) -> None:
         writes.put(change, check_stored(batch, new.settings), overwrite=False)
     change.save()
     with suppress(CorruptionError):
-        if tuned_on := queries.get(writer, number):
-            queries.put(writer, new.number, tuned_on)
+        inherit(writer, number, new.number, [], tuning=True)
     for setting in FINGERPRINTS:
         with suppress(CorruptionError):
-            copy_fingerprint(writer, number, new.number, setting)
+            inherit(writer, number, new.number, [setting], tuning=False)
     saved = sum(entry.live for entry in change.manifest.segments)
     unknown = sum(entry.live for entry in old.segments) - saved - len(salvage.lost) if old else 0
     lost = [*(_lost(writer, number) or ()), *salvage.lost, *[None] * unknown]
     names = [b"" if id is None else keys.to_bytes(id) for id in lost]
     writer.put(keys.collection(new.number) + keys.LOST, msgpack.packb(names))
+    if old is not None:
+        catalog.delete_staged(writer, old)
     writer.delete_all(keys.collection(number))
 
 

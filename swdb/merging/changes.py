@@ -150,7 +150,7 @@ class Change:
         segments = list(self.segments.values())
         self.manifest = self.manifest._replace(segments=tuple([x.entry for x in segments]))
         stored = manifest.put(writer, self.manifest)
-        if self._may_affect_merges(changed):
+        if not self.manifest.is_draft and self._may_affect_merges(changed):
             is_pending = policy.needs_work(self.manifest)
             pending.mark(writer, self.manifest.name, is_pending)
             if is_pending and self.on_pending:

@@ -25,7 +25,7 @@ from swdb.segments.assembly import assemble, material_of
 from swdb.segments.bitmaps import Bitmap
 from swdb.segments.segment import Segment
 from swdb.segments.views import OpenCollection
-from swdb.storage import keys
+from swdb.storage import catalog, keys
 from swdb.storage.manifest import Manifest
 from swdb.storage.store import Store
 from swdb.storage.transactions import Writer
@@ -146,9 +146,9 @@ class Merging:
 
 
 def sweep(change: Change) -> None:
-    """Undoes the claim and the staging of a merge that will not finish."""
+    """Undoes the claim and the staging of a merge or a rebuild that will not finish."""
     if change.manifest.staged:
-        change.writer.delete_all(keys.segment(change.collection.number, change.manifest.staged))
+        catalog.delete_staged(change.writer, change.manifest)
         change.manifest = change.manifest._replace(staged=0, claimed=())
         change.segments = {
             n: segment_view

@@ -40,7 +40,7 @@ def optimize(
         if (store := maintenance.store).is_in_transaction:
             apply(store, collection, partial(_merge_in_transaction, work))
         else:
-            _merge_in_stages(store, collection, work.stage(0, 0.9))
+            merge_fully(store, collection, work.stage(0, 0.9))
             compact(store, work.stage(0.9, 1))
         maintenance.forget_failure(collection.number)
         work.advance(1.0)
@@ -66,22 +66,16 @@ def alone(
             raise _ProgressError(error) from None
 
     def keep_waiting() -> bool:
-        """Waits for another merge without a timeout, unless a writer is blocking that merge.
-
-        The empty write raises `BusyError` in that case.
-        """
         report(0.0)
-        store.write(lambda writer: None)
-        time.sleep(_PAUSE_SECONDS)
-        return True
+        return wait_for_merge(store)
 
     store.check_writable()
     # Whoever holds the merge lock may be waiting for the caller's transaction.
     needs_lock = not store.is_in_transaction
     if (thread := this_thread(store)) in merging_threads:
         raise BusyError(
-            f"cannot optimize or tune collection {collection.name!r} now, because this call has "
-            "interrupted a merge on the same thread; try again once that has ended"
+            f"cannot work on the index of collection {collection.name!r} now, because this call "
+            "has interrupted a merge on the same thread; try again once that has ended"
         )
     lock = FileLock(store.path, "merge", number=collection.number)
     try:
@@ -98,7 +92,19 @@ def alone(
         merging_threads.discard(thread)
 
 
-def _merge_in_stages(store: Store, collection: OpenCollection, work: Work) -> None:
+def wait_for_merge(store: Store) -> bool:
+    """Waits a little for a merge lock, and always says to go on waiting.
+
+    If a writer is blocking the merge that holds the lock, the empty write raises `BusyError`.
+    """
+    store.write(lambda writer: None)
+    time.sleep(_PAUSE_SECONDS)
+    return True
+
+
+def merge_fully(store: Store, collection: OpenCollection, work: Work) -> None:
+    """Runs the merges of `optimize` outside the write lock. The caller must be `alone`."""
+
     def choose(described: Manifest) -> Merge | None:
         merges = policy.full_merges(described.segments, described.settings)
         return merges[0] if merges else None

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Final
 
+from swdb.errors import NotFoundError
 from swdb.filters.matching import Selection, allowed_rows
 from swdb.results import Record
 from swdb.segments import bitmaps
 from swdb.segments.lookup import record_at
-from swdb.segments.views import OpenCollection, SegmentView, View, bitmap_address
+from swdb.segments.views import OpenCollection, OpenCollections, SegmentView, View, bitmap_address
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
 from swdb_native.rows import rows
@@ -52,7 +53,11 @@ def places(
 
 
 def scan(
-    store: Store, collection: OpenCollection, where: Selection | None, end: int
+    store: Store,
+    collections: OpenCollections,
+    collection: OpenCollection,
+    where: Selection | None,
+    end: int,
 ) -> Iterator[Record]:
     """Yields the matching records with serials below `end`, reading each when it is reached."""
     serial, size = 0, _PAGE
@@ -60,7 +65,11 @@ def scan(
     page: list[tuple[int, int]] = []
     while True:
         with store.read() as reader:
-            view = collection.view(reader)
+            try:
+                view = collection.view(reader)
+            except NotFoundError:  # A rebuild keeps the serials, so the scan can go on.
+                collection = collections.successor(reader, collection) or collection
+                view = collection.view(reader)
             if view is not listed or not page:
                 # A caller who writes at each step would waste a whole page each time.
                 size = 1 if page or (listed and view is not listed) else min(2 * size, _PAGE)

@@ -77,7 +77,8 @@ class OpenCollection:
         self.settings = described.settings
         self.terms = Terms(self.number)
         self.table = RecordTable(self.number)
-        self.key = manifest.key_of(self.name)
+        self.identity = described.identity
+        self.key = described.key
         self._open_segments = WeakValueDictionary() if segments is None else segments
         # The newest state that has been read, and its view. An older snapshot keeps its own.
         self._latest: tuple[int, View | None] = (0, None)
@@ -103,6 +104,9 @@ class OpenCollection:
             reader.notes[self] = view
         return view
 
+    def forget_views(self) -> None:
+        self._latest, self._written = (0, None), None
+
     def remember(self, writer: Writer, view: View) -> None:
         """Caches a view that a write has made or used.
 
@@ -116,8 +120,8 @@ class OpenCollection:
     def _load(self, reader: Reader, stored: bytes | None, known: list[View]) -> View:
         if stored is None or (described := manifest.decode(stored)).number != self.number:
             raise NotFoundError(
-                f"collection {self.name!r} has been dropped or repaired since it was looked up, "
-                "or was created after this snapshot began"
+                f"collection {self.name!r} has been dropped, renamed or repaired since it was "
+                "looked up, or was created after this snapshot began"
             )
         by_number = {x.entry.number: x for view in known for x in view.segments}
         segments = [
@@ -170,6 +174,13 @@ class OpenCollections:
         if len(self._by_name) >= self._next_sweep:
             self._sweep(reader)
         return self.of(manifest.decode(stored))
+
+    def successor(self, reader: Reader, old: OpenCollection) -> OpenCollection | None:
+        """Returns what the reader sees in a collection's place, if a rebuild lies between them."""
+        found = self.find(reader, old.name)
+        if found is None or found.number == old.number or found.identity != old.identity:
+            return None
+        return found
 
     def of(self, described: Manifest) -> OpenCollection:
         known = self._by_name.get(described.name)

@@ -3,6 +3,8 @@
 LMDB cannot shrink a file, and a merge leaves as much free room as its sources took. The copy is
 made without holding anyone up. It takes the file's place only if nothing was committed meanwhile
 and no other process is using the file. Until that one rename, the database has not changed at all.
+
+A vacuum must not be skipped, so it keeps writers out while it copies, and raises if it cannot end.
 """
 
 from __future__ import annotations
@@ -19,10 +21,11 @@ from typing import Final, TypeAlias
 
 import lmdb
 
-from swdb.errors import StorageError
+from swdb.errors import BusyError, StorageError
 from swdb.folders import DATA_FILE, NEW_FILE
 from swdb.storage import files, lineage
 from swdb.storage.advice import reading_ahead
+from swdb.storage.failures import translate
 from swdb.storage.locating import extent_of
 from swdb.storage.locks import FileLock
 from swdb.storage.store import Store
@@ -40,6 +43,7 @@ _SPARE_DISK_BYTES: Final = 64 << 20
 _BYTES_A_COMMIT: Final = 32 << 20
 # Compaction waits this long for a background merge, a write or the open reads to end.
 _PATIENCE_SECONDS: Final = 0.5
+_IN_USE: Final = "another process has it open"
 
 _log: Final = logging.getLogger("swdb")
 
@@ -67,6 +71,57 @@ def compact(store: Store, work: Work) -> None:
         lock.release()
 
 
+def compact_now(store: Store, wait_for_merge: Callable[[], bool]) -> None:
+    """Replaces the data file with a copy that has only the live values, or raises."""
+    new = os.path.join(store.path, NEW_FILE)
+    merge_lock = FileLock(store.path, "merge", number=0)
+    write_lock = FileLock(store.path, "write")
+    try:
+        store.acquire(merge_lock, wait_for_merge)
+        try:
+            _remove(new)
+            if not store.acquire(write_lock, _patiently(store.timeout)):
+                raise _busy(store, f"another writer has held it for {store.timeout:g} s")
+            with store.read_committed() as reader:
+                _write_copy(reader, new, Work())
+            check_replaceable(store)
+            if (is_replaced := _replace(store, new, _patiently(store.timeout))) is None:
+                raise _busy(store, f"a read or a snapshot has lasted {store.timeout:g} s")
+            if not is_replaced:
+                raise _busy(store, _IN_USE)
+        finally:
+            _remove(new)
+    except (lmdb.Error, OSError) as error:
+        raise translate(error, store.path) from None
+    finally:
+        write_lock.release()
+        merge_lock.release()
+
+
+def check_replaceable(store: Store) -> None:
+    """Raises if the old data file would live on after a copy had replaced it."""
+    try:
+        with store.read_committed() as reader:
+            connection = reader.lease.mapper.connection
+            if connection.has_other_handles():
+                raise _busy(store, _IN_USE)
+            if _has_links(os.lstat(os.path.join(connection.path, DATA_FILE))):
+                raise StorageError(
+                    f"cannot vacuum {store.path}, because its {DATA_FILE} is a symbolic link or "
+                    "has another hard link, which would keep the old file; vacuum a backup instead"
+                )
+    except OSError as error:
+        raise translate(error, store.path) from None
+
+
+def _busy(store: Store, cause: str) -> BusyError:
+    return BusyError(f"cannot vacuum {store.path} now, because {cause}; try again afterwards")
+
+
+def _has_links(status: os.stat_result) -> bool:
+    return not stat.S_ISREG(status.st_mode) or status.st_nlink > 1
+
+
 def _is_due(reader: Reader) -> bool:
     live, connection = _live_bytes(reader.map.files), reader.lease.mapper.connection
     try:
@@ -74,8 +129,7 @@ def _is_due(reader: Reader) -> bool:
         return (
             status.st_size - live > max(_LEAST_BYTES, _LEAST_SHARE * live)
             # A link would go on leading to the old file.
-            and stat.S_ISREG(status.st_mode)
-            and status.st_nlink == 1
+            and not _has_links(status)
             and shutil.disk_usage(connection.path).free > live + _SPARE_DISK_BYTES
             and not connection.has_other_users()
         )
@@ -95,12 +149,26 @@ def _copy_and_replace(store: Store, new: str, work: Work) -> None:
             with store.read_committed() as reader:
                 if reader.state != copied:
                     return
-                lease, epoch = reader.lease, reader.map.epoch
-            mapper = lease.mapper
-            mapper.renew(epoch, _patiently(), partial(mapper.connection.replace_data, new))
-            mapper.connect()  # This lets go of the old file.
+            _replace(store, new, _patiently())
     finally:
         lock.release()
+
+
+def _replace(store: Store, new: str, keep_waiting: Callable[[], bool]) -> bool | None:
+    """Tells whether the copy is in place, or returns None if this process's reads did not end."""
+    outcome: list[bool] = []
+
+    def put_in_place() -> None:
+        outcome.append(mapper.connection.replace_data(new))
+
+    while not outcome:  # Another thread may renew the map first.
+        with store.read_committed() as reader:
+            lease, epoch = reader.lease, reader.map.epoch
+        mapper = lease.mapper
+        if not mapper.renew(epoch, keep_waiting, put_in_place):
+            return None
+    mapper.connect()  # This lets go of the old file.
+    return outcome[0]
 
 
 def _write_copy(reader: Reader, new: str, work: Work) -> None:
@@ -110,7 +178,7 @@ def _write_copy(reader: Reader, new: str, work: Work) -> None:
         old = os.stat(data)
         os.fchown(file.fileno(), old.st_uid, old.st_gid)
         shutil.copystat(data, new)
-        with reading_ahead(extent_of(reader)), files.open_new(new, old.st_size) as copy:
+        with reading_ahead(extent_of(reader)), files.open_new(new, 2 * old.st_size) as copy:
             _copy_values(reader, copy, work)
         lineage.pass_on(connection.lineage, file.fileno())
     files.sync(new)
@@ -143,8 +211,8 @@ def _live_bytes(opened: lmdb.Environment) -> int:
     )
 
 
-def _patiently() -> Callable[[], bool]:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+def _patiently(seconds: float = _PATIENCE_SECONDS) -> Callable[[], bool]:
+    deadline = time.monotonic() + seconds
     return lambda: time.monotonic() < deadline
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import ctypes
+import fcntl
 import mmap
 import os
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Final
 
 import lmdb
 
 from swdb.errors import StorageError
 from swdb.folders import DATA_FILE, LOCK_FILE
-from swdb.storage import lineage
+from swdb.storage import lineage, locks
 from swdb.storage.files import sync
 from swdb.storage.lock_file import READERS, LockFile
 
@@ -64,6 +66,11 @@ class Connection:
         try:
             status, size = os.fstat(descriptor), ctypes.c_size_t(1)
             found = lineage.read(descriptor)
+            # The mapping keeps this lock too. It shows a vacuum that this process has a handle.
+            self._pinned_by = os.getpid()
+            with suppress(OSError):
+                if locks.HAS_RANGE_LOCKS:
+                    locks.lock_byte(descriptor, self._pinned_by, fcntl.LOCK_SH)
             start = _libc.mmap(None, size, 0, mmap.MAP_SHARED, descriptor, ctypes.c_int64(0))
         finally:
             os.close(descriptor)
@@ -115,14 +122,24 @@ class Connection:
         """Tells whether another process is known to have LMDB open on these files."""
         return self._lock_file is not None and self._lock_file.has_other_users()
 
-    def replace_data(self, new: str) -> None:
-        """Puts a successor in place, unless another process has LMDB open. This must be closed."""
+    def has_other_handles(self) -> bool:
+        """Like `has_other_users`, but also finds a process whose handle has closed LMDB for now."""
+        with open(os.path.join(self.path, DATA_FILE), "rb", buffering=0) as file:
+            is_pinned = locks.is_locked_by_others(file.fileno(), self._pinned_by)
+        return is_pinned or self.has_other_users()
+
+    def replace_data(self, new: str) -> bool:
+        """Puts a successor in place, unless another process has LMDB open. Tells whether it did.
+
+        This connection must be closed.
+        """
         self.check_in_place(self.path)
         self._lock_file = LockFile(os.path.join(self.path, LOCK_FILE))
         try:
-            if self._lock_file.prepare():
+            if is_alone := self._lock_file.prepare():
                 os.rename(new, os.path.join(self.path, DATA_FILE))
                 sync(self.path)
+            return is_alone
         finally:
             self.close()
 

@@ -19,6 +19,7 @@ _STRUCTURES: Final = {
     keys.TERMS: "the dictionary of terms",
     keys.PAYLOADS: "a record's metadata and text",
     keys.LOST: "the list of records that a repair lost",
+    keys.UNNAMED: "an unfinished rebuild",
     keys.QUERIES: "the tuning queries",
 }
 _OF_SEGMENTS: Final = {

@@ -27,6 +27,7 @@ QUERIES: Final = b"q"
 SEGMENTS: Final = b"s"
 TERMS: Final = b"t"
 LOST: Final = b"x"
+UNNAMED: Final = b"z"  # This sorts last, so it is also deleted last.
 
 # These bytes follow a segment's prefix.
 CHUNKS: Final = b"a"

@@ -67,8 +67,7 @@ class LockFile:
 
     def has_other_users(self) -> bool:
         """Tells whether another process holds the byte at its id, where the system can say."""
-        others = range(1, self._process), range(self._process + 1, _TURN_BYTE)
-        return any(locks.is_locked(self._descriptor, ids) for ids in others if ids)
+        return locks.is_locked_by_others(self._descriptor, self._process)
 
     def hold(self) -> None:
         """Takes both of LMDB's locks again. Call it after a read, when LMDB holds them both."""

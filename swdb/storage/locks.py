@@ -12,6 +12,7 @@ from typing import Final
 
 _FIRST_PAUSE: Final = 0.0001
 _LONGEST_PAUSE: Final = 0.002
+_END_OF_PROCESS_IDS: Final = 1 << 32
 # This is Linux's `struct flock`: the kind of lock, an origin, a start, a length and a process.
 _RANGE: Final = struct.Struct("hhqqi4x")
 _RANGE_KINDS: Final = {
@@ -42,7 +43,13 @@ def lock_byte(descriptor: int, offset: int, mode: int) -> None:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
 
 
-def is_locked(descriptor: int, offsets: range) -> bool:
+def is_locked_by_others(descriptor: int, process: int) -> bool:
+    """Tells whether the byte at any process's id is locked, apart from this one's."""
+    others = range(1, process), range(process + 1, _END_OF_PROCESS_IDS)
+    return any(_is_locked(descriptor, ids) for ids in others if ids)
+
+
+def _is_locked(descriptor: int, offsets: range) -> bool:
     """Tells whether others have locked any of these bytes. Without range locks, it says no."""
     if sys.platform == "linux" and HAS_RANGE_LOCKS:
         request = _RANGE.pack(fcntl.F_WRLCK, os.SEEK_SET, offsets.start, len(offsets), 0)

@@ -93,10 +93,21 @@ class Manifest(NamedTuple):
     segments: tuple[Entry, ...] = ()
     # While a merge runs outside the write lock, `staged` is the segment that it is writing, and
     # `claimed` are those that it will replace, which writers leave in place. If the merge's process
-    # dies, the next merge clears both.
+    # dies, the next merge clears both. A rebuild uses them too, as `swdb.storage.catalog` explains.
     staged: int = 0
     claimed: tuple[int, ...] = ()
     total_length: int = 0  # If the rows hold counts of terms, this is the sum of the live ones.
+    origin: int = 0  # If it has been rebuilt, this is the number that it had at first.
+    is_draft: bool = False  # A draft is to replace the collection that has its name.
+
+    @property
+    def identity(self) -> int:
+        """A number that stays the same when the collection is renamed or rebuilt."""
+        return self.origin or self.number
+
+    @property
+    def key(self) -> bytes:
+        return keys.collection(self.number) + keys.UNNAMED if self.is_draft else key_of(self.name)
 
     def weighting(self, records: int) -> tuple[float, ...]:
         """Returns BM25's k1, b and the mean length of so many records, if the rows hold counts."""
@@ -130,7 +141,7 @@ def put(writer: Writer, manifest: Manifest) -> bytes:
     number: int = fields.pop("number")
     packed: bytes = msgpack.packb(fields, unicode_errors="surrogatepass")
     value = number.to_bytes(8, "big") + packed
-    writer.put_at_commit(key_of(manifest.name), value)
+    writer.put_at_commit(manifest.key, value)
     return value
 
 

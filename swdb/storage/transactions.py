@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -202,9 +203,13 @@ class Writer(Reader):
         self.raw.delete(key)
         return size
 
-    def delete_all(self, prefix: bytes) -> None:
+    def delete_all(self, prefix: bytes, most: int = sys.maxsize) -> bool:
+        """Deletes the values with this prefix in order. Returns True if it stopped at `most`."""
         for key in self._held.keys(prefix):
             self._held.set(key, None)
         cursor = self.raw.cursor()
-        while cursor.set_range(prefix) and cursor.key()[: len(prefix)] == prefix:
+        for _ in range(most):
+            if not (cursor.set_range(prefix) and cursor.key()[: len(prefix)] == prefix):
+                return False
             cursor.delete()
+        return True

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import marshal
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from hashlib import blake2b
 from typing import Any, Final, TypeAlias
+
+import msgpack
 
 from swdb.errors import InputError
 from swdb.merging.changes import Change
@@ -24,6 +26,8 @@ from swdb.writing.updating import merge_metadata
 Choose: TypeAlias = Callable[[Reader], list[int | str]]
 
 _BATCH_RECORDS: Final = 10_000
+_pack: Final = partial(msgpack.packb, unicode_errors="surrogatepass")
+_unpack: Final = partial(msgpack.unpackb, strict_map_key=False, unicode_errors="surrogatepass")
 
 
 def update_many(
@@ -110,7 +114,7 @@ class _Update:
         texts = {_digest(text): text for text in sources.values() if text is not None}
         if settings.encoder and (new := [key for key in texts if key not in self._sparse]):
             vectors = self._encoder([texts[key] for key in new])
-            self._sparse.update(zip(new, map(marshal.dumps, vectors), strict=True))
+            self._sparse.update(zip(new, map(_pack, vectors), strict=True))
         if settings.dense_model and (new := [key for key in texts if key not in self._dense]):
             self._dense.update(zip(new, self._encoder.dense([texts[x] for x in new]), strict=True))
 
@@ -120,7 +124,7 @@ class _Update:
         self._encode(sources)  # This finds work only if a record has changed meanwhile.
         digests = {i: _digest(text) for i, text in sources.items() if text is not None}
         if self._collection.settings.encoder:
-            sparse = {i: marshal.loads(self._sparse[key]) for i, key in digests.items()}
+            sparse = {i: _unpack(self._sparse[key]) for i, key in digests.items()}
             records = records.with_vectors({i: sparse.get(i, {}) for i in sources})
         if self._collection.settings.dense_model:
             dense = {i: self._dense[key] for i, key in digests.items()}

@@ -8,6 +8,7 @@ an encoder too, and has a fingerprint of its own.
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Final
 from weakref import WeakKeyDictionary
@@ -22,7 +23,7 @@ from swdb.encoders.names import is_bm25
 from swdb.errors import InputError, brief
 from swdb.merging.changes import Change, apply
 from swdb.segments.views import OpenCollection
-from swdb.storage import keys, manifest
+from swdb.storage import keys, manifest, queries
 from swdb.storage.manifest import Settings
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
@@ -170,11 +171,15 @@ def stored_fingerprint(reader: Reader, number: int, setting: Setting = "encoder"
     return stored
 
 
-def copy_fingerprint(
-    writer: Writer, source: int, target: int, setting: Setting = "encoder"
+def inherit(
+    writer: Writer, source: int, target: int, fingerprints: Iterable[Setting], *, tuning: bool
 ) -> None:
-    if stored := stored_fingerprint(writer, source, setting):
-        writer.put(_key(target, setting), stored)
+    """Gives a collection these fingerprints of the one that it replaces, and its tuning queries."""
+    for setting in fingerprints:
+        if stored := stored_fingerprint(writer, source, setting):
+            writer.put(_key(target, setting), stored)
+    if tuning and (tuned_on := queries.get(writer, source)):
+        queries.put(writer, target, tuned_on)
 
 
 def _key(number: int, setting: Setting) -> bytes:
@@ -234,5 +239,5 @@ def _check(encoder: Fingerprinted, stored: bytes | None, collection: OpenCollect
     raise InputError(
         f"{encoder.label} has changed since collection {brief(collection.name)} "
         f"was written, so its vectors no longer fit the stored ones. To keep them, {remedy}. "
-        "To use the new encoder, add the texts to a new collection"
+        f"To use the new encoder, encode the texts again with alter({encoder.setting}=...)"
     )

@@ -25,7 +25,10 @@ from swdb_native.scoring.bm25 import total_length
 _PIECE_ENTRIES: Final = 1 << 25
 
 
-def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
+def put(
+    change: Change, records: Incoming, *, overwrite: bool, serials: list[int] | None = None
+) -> None:
+    """A copy of a collection passes the records' `serials`, and sets `next_serial` itself."""
     records = _without_repeats(records, overwrite)
     if clash := term_kind_clash(records.vectors, change.manifest):
         raise InputError(f"record {brief(records.ids[clash[0]])}: {clash[1]}; nothing was written")
@@ -42,7 +45,7 @@ def put(change: Change, records: Incoming, *, overwrite: bool) -> None:
     _delete_rows(change, map(change.view.locate, stored), forget_ids=False)
 
     first = change.manifest.next_serial
-    serials = list(range(first, first + len(known)))
+    serials = serials or list(range(first, first + len(known)))
     if not is_new:
         fresh = iter(serials)
         serials = [next(fresh) if serial is None else serial for serial in known]

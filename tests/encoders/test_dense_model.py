@@ -138,3 +138,19 @@ def test_update_many_encodes_the_records_whose_searchable_field_changes(db, made
     docs.update_many([2], metadata={"title": None})
     assert close([docs[0].dense, docs[1].dense], [model.encode_document("tide\nmoon"), own])
     assert docs[2].dense is None
+
+
+def test_alter_makes_dense_vectors_from_the_texts_and_can_give_them_up(db, made, make_model):
+    docs = db.collection(encoder="bm25:english")
+    docs.add(range(2), texts=["moon", None], metadata=[{"title": "wave"}, None])
+    for folder, model in (made, other := make_model(seed=1)):
+        docs.alter(dense=folder)
+        assert close(docs[0].dense, model.encode_document("moon"))
+    docs.alter(searchable=["title"])
+    assert close(docs[0].dense, other[1].encode_document("wave\nmoon"))
+    docs.update(1, dense=np.ones(8))
+    with pytest.raises(swdb.InputError, match=r"record 1 has a dense vector.*no text"):
+        docs.alter(dense=made[0])
+    docs.delete(1)
+    docs.alter(dense=None)
+    assert (docs[0].dense, docs[0].vector) == (None, {"wave": 1, "moon": 1})

@@ -83,7 +83,7 @@ def test_a_changed_model_is_an_error_wherever_a_text_is_encoded(docs, replace_mo
         lambda: docs.add(3, texts="w1"),
         lambda: docs.update(1, text="w4"),
     ):
-        with pytest.raises(swdb.InputError, match=r"has changed since.*new collection"):
+        with pytest.raises(swdb.InputError, match=r"has changed since.*alter"):
             call()
     assert list(docs.scan()) == before
     assert docs.search(before[0].vector)

@@ -129,7 +129,7 @@ def test_a_file_that_another_process_has_open_is_neither_copied_nor_replaced(db,
                 patch.setattr(compacting, "_write_copy", None)
                 docs.optimize()
         # The other process might have opened the file only during the copy.
-        monkeypatch.setattr(locks, "is_locked", lambda *_: False)
+        monkeypatch.setattr(locks, "is_locked_by_others", lambda *_: False)
         docs.optimize()
         other.communicate("doomed\n")
     assert (data_of(db).st_ino, is_compact(db), len(docs)) == (inode, False, 50)

@@ -1,6 +1,7 @@
 """A database that a release wrote must open, whole, in every later one."""
 
 import lzma
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,15 @@ def test_a_wave_segment_of_format_1_is_calibrated_when_it_is_first_searched(stor
     assert docs.measure_recall(queries, recall=0.9).recall >= 0.88
     (wave,) = (x for x in docs.stats()["segments"] if x["kind"] == "wave")
     assert wave["methods"]["0.9"] == "accumulation"
+
+
+def test_format_1_can_be_counted_renamed_altered_and_vacuumed(stored):
+    name, *others = SETTINGS
+    expected = {x: records(x) for x in others} | {"renamed": records(name)[1:]}
+    groups = Counter(x.metadata["group"] for x in records(name) if "group" in (x.metadata or {}))
+    assert stored[name].count_by("group") == groups
+    stored.rename(name, "renamed")
+    stored["renamed"].delete(records(name)[0].id)
+    stored["renamed"].alter(index="flat")
+    stored.vacuum()
+    assert {x: list(stored[x].scan()) for x in stored} == expected

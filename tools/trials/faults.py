@@ -114,6 +114,15 @@ def _merge_in_background(db: swdb.Database) -> None:
     require(len(db["large"].stats()["segments"]) == 1, "the merge has not happened")
 
 
+def _vacuum(db: swdb.Database) -> None:
+    """The record leaves a term that no other has, so the collection must be rebuilt."""
+    with db.transaction():
+        db["small"].add("gone", {"gone": 1.0})
+        db["small"].delete("gone")
+    db.vacuum()
+    require(b"gone" not in Path(db.path, "data.mdb").read_bytes(), "a deleted record is left")
+
+
 def _back_up(db: swdb.Database) -> None:
     db.backup(path := Path(db.path).with_name("copy"))
     with swdb.open(path, readonly=True) as copy:
@@ -142,6 +151,10 @@ WRITES: dict[str, Callable[[swdb.Database], object]] = {
     "delete by filter": lambda db: db["small"].delete(where={"group": {"$lt": 25}}),
     "a transaction": _transaction,
     "drop": lambda db: db.drop("small"),
+    "update_many": lambda db: db["small"].update_many(where={}, metadata={"new": 1}),
+    "rename": lambda db: db.rename("small", "renamed"),
+    "alter": lambda db: db["small"].alter(precision="int8"),
+    "vacuum": _vacuum,
     "optimize": lambda db: db["large"].optimize(),
     "a background merge": _merge_in_background,
     "tune": lambda db: db["large"].tune([{"t1": 1.0, "t2": 2.0}] * 50),

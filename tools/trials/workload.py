@@ -2,7 +2,9 @@
 
 import random
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import swdb
@@ -68,9 +70,24 @@ def step(seed: int, number: int, ids: int = 2500) -> Step:
     if chance.random() < 0.02:
         name = chance.choice(NAMES)
         return Step(lambda db: db[name].optimize(), lambda state: None)
+    if chance.random() < 0.03:
+        return Step(partial(_reorganize, chance.choice(NAMES), chance.randrange(6)), lambda _: None)
     if chance.random() < 0.3:
         return _together([_write(chance, ids) for _ in range(chance.randint(2, 4))])
     return _write(chance, ids)
+
+
+def _reorganize(name: str, kind: int, db: swdb.Database) -> None:
+    """Makes one of the calls that change no record."""
+    if kind == 0:
+        with db.transaction():
+            db.rename(name, "renamed")
+            db.rename("renamed", name)
+    elif kind < 3:
+        with suppress(swdb.BusyError):  # Another process has the database open.
+            db.vacuum()
+    else:
+        db[name].alter(build=replace(db[name].settings["build"], knn=kind))
 
 
 def _create(name: str) -> Step:
@@ -99,6 +116,14 @@ def _write(chance: random.Random, ids: int) -> Step:
         return Step(
             lambda db: db[name].delete(where=where),
             lambda state: _remove(state[name], lambda record: record.metadata == where),
+        )
+    if kind < 0.1:
+        old, new = {"group": chance.randrange(50)}, {"group": chance.randrange(50)}
+        return Step(
+            lambda db: db[name].update_many(where=old, metadata=new),
+            lambda state: state[name].update(
+                {x.id: x._replace(metadata=new) for x in state[name].values() if x.metadata == old}
+            ),
         )
     size = chance.choice([1, 1, 1, 5, 20, 100])
     records = Records(chance).many(name, chance.sample(range(ids), size))

@@ -11,9 +11,10 @@ from pathlib import Path
 import pytest
 
 import swdb
+from swdb import ledgers
 from swdb.cli import main
 from swdb.cli.chunk_writer import ChunkWriter
-from swdb.cli.sync import folder, ledger
+from swdb.cli.sync import folder
 
 
 def rows(**texts):
@@ -69,7 +70,7 @@ def test_a_sync_follows_each_kind_of_change_and_reads_nothing_else(place, opened
 @pytest.mark.parametrize("seed", range(2))
 def test_any_changes_end_as_the_files_are(place, seed, monkeypatch):
     monkeypatch.setattr("swdb.cli.sync.syncing._BYTES_PER_RECORD", seed * 1000)
-    monkeypatch.setattr(ledger, "_PART_BYTES", 40)
+    monkeypatch.setattr(ledgers, "_PART_BYTES", 40)
     rng, names = random.Random(seed), ["a.md", "b/a.md", "b/c.md"]
     for _ in range(6):
         shutil.rmtree("notes", ignore_errors=True)
