@@ -18,6 +18,7 @@ from swdb.merging.optimizing import optimize
 from swdb.merging.tuning import tune
 from swdb.params import SearchParams, count
 from swdb.rebuilding.altering import alter
+from swdb.rebuilding.large_updates import is_too_large, update_by_rebuilding
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import reading, running, statistics
@@ -40,7 +41,7 @@ from swdb.storage.transactions import Reader
 from swdb.system.machine import cores
 from swdb.vectors import Batch
 from swdb.writing import writes
-from swdb.writing.bulk_updating import update_many
+from swdb.writing.bulk_updating import check_changes, update_many
 from swdb.writing.storing import store
 from swdb.writing.texts import encode_query
 from swdb.writing.updating import KEEP, Unchanged, update
@@ -187,13 +188,17 @@ class Collection:
         if ids is None and where is None:
             raise InputError("update_many needs ids or where; for every record, give where={}")
         listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
-        chosen = self._select(where)
+        chosen, changes = self._select(where), check_changes(metadata)
+        if is_too_large(self._store, self._collection, listed, chosen):
+            return update_by_rebuilding(
+                self._maintenance, self._collection, listed, chosen, changes
+            )
 
         def choose(reader: Reader) -> list[int | str]:
             found = reading.places(reader, self._collection, listed, chosen)
             return [lookup.id_at(segment_view, row) for segment_view, row in found]
 
-        return update_many(self._maintenance, self._collection, choose, metadata)
+        return update_many(self._maintenance, self._collection, choose, changes)
 
     def delete(self, ids: Id | Iterable[Id] | None = None, *, where: Where | None = None) -> int:
         """Deletes records by id or by filter, and returns how many were deleted.

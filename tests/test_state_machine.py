@@ -6,6 +6,8 @@ import signal
 import tempfile
 from collections import Counter
 from contextlib import ExitStack, suppress
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import filter_model
 import pytest
@@ -24,6 +26,7 @@ from model import assert_exact, assert_sound, kinds_of, scores
 import swdb
 from swdb.merging import policy
 from swdb.merging.merge import Merging
+from swdb.rebuilding import large_updates
 from swdb.system.work import Work
 
 
@@ -102,10 +105,15 @@ class Machine(RuleBasedStateMachine):
             vector=old.vector if vector is None else vector, metadata=metadata
         )
 
-    @rule(where=unnamed(filter_model.filters), value=st.none() | st.integers(0, 2))
-    def update_many(self, where, value):
-        chosen = self.passing(where)
-        assert self.docs.update_many(where=where, metadata={"a": value}) == len(chosen)
+    @rule(
+        where=unnamed(filter_model.filters),
+        value=st.none() | st.integers(0, 2),
+        large=st.booleans(),
+    )
+    def update_many(self, where, value, large):
+        chosen, limit = self.passing(where), SimpleNamespace(most_bytes=lambda: 0)
+        with patch.object(large_updates, "policy", limit if large else policy):
+            assert self.docs.update_many(where=where, metadata={"a": value}) == len(chosen)
         for old in chosen:
             kept = {name: x for name, x in (old.metadata or {}).items() if name != "a"}
             self.model[old.id] = old._replace(

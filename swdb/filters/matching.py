@@ -66,6 +66,18 @@ def allowed_rows(reader: Reader, view: View, where: Selection | None) -> list[Al
     return found
 
 
+def keys_pass(where: Filter, keys: list[bytes]) -> bool:
+    """Tells whether the record that has these uncut field keys passes a filter."""
+    match where:
+        case Not(part):
+            return not keys_pass(part, keys)
+        case AllOf(parts):
+            return all(keys_pass(part, keys) for part in parts)
+        case AnyOf(parts):
+            return any(keys_pass(part, keys) for part in parts)
+    return True in [long_keys.passes(where, key) for key in keys]
+
+
 class _Match(NamedTuple):
     passing: Bitmap
     # These rows needed their metadata, but had been deleted. An older snapshot may still see them.
@@ -121,8 +133,7 @@ class _Matcher:
     def _passes(self, where: Spans | Contains, row: int) -> bool:
         address = self._segment_view.segment.row_at(row)
         metadata, _ = lookup.payload_at(self._reader, self._table, address)
-        keys = field_keys.record_keys(rows.id_of(address), metadata)
-        return True in [long_keys.passes(where, key) for key in keys]
+        return keys_pass(where, field_keys.record_keys(rows.id_of(address), metadata))
 
 
 def _in_spans(segment: Segment, where: Spans) -> Bitmap:

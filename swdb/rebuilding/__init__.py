@@ -1,1 +1,1 @@
-"""Rewriting a whole collection while it is in use, for `alter` and `vacuum`."""
+"""Rewriting a whole collection while it is in use, as `alter` and `vacuum` do."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ class Conversion:
     new: Settings
     # No stored vector fits these settings: "encoder" for the sparse ones, and "dense".
     outdated: frozenset[Setting] = frozenset()
+    edit: Callable[[StoredRecords], StoredRecords] | None = None  # It may change the metadata.
 
     @staticmethod
     def between(
@@ -57,12 +58,14 @@ class Conversion:
 
     def _touches(self, setting: Setting) -> bool:
         has_encoder = isinstance(getattr(self.new, setting), str)
-        is_source_new = has_encoder and self.old.searchable != self.new.searchable
-        return setting in self.outdated or is_source_new
+        is_edited = self.edit is not None and bool(self.new.searchable)
+        is_source_new = is_edited or self.old.searchable != self.new.searchable
+        return setting in self.outdated or (has_encoder and is_source_new)
 
-    def convert(self, records: StoredRecords, encoder: DocumentEncoder) -> Incoming:
+    def convert(self, stored: StoredRecords, encoder: DocumentEncoder) -> Incoming:
+        records = stored if self.edit is None else self.edit(stored)
         if self._touches("encoder") or self._touches("dense"):
-            before = records.sources(self.old.searchable)
+            before = stored.sources(self.old.searchable)
             after = records.sources(self.new.searchable)
             self._check_nothing_is_lost(records, before, after)
             changed = {i: text for i, text in enumerate(after) if text != before[i]}

@@ -49,7 +49,7 @@ _VALUES_A_COMMIT: Final = 200_000
 
 @dataclass(frozen=True, slots=True)
 class Finishing:
-    """The steps in which `alter` and `vacuum` differ."""
+    """The steps that depend on what the rebuild is for."""
 
     index: Callable[[OpenCollection, Work], None]  # This merges the segments of the draft.
     # This runs in the last commit, on the draft as it is about to take over.

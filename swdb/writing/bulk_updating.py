@@ -30,14 +30,21 @@ _pack: Final = partial(msgpack.packb, unicode_errors="surrogatepass")
 _unpack: Final = partial(msgpack.unpackb, strict_map_key=False, unicode_errors="surrogatepass")
 
 
-def update_many(
-    maintenance: Maintenance, collection: OpenCollection, choose: Choose, metadata: object
-) -> int:
-    """Returns the number of chosen records. Their texts are encoded before the lock is taken."""
+def check_changes(metadata: object) -> dict[str, Any] | None:
     try:
-        update = _Update(maintenance, collection, payloads.plain(metadata))
+        return payloads.plain(metadata)
     except InputError as error:
         raise InputError(f"{error}; nothing was written") from None
+
+
+def update_many(
+    maintenance: Maintenance,
+    collection: OpenCollection,
+    choose: Choose,
+    changes: dict[str, Any] | None,
+) -> int:
+    """Returns the number of chosen records. Their texts are encoded before the lock is taken."""
+    update = _Update(maintenance, collection, changes)
     if update.may_change_sources():
         update.encode_ahead(choose)
     return maintenance.apply(collection, lambda change: update.write(change, choose))

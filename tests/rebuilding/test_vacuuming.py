@@ -1,4 +1,5 @@
 import os
+import resource
 import threading
 from pathlib import Path
 
@@ -91,6 +92,25 @@ def test_the_file_ends_no_larger_than_a_fresh_copy(db, tmp_path):
         fresh.collection().add(range(300), vectors[:300], texts=texts[:300])
         fresh.backup(tmp_path / "copy")
     assert Path(db.path, "data.mdb").stat().st_size <= (tmp_path / "copy/data.mdb").stat().st_size
+
+
+@pytest.mark.parametrize("room", [0, 0.4])
+def test_a_full_disk_loses_nothing_and_the_next_vacuum_succeeds(db, room):
+    docs = filled(db, "flat", range(300), words(0, 300), texts=["kept " * 100] * 300)
+    db.vacuum()
+    docs.add("gone", {"SECRET trm": 1})
+    docs.delete("gone")
+    before, limits = list(docs.scan()), resource.getrlimit(resource.RLIMIT_FSIZE)
+    most = int((1 + room) * os.path.getsize(f"{db.path}/data.mdb"))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most, limits[1]))
+    try:
+        with pytest.raises(swdb.StorageError, match="full"):
+            db.vacuum()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (list(docs.scan()), db.check()) == (before, [])
+    db.vacuum()
+    assert (list(docs.scan()), secrets_in(db)) == (before, set())
 
 
 IDLE = """

@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from model import random_vectors
 
 import swdb
+from swdb.rebuilding import large_updates
 from swdb.writing import bulk_updating, stored
 from swdb.writing.texts import DocumentEncoder
 
@@ -13,8 +16,15 @@ def small_batches(monkeypatch):
     monkeypatch.setattr(stored, "_BATCH_BYTES", 1000)
 
 
+@pytest.fixture(params=["in one write", "by a rebuild"])
+def is_rebuilt(request, monkeypatch):
+    if request.param == "by a rebuild":
+        monkeypatch.setattr(large_updates, "policy", SimpleNamespace(most_bytes=lambda: 0))
+    return request.param == "by a rebuild"
+
+
 @pytest.mark.parametrize("precision", ["float32", "float16", "int8"])
-def test_only_the_metadata_of_the_chosen_records_changes(db, precision):
+def test_only_the_metadata_of_the_chosen_records_changes(db, precision, is_rebuilt):
     docs = db.collection(precision=precision, dense=3)
     vectors = [{}, {1: 0.1, 2: 1 / 3}, *random_vectors(0, 38, signed=True)]
     dense = [None, *np.random.default_rng(0).normal(size=(39, 3))]
@@ -28,9 +38,10 @@ def test_only_the_metadata_of_the_chosen_records_changes(db, precision):
         assert np.array_equal(new.dense, old.dense)
     assert docs.update_many([1, 1, 2, 5, "absent"], where={"new": 1}, metadata=None) == 2
     assert (docs[1].metadata, docs.count({"new": 1})) == (None, 37)
+    assert (db["default"]._collection.number != docs._collection.number) == is_rebuilt
 
 
-def test_one_refused_record_leaves_all_unchanged(db):
+def test_one_refused_record_leaves_all_unchanged(db, is_rebuilt):
     docs = db.collection()
     docs.add(range(20), metadata=[{"n": 1}] * 19 + [{"large": "x" * 900_000}])
     before = list(docs.scan())
@@ -43,7 +54,9 @@ def test_one_refused_record_leaves_all_unchanged(db):
     assert list(docs.scan()) == before
 
 
-def test_a_changed_searchable_field_is_encoded_before_the_lock_is_taken(db, monkeypatch):
+def test_a_changed_searchable_field_is_encoded_before_the_lock_is_taken(
+    db, monkeypatch, is_rebuilt
+):
     docs = db.collection(encoder="bm25:english", searchable=["about.title"])
     titles = [{"about": {"title": "moon" if i else "sun"}} for i in range(20)]
     texts = ["tide", "sea", None] * 6 + ["a", "b"]
@@ -58,8 +71,10 @@ def test_a_changed_searchable_field_is_encoded_before_the_lock_is_taken(db, monk
         return encode(encoder, texts)
 
     monkeypatch.setattr(DocumentEncoder, "__call__", noted)
+    monkeypatch.setattr(DocumentEncoder, "batch", noted)
     assert docs.update_many(where={}, metadata={"about": {"title": "sun"}}) == 19
-    assert sorted(encoded) == ["sun", "sun\na", "sun\nlate", "sun\nsea", "sun\ntide"]
+    sources = {"sun", "sun\na", "sun\nlate", "sun\nsea", "sun\ntide"}
+    assert set(encoded) - {"sun\nb"} == sources  # A rebuild may have read the deleted record.
     expected = [{"own": 2}, {"sun": 1, "late": 1}, {"sun": 1}, {"sun": 1, "tide": 1}]
     assert [record.vector for record in docs.get_many(range(4))] == expected
     assert docs.search("moon") == []
