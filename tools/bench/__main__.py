@@ -17,6 +17,7 @@ BENCHMARKS = {
     "tenants": ("tenants", "the cost of keeping many small collections in one database"),
     "files": ("files", "file formats, BM25 and the command line"),
     "sync": ("sync", "syncing a folder after one change, compared with importing it"),
+    "vacuum": ("vacuum", "the size of the file after `vacuum`, compared with a fresh copy"),
     "text": ("text.command", "BM25 on real text, compared with tantivy, bm25s and FTS5"),
     "derive": ("derive", "dense vectors for a corpus that has only sparse ones"),
     "hybrid": ("hybrid.command", "dense and hybrid search, compared with Qdrant Edge and zvec"),
