@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import filter_model
+import numpy as np
 import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
@@ -27,6 +28,7 @@ import swdb
 from swdb.merging import policy
 from swdb.merging.merge import Merging
 from swdb.rebuilding import large_updates
+from swdb.results import with_dense
 from swdb.system.work import Work
 
 
@@ -40,7 +42,12 @@ ids = st.integers(0, 40) | filter_model.ids
 vectors = st.dictionaries(
     st.integers(0, 9), st.sampled_from([-2, -0.5, 0.25, 1, 1.5, 3]), max_size=5
 )
-records = st.builds(swdb.Record, ids, vectors, metadata, st.none() | st.just("text"))
+dense_vectors = st.sampled_from([None, *np.float32([[1, 0], [0, 1], [-2, 0.5], [3, 4], [1, -1]])])
+records = st.builds(
+    with_dense,
+    st.builds(swdb.Record, ids, vectors, metadata, st.none() | st.just("text")),
+    dense_vectors,
+)
 batches = st.lists(records, min_size=1, max_size=12)
 filters = st.none() | unnamed(filter_model.filters)
 BUILD = swdb.BuildParams(list_size=3, block_size=2, knn=2, wave_rows=8, buffer_rows=3)
@@ -59,9 +66,14 @@ class Machine(RuleBasedStateMachine):
         self.open_transactions = []
         self.db = None
 
-    @initialize(precision=st.sampled_from(["float32", "float16"]), first=batches)
-    def start(self, precision, first):
-        self.reopen(precision=precision, build=BUILD)
+    @initialize(
+        precision=st.sampled_from(["float32", "float16"]),
+        metric=st.sampled_from(["cosine", "dot", None]),
+        first=batches,
+    )
+    def start(self, precision, metric, first):
+        self.metric = metric
+        self.reopen(precision=precision, build=BUILD, dense=metric and 2, metric=metric)
         self.upsert(first)
 
     def teardown(self):
@@ -75,7 +87,11 @@ class Machine(RuleBasedStateMachine):
 
     def write(self, method, batch):
         ids, vectors, metadata, texts = zip(*batch, strict=True)
-        method(ids, vectors, metadata=metadata, texts=texts)
+        method(ids, vectors, metadata=metadata, texts=texts, dense=self.dense_of(batch))
+
+    def dense_of(self, records):
+        """A collection without dense vectors is given none of those in the model."""
+        return [None if x.dense is None or not self.metric else x.dense.tolist() for x in records]
 
     @rule(batch=batches)
     def upsert(self, batch):
@@ -125,6 +141,13 @@ class Machine(RuleBasedStateMachine):
         found = self.docs.count_by(field, where)
         assert found == filter_model.counts_by(field, [x.metadata for x in self.passing(where)])
         assert list(found.values()) == sorted(found.values(), reverse=True)
+
+    @precondition(lambda self: self.model and self.metric)
+    @rule(pick=st.integers(0), dense=dense_vectors)
+    def update_dense(self, pick, dense):
+        old = list(self.model.values())[pick % len(self.model)]
+        self.docs.update(old.id, dense=dense)
+        self.model[old.id] = with_dense(swdb.Record(*old), dense)
 
     @rule(chosen=st.lists(ids, max_size=4))
     def delete(self, chosen):
@@ -312,7 +335,10 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def agrees_with_the_model(self):
         assert len(self.docs) == len(self.model)
-        assert self.docs.get_many(list(self.model)) == list(self.model.values())
+        stored = self.docs.get_many(list(self.model))
+        assert stored == list(self.model.values())
+        dense = [None if x.dense is None else x.dense.tolist() for x in stored]
+        assert dense == self.dense_of(self.model.values())
         reached[" ".join(sorted(set(kinds_of(self.docs))))] += 1
 
 

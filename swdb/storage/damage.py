@@ -14,6 +14,7 @@ _STRUCTURES: Final = {
     keys.NAME: "the copy of its name",
     keys.SETTINGS: "the copy of its settings",
     keys.ENCODER: "the fingerprint of its encoder",
+    keys.DENSE_MODEL: "the fingerprint of its dense model",
     keys.IDS: "the table of ids",
     keys.NUMBERS: "the dictionary of terms",
     keys.TERMS: "the dictionary of terms",

@@ -11,7 +11,8 @@ from model import filled, random_vectors
 
 import swdb
 from swdb.storage import keys
-from swdb_native.base import values
+from swdb_native.base import memory, values
+from swdb_native.rows import rows
 
 ROWS = 4500
 QUERY = {0: 1.0, 1: 1.0}
@@ -223,6 +224,57 @@ def test_long_ids_and_terms_are_recovered_from_either_copy(tmp_path, kind):
     with swdb.open(tmp_path) as db:
         assert db.repair() == {name: ["lost" * 99]}
         assert list(db[name].scan()) == [(id, {term: 1.0}, None, None)]
+
+
+DENSE = np.float32([[3, 4], [5, 12], [8, 15]])
+
+
+@pytest.fixture
+def dense_path(tmp_path):
+    with swdb.open(tmp_path / "dense", durability="off") as db:
+        db.collection("docs", dense=2).add(range(4), [{1: 1}] * 4, dense=[*DENSE, None])
+        db.backup(tmp_path / "backup")
+    return tmp_path / "backup"
+
+
+def dense_of(records):
+    return {x.id: x.dense.tolist() for x in records if x.dense is not None}
+
+
+def test_a_repair_keeps_the_dense_vectors_that_are_whole(dense_path):
+    edit(dense_path, b"h", lambda body: body.replace(DENSE[1].tobytes(), DENSE[0].tobytes()))
+    edit(dense_path, b"M", flip(20))
+    lost, records = repaired(dense_path)
+    assert (lost, len(records), dense_of(records)) == ({"docs": [1]}, 3, {0: [3, 4], 2: [8, 15]})
+
+
+def test_a_dense_vector_with_a_wrong_norm_is_found_although_its_row_is_signed(dense_path):
+    def change(data):
+        start = rows.find_whole(address := memory.address_of(data), address + len(data))[0]
+        place = rows.dense_address(start) - address
+        data[place : place + 8] = DENSE[1].view(np.uint8)
+        rows.sign(np.array([start]), 1, np.empty(1, np.uint32))
+
+    edit_array(dense_path, "row_data", change)
+    with swdb.open(dense_path, readonly=True) as db:
+        assert "wrong norm" in db.check()[0]
+
+
+def test_a_dense_vector_of_another_size_than_the_settings_is_found(dense_path):
+    edit(dense_path, b"M", lambda body: body.replace(b"dense_size\2", b"dense_size\3"), seal=True)
+    with swdb.open(dense_path, readonly=True) as db:
+        assert "wrong size" in db.check()[0]
+
+
+def test_a_repair_keeps_the_dense_models_fingerprint_unless_it_is_damaged(tmp_path, stand_in):
+    with swdb.open(tmp_path, durability="off") as db:
+        db.collection("docs", dense="some/model").add(1, texts="aa")
+    edit(tmp_path, b"M", flip(20))
+    repaired(tmp_path)
+    edit(tmp_path, keys.DENSE_MODEL, lambda body: b"?", seal=True)
+    with swdb.open(tmp_path, readonly=True) as db:
+        assert "the fingerprint of its dense model" in db.check()[0]
+    assert dense_of(repaired(tmp_path)[1]) == {1: [3, 1]}
 
 
 def test_a_repair_leaves_sound_collections_and_their_handles_alone(path):

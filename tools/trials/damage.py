@@ -22,7 +22,7 @@ import lmdb
 import swdb
 from swdb.storage import keys
 from tools.trials.harness import main, processes, require
-from tools.trials.workload import NAMES, Records, State, state_of, upsert
+from tools.trials.workload import DENSE_SIZE, NAMES, Records, State, checked, state_of, upsert
 
 _FAILED = "failed"
 
@@ -53,7 +53,7 @@ def make_specimen(folder: Path) -> Specimen:
     with swdb.open(path, durability="off", maintenance="manual") as db:
         for name, rows, knn in zip(NAMES, (2100, 60), (90, 4), strict=True):
             build = swdb.BuildParams(buffer_rows=16, wave_rows=50, knn=knn, block_size=1)
-            collection = db.collection(name, build=build)
+            collection = db.collection(name, build=build, dense=DENSE_SIZE)
             upsert(collection, records.many(name, range(rows)))
             collection.tune([records.vector(name) for _ in range(50)])
             collection.optimize()
@@ -72,9 +72,9 @@ def answers_of(path: Path) -> list[Any]:
             lambda docs, queries=queries: [docs.search(query) for query in queries],
             lambda docs, queries=queries: docs.search_batch(queries, 50, recall=1.0),
             lambda docs, queries=queries: docs.search(queries[0], params=swdb.SearchParams()),
-            lambda docs, ids=ids: docs.get_many(ids),
+            lambda docs, ids=ids: checked(docs, docs.get_many(ids)),
             lambda docs: docs.count({"group": {"$gte": 20}}),
-            lambda docs: list(docs.scan({"group": 7})),
+            lambda docs: checked(docs, docs.scan({"group": 7})),
         ):
             reads.append(partial(_on, name, read))
     try:

@@ -21,7 +21,7 @@ import swdb
 from swdb.storage import keys
 from tools.trials.damage import flip_value, keys_by_kind
 from tools.trials.harness import main, require
-from tools.trials.workload import Records, State, state_of, upsert
+from tools.trials.workload import DENSE_SIZE, Records, State, state_of, upsert
 
 # These only let go of something or read a number from memory, so they do not fail.
 _HARMLESS = {"abort", "close", "id", "info"}
@@ -249,7 +249,9 @@ def _fill(path: Path, *, large: bool) -> State:
         for numbers in (range(10), range(10, 18), range(18, 20)):
             upsert(small, _records(numbers))
         if large:  # Enough that a merge stages chunks.
-            collection = db.collection("large", build=swdb.BuildParams(wave_rows=100))
+            collection = db.collection(
+                "large", build=swdb.BuildParams(wave_rows=100), dense=DENSE_SIZE
+            )
             for numbers in (range(0, 2000, 5), range(1500, 3000, 5)):
                 upsert(collection, _records(numbers, 90))
         return state_of(db)

@@ -15,7 +15,7 @@ import swdb
 from tools.bench.startup.process import anonymous_bytes
 from tools.trials import app
 from tools.trials.harness import main, processes, require
-from tools.trials.workload import BUILD, Records, upsert
+from tools.trials.workload import BUILD, DENSE_SIZE, Records, checked, upsert
 
 PROCESSES, THREADS = 4, 2
 RECORDS = 6000
@@ -28,7 +28,7 @@ SHORTEST_JUDGED = 120
 def run(folder: Path, seconds: int, seed: int) -> Counter[str]:
     path = folder / "soak.swdb"
     with swdb.open(path, maintenance="manual") as db:
-        docs = db.collection("words", build=BUILD)
+        docs = db.collection("words", build=BUILD, dense=DENSE_SIZE)
         upsert(docs, Records(random.Random(seed)).many("words", range(RECORDS)))
         db.collection("accounts").add(range(ACCOUNTS), metadata=[{"sum": BALANCE}] * ACCOUNTS)
         db.collection(app.LEDGER, build=BUILD)
@@ -107,8 +107,8 @@ def _read(db: swdb.Database, chance: random.Random) -> None:
         hits = docs.search(query, where=where)
         require(sum(map(_balance, db["accounts"].scan())) == ACCOUNTS * BALANCE, "a sum is torn")
         require((len(docs), len(hits)) == (RECORDS, 10), "a count is torn")
-        for hit in hits:
-            record = docs[hit.id]
+        records = checked(docs, (docs[hit.id] for hit in hits))
+        for hit, record in zip(hits, records, strict=True):
             score = sum(weight * query.get(term, 0) for term, weight in record.vector.items())
             require(hit == (record.id, score, record.metadata, record.text), "a hit is torn")
         require(docs.search(query, where=where) == hits, "a snapshot has moved")

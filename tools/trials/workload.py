@@ -1,13 +1,14 @@
 """Seeded writes of every kind, each applied to a database and to a model of it."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
 import swdb
+from tools.trials.harness import require
 
 # By collection and id.
 State: TypeAlias = dict[str, dict[Any, swdb.Record]]
@@ -15,11 +16,31 @@ State: TypeAlias = dict[str, dict[Any, swdb.Record]]
 NAMES = ("numbers", "words")
 # Small enough that every kind of segment occurs, and merges never stop.
 BUILD = swdb.BuildParams(buffer_rows=16, wave_rows=400)
+DENSE_SIZE = 8
 
 
 def state_of(db: swdb.Database) -> State:
     with db.snapshot():
-        return {name: {record.id: record for record in db[name].scan()} for name in db}
+        return {name: {x.id: x for x in checked(db[name], db[name].scan())} for name in db}
+
+
+def dense_of(record: swdb.Record) -> list[float] | None:
+    """Most records get a dense vector that follows from their sparse one.
+
+    Comparing records leaves their dense vectors out, but this shows whether those belong to them.
+    """
+    weights = sorted(record.vector.values())[:DENSE_SIZE]
+    return weights if len(weights) == DENSE_SIZE and record.text is not None else None
+
+
+def checked(collection: swdb.Collection, records: Iterable[swdb.Record | None]) -> list[Any]:
+    """Lists records that have been read, once each is known to have its own dense vector."""
+    listed, has_dense = list(records), collection.settings["dense"] is not None
+    for record in filter(None, listed):
+        stored = None if record.dense is None else record.dense.tolist()
+        wanted = dense_of(record) if has_dense else None
+        require(stored == wanted, f"record {record.id!r} has the wrong dense vector")
+    return listed
 
 
 @dataclass(frozen=True)
@@ -48,7 +69,8 @@ class Records:
 
 def upsert(collection: swdb.Collection, records: list[swdb.Record]) -> None:
     ids, vectors, metadata, texts = zip(*records, strict=True)
-    collection.upsert(ids, vectors, metadata=metadata, texts=texts)
+    dense = list(map(dense_of, records)) if collection.settings["dense"] else None
+    collection.upsert(ids, vectors, metadata=metadata, texts=texts, dense=dense)
 
 
 @dataclass(frozen=True)
@@ -93,7 +115,7 @@ def _reorganize(name: str, kind: int, db: swdb.Database) -> None:
 def _create(name: str) -> Step:
     def run(db: swdb.Database) -> None:
         if name == "words":
-            db.collection(name, build=BUILD, precision="float16")
+            db.collection(name, build=BUILD, precision="float16", dense=DENSE_SIZE)
         else:
             db.collection(name, build=replace(BUILD, block_size=1))
 
