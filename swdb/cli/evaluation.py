@@ -33,7 +33,7 @@ class Evaluation:
 
     def judged(self, asked: list[Query], collection: swdb.Collection) -> list[Query]:
         """Returns the queries that have judgements, and reports any ids that do not match."""
-        ids = dict.fromkeys(str(id) for id, _ in asked)
+        ids = dict.fromkeys(str(query.id) for query in asked)
         missing = [id for id in self._relevant if id not in ids]
         if len(missing) == len(self._relevant):
             raise swdb.InputError(
@@ -52,14 +52,14 @@ class Evaluation:
                 f"The collection lacks {len(absent) / len(checked):.1%} of the relevant documents, "
                 f"such as {brief(absent[0])}."
             )
-        judged = [query for query in asked if str(query[0]) in self._relevant]
+        judged = [query for query in asked if str(query.id) in self._relevant]
         if len(judged) < len(asked):
             say(f"Searching the {len(judged):,} of {len(asked):,} queries that have judgements.")
         return judged
 
     def scored(self, answer: Answer) -> Answer:
         """Notes the measures for an answer, and passes it on."""
-        if relevant := self._relevant[str(answer.id)]:
+        if relevant := self._relevant.get(str(answer.id)):
             self._values[str(answer.id)] = _measures(answer.hits, relevant, self._k)
         return answer
 

@@ -6,15 +6,18 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from itertools import chain, islice
-from typing import Any, Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple
 
 import swdb
 from swdb.cli.output import Column, print_table, printable
 from swdb.errors import brief
 from swdb.formats import tags
 
-# This is a query's id, and its vector or text. A query that was typed as an argument has no id.
-Query: TypeAlias = tuple[int | str | None, Any]
+
+class Query(NamedTuple):
+    id: int | str | None  # A query that was typed as an argument has no id.
+    query: Any  # This is a sparse vector or a text, or None if there is only a dense vector.
+    dense: Any = None
 
 
 class Answer(NamedTuple):
@@ -23,6 +26,7 @@ class Answer(NamedTuple):
     hits: Sequence[swdb.Hit]
     # These are the terms behind each hit's score, if they are needed.
     reasons: Sequence[Sequence[swdb.Contribution]] | None
+    first_rank: int = 1
 
     @property
     def name(self) -> int | str:
@@ -40,10 +44,11 @@ def _print_table(answers: Iterable[Answer]) -> None:
 
 
 def _rows(answer: Answer) -> Iterator[list[str]]:
-    for rank, hit in enumerate(answer.hits, 1):
+    for place, hit in enumerate(answer.hits):
+        rank = answer.first_rank + place
         row = [str(answer.name), str(rank), id_text(hit.id), f"{hit.score:#.6g}", hit.text or ""]
         row.append(metadata_text(hit.metadata) if hit.metadata else "")
-        yield row if answer.reasons is None else [*row, reasons_text(answer.reasons[rank - 1])]
+        yield row if answer.reasons is None else [*row, reasons_text(answer.reasons[place])]
 
 
 def id_text(id: int | str) -> str:
@@ -76,7 +81,7 @@ def _print_jsonl(answers: Iterable[Answer]) -> None:
 
 def _print_trec(answers: Iterable[Answer]) -> None:
     for answer in answers:
-        for rank, hit in enumerate(answer.hits, 1):
+        for rank, hit in enumerate(answer.hits, answer.first_rank):
             print(f"{_trec_id(answer.name)} Q0 {_trec_id(hit.id)} {rank} {hit.score} swdb")
 
 

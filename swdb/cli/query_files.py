@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import repeat
-from typing import Any
 
 import swdb
+from swdb.cli.hit_formats import Query
 from swdb.cli.output import say
 from swdb.errors import brief
 from swdb.formats.fields import NUMBERING_ADVICE
@@ -16,14 +16,16 @@ from swdb.formats.reading import FileReader
 
 def read_queries(
     path: str, collection: swdb.Collection, options: ReadOptions, *, needs_distinct_ids: bool
-) -> list[tuple[int | str, Any]]:
-    """Returns each query's id with its vector, or with its text if it has no vector.
+) -> list[Query]:
+    """Returns the queries. The text of one is used only if it has no sparse vector.
 
     Every query is read first, so that a broken file fails before any result is printed.
     """
     figures = collection.stats()
     has_encoder = figures["settings"]["encoder"] is not None
-    options = replace(options, purpose="queries", format=None if has_encoder else "tokens")
+    dense = figures["settings"]["dense"]
+    format = None if has_encoder or isinstance(dense, str) else "tokens"
+    options = replace(options, purpose="queries", format=format, dense=dense is not None)
     reader = FileReader([path], options=options)
     reader.term_kind = figures["terms"]["kind"]
     try:
@@ -35,8 +37,9 @@ def read_queries(
     queries, seen = [], set[str]()
     for chunk in chunks:
         vectors = repeat(None) if chunk.vectors is None else chunk.vectors
-        found = zip(chunk.ids, vectors, chunk.texts or repeat(None), strict=False)
-        for row, (id, vector, text) in enumerate(found):
+        texts, dense_vectors = chunk.texts or repeat(None), chunk.dense or repeat(None)
+        found = zip(chunk.ids, vectors, texts, dense_vectors, strict=False)
+        for row, (id, vector, text, dense) in enumerate(found):
             # A run prints 7 and "7" alike.
             if needs_distinct_ids and str(id) in seen:
                 raise swdb.InputError(
@@ -44,7 +47,9 @@ def read_queries(
                     f"can have only one ranking for it; {NUMBERING_ADVICE}"
                 )
             seen.add(str(id))
-            queries.append((id, text if vector is None else vector))
+            if dense is not None and not has_encoder:
+                text = None  # Nothing is left for a text to give.
+            queries.append(Query(id, text if vector is None else vector, dense))
     for note in reader.notes.drain():
         if note.kind != "layout":
             say(f"{note.message}.")

@@ -26,6 +26,7 @@ _HITS_PER_BATCH: Final = 10_000
 # However large k is, a batch needs enough queries to keep many cores busy.
 _MIN_BATCH: Final = 64
 _JSON_VECTOR: Final = re.compile(r'\s*(\{\s*["}]|\[\s*\[\s*["0-9])')
+_JSON_DENSE: Final = re.compile(r"\s*\[\s*-?[0-9][-+0-9.eE,\s]*\]\s*")
 _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
 
 
@@ -57,6 +58,24 @@ _INT_TERM: Final = re.compile("-?[0-9]{1,30}")
     help="Aim to find this share of the true best hits. The default is 0.95.",
 )
 @click.option("--exact", is_flag=True, help="Find exactly the best hits, which can be slower.")
+@click.option(
+    "--alpha",
+    metavar="X",
+    type=float,
+    help="Give the dense side this share of a hybrid score, from 0 to 1.",
+)
+@click.option(
+    "--offset",
+    metavar="N",
+    type=click.IntRange(0),
+    help="Skip the best N hits, to get a later page. Give 0 for the first page.",
+)
+@click.option("--min-score", metavar="X", type=float, help="Leave out the hits under this score.")
+@click.option(
+    "--group-by",
+    metavar="FIELD",
+    help="Show only the best hit for each value of this metadata field.",
+)
 @click.option("--explain", is_flag=True, help="Show what each term adds to each hit's score.")
 @click.option(
     "--format",
@@ -79,15 +98,18 @@ def search(
     exact: bool,
     explain: bool,
     style: str | None,
+    **more: Any,
 ) -> None:
     """Find the records that best match a query.
 
-    QUERY is a vector written in JSON. If the collection has an encoder, it can also be text. Give
-    either QUERY or --queries, but not both.
+    QUERY is a sparse or a dense vector written in JSON. If the collection has an encoder or a dense
+    model, it can also be text. With both, a text gives a hybrid search. Give either QUERY or
+    --queries, but not both.
 
     \b
     Examples:
       swdb search notes.swdb "what moves the tide" --explain
+      swdb search notes.swdb "what moves the tide" --group-by source --offset 10
       swdb search corpus.swdb '{"2054": 1.2, "4875": 0.7}' -k 5
       swdb search corpus.swdb --queries queries.csr --format trec > run.txt
       swdb search corpus.swdb --queries queries.jsonl --qrels qrels/test.tsv
@@ -106,10 +128,15 @@ def search(
         raise click.UsageError("--explain cannot be shown in a TREC run. Use another --format.")
     if qrels is not None and queries is None:
         raise click.UsageError("--qrels needs --queries FILE, which gives the queries their ids.")
+    if qrels is not None and more["offset"]:
+        raise click.UsageError("--qrels scores the best hits, so it cannot go with --offset.")
+    if more["alpha"] is not None and not 0 <= more["alpha"] <= 1:
+        raise click.UsageError(f"--alpha must be from 0 to 1, not {more['alpha']:g}.")
     if qrels is None or explain:
         style = style or "table"
     is_for_person = style == "table" and sys.stdout.isatty()
     options: dict[str, Any] = {"payload": style == "table", "where": arguments.parse_where(where)}
+    options |= more
     options["k"] = k if qrels is None else max(k, DEPTH)
     if exact or recall is not None:
         options["recall"] = 1.0 if exact else recall
@@ -118,10 +145,12 @@ def search(
         collection = arguments.collection_in(db, path, name)
         asked: list[Query]
         if queries is None:
-            asked = [(None, _query(query or "", collection))]
+            asked = [_query(query or "", collection)]
         else:
             reading = ReadOptions(None, id_field, text_fields, encoding)
-            asked = [*read_queries(queries, collection, reading, needs_distinct_ids=True)]
+            asked = read_queries(queries, collection, reading, needs_distinct_ids=True)
+        if more["alpha"]:
+            _check_has_dense(asked, collection)
         if evaluation := None if qrels is None else Evaluation(qrels, k):
             asked = evaluation.judged(asked, collection)
         # A progress bar would be garbled by results that are printed on the same terminal.
@@ -143,15 +172,29 @@ def search(
         click.echo(f"{measure}\t{value:.4f}", err=style is not None)
 
 
-def _query(query: str, collection: swdb.Collection) -> Any:
-    if collection.stats()["settings"]["encoder"] is None:
+def _query(query: str, collection: swdb.Collection) -> Query:
+    settings = collection.settings
+    if settings["dense"] and _JSON_DENSE.fullmatch(query):
+        return Query(None, None, parse_json(query, "QUERY", "[0.25, -0.5]"))
+    if settings["encoder"] is None and not isinstance(settings["dense"], str):
         if query.lstrip()[:1] not in ("{", "["):
             raise swdb.InputError(
                 "the collection has no encoder, so QUERY must be a vector in JSON, "
                 """such as '{"2054": 1.2}'"""
             )
-        return _vector(query, collection)
-    return _vector(query, collection) if _JSON_VECTOR.match(query) else query
+        return Query(None, _vector(query, collection))
+    return Query(None, _vector(query, collection) if _JSON_VECTOR.match(query) else query)
+
+
+def _check_has_dense(asked: list[Query], collection: swdb.Collection) -> None:
+    has_model = isinstance(collection.settings["dense"], str)
+    for id, query, dense in asked:
+        if dense is None and not (has_model and isinstance(query, str)):
+            name = "QUERY" if id is None else f"the query {brief(id)}"
+            raise swdb.InputError(
+                f"--alpha gives the dense side a share, but {name} has no dense vector; that takes "
+                "a text and a collection with a dense model, or a file with a field named 'dense'"
+            )
 
 
 def _vector(query: str, collection: swdb.Collection) -> Any:
@@ -178,15 +221,18 @@ def _answers(
     report: Report | None,
 ) -> Iterator[Answer]:
     size = max(_MIN_BATCH, _HITS_PER_BATCH // options["k"])
+    first = 1 + (options["offset"] or 0)
     for done in range(0, len(asked), size):
-        ids, queries = zip(*asked[done : done + size], strict=True)
+        ids, queries, dense = zip(*asked[done : done + size], strict=True)
         with collection.database.snapshot():
             if ids == (None,):
-                found = [collection.search(queries[0], **options)]
+                found = [collection.search(queries[0], dense=dense[0], **options)]
             else:
-                found = collection.search_batch(list(queries), **options)
+                found = collection.search_batch(list(queries), dense=dense, **options)
             answers = [
-                Answer(id, query, hits, _reasons(collection, query, hits) if explain else None)
+                Answer(
+                    id, query, hits, _reasons(collection, query, hits) if explain else None, first
+                )
                 for id, query, hits in zip(ids, queries, found, strict=True)
             ]
         yield from answers
@@ -197,6 +243,8 @@ def _answers(
 def _reasons(
     collection: swdb.Collection, query: Any, hits: list[swdb.Hit]
 ) -> list[list[swdb.Contribution]]:
+    if query is None or (isinstance(query, str) and collection.settings["encoder"] is None):
+        return [[] for _ in hits]  # Only a sparse query has terms.
     # A text is encoded once, and not again for each hit.
     vector = collection.encode([query])[0] if isinstance(query, str) else query
     return [collection.explain(vector, hit.id) for hit in hits]

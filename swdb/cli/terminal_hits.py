@@ -39,17 +39,18 @@ def print_hits(answers: Iterable[Answer], collection: swdb.Collection, *, explai
         if not answer.hits:
             say("There are no hits.")
         scores = [f"{hit.score:#.4g}".rstrip(".") for hit in answer.hits]
-        widths = len(str(len(scores))), max(map(len, scores), default=0)
-        for rank, (hit, parts) in enumerate(zip(answer.hits, answer.reasons or (), strict=True), 1):
+        widths = len(str(answer.first_rank + len(scores) - 1)), max(map(len, scores), default=0)
+        shown = zip(answer.hits, scores, answer.reasons or (), strict=True)
+        for rank, (hit, score, parts) in enumerate(shown, answer.first_rank):
             weights: dict[Any, float] = {part.term: abs(part.product) for part in parts}
             least = _LEAST_SHARE * max(weights.values(), default=0)
             weights = {term: weight for term, weight in weights.items() if weight >= least}
             terms_of: TermsOf = collection.encode if is_bm25 else _as_spelled
             if not is_bm25:
                 weights = _by_spelling(weights, answer.query)
-            start = f"{rank:>{widths[0]}}. {scores[rank - 1]:>{widths[1]}}  "
+            start = f"{rank:>{widths[0]}}. {score:>{widths[1]}}  "
             lines = list(_lines(console, start, hit, weights, terms_of))
-            if explain:
+            if explain and parts:
                 lines += _wrapped(console, Text(printable(f"why: {reasons_text(parts)}"), "dim"))
             console.print(Text("\n").join(lines))
 

@@ -58,11 +58,12 @@ def tune(
     """
     with arguments.write_collection(path, name) as collection:
         reading = ReadOptions(None, id_field, text_fields, encoding)
-        found = read_queries(queries, collection, reading, needs_distinct_ids=False)
-        if not found:
-            raise swdb.InputError(f"{queries} has no queries")
+        asked = read_queries(queries, collection, reading, needs_distinct_ids=False)
+        if not (found := [x.query for x in asked if x.query is not None]):
+            kind = " with a sparse vector or a text" if asked else ""
+            raise swdb.InputError(f"{queries} has no queries{kind}")
         # The queries are taken at even steps, because a file may be sorted by kind of query.
-        given = [query for _, query in found[:: -(-len(found) // _MOST_QUERIES)]]
+        given = found[:: -(-len(found) // _MOST_QUERIES)]
         before = _measure(collection, given, k)
         collection.tune(given, k)
         after = _measure(collection, given, k)

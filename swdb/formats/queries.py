@@ -39,7 +39,8 @@ def line_records(stream: Stream) -> Iterator[RawRecord]:
 def with_tokens_counted(stream: Stream, records: Iterator[RawRecord]) -> Iterator[RawRecord]:
     """Turns each text into a vector, in which a token's weight is the number of its repeats."""
     for record in records:
-        if record.vector is None and record.text is not None:
+        is_dense_query = record.dense is not None and stream.options.purpose == "queries"
+        if record.vector is None and record.text is not None and not is_dense_query:
             if stream.options.purpose == "queries":
                 stream.warn(
                     "tokens",

@@ -69,3 +69,62 @@ def test_a_model_encodes_the_texts_that_have_no_dense_vector(cli, files, stand_i
     cli.ok("export", "db", "out.jsonl")
     assert "was not used" not in cli.ok("import", "copy", "out.jsonl").err
     assert contents("copy") == contents("db")
+
+
+def hits(cli, *args):
+    """The query, id, rank and score of each line of a TREC run."""
+    lines = map(str.split, cli.ok("search", "db", *args, "--format", "trec").out.splitlines())
+    return [(x[0], x[2], int(x[3]), pytest.approx(float(x[4]), abs=1e-6)) for x in lines]
+
+
+def test_pages_groups_and_a_lowest_score_choose_among_the_hits(cli, files):
+    cli.ok("import", "db", *files, "--dense", 2)
+    every = [("0", "a", 1, 1), ("0", "b", 2, 0.6), ("0", "c", 3, 0)]
+    assert hits(cli, "[2, 0]") == every
+    assert hits(cli, "[2, 0]", "--offset", 1, "-k", 1) == every[1:2]
+    assert hits(cli, "[2, 0]", "--min-score", 0.5) == every[:2]
+    assert hits(cli, "[2, 0]", "--group-by", "book") == [every[0], ("0", "c", 2, 0)]
+    table = cli.ok("search", "db", "[2, 0]", "--offset", 2, "--explain").out
+    assert table.splitlines()[1].startswith("0\t3\tc\t")
+    assert "3. " in cli.on_terminal("search", "db", "[2, 0]", "--offset", 2)
+
+
+def test_a_file_of_queries_may_have_either_side_or_both(cli, files):
+    cli.ok("import", "db", *files, "--dense", 2, "--encoder", "bm25:none")
+    Path("q.jsonl").write_text(
+        '{"id": "sparse", "text": "tide"}\n{"id": "dense", "embedding": [3, 4]}\n'
+        '{"id": "both", "text": "moon", "embedding": [1, 0]}\n'
+    )
+    found = hits(cli, "--queries", "q.jsonl", "-k", 1)
+    assert [x[:2] for x in found] == [("sparse", "c"), ("dense", "b"), ("both", "a")]
+    assert [x[1] for x in hits(cli, "--queries", "a.npy", "-k", 1)] == ["a", "b", "c"]
+    assert "'sparse' has no dense" in cli.refused(
+        "search", "db", "--queries", "q.jsonl", "--alpha", 1
+    )
+    assert "from 0 to 1" in cli.refused("search", "db", "moon", "--alpha", "nan")
+    assert "has 3 values" in cli.refused("search", "db", "[1, 2, 3]")
+    paged = ["--queries", "q.jsonl", "--qrels", "q", "--offset", 1]
+    assert "--offset" in cli.refused("search", "db", *paged)
+
+
+def test_a_text_goes_to_each_encoder_that_the_collection_has(cli, stand_in):
+    Path("a.csv").write_text("id,text\nword,ba bbbbbbb\nlike,ab\n")
+    Path("q.txt").write_text("ba\n")
+    cli.ok("import", "db", "a.csv", "--dense", "some/model", "--encoder", "bm25:none")
+    cli.ok("import", "db", "a.csv", "--dense", "some/model", "-c", "dense")
+    for query in (["ba"], ["--queries", "q.txt"]):
+        assert hits(cli, *query, "--alpha", 0)[0] == ("0", "word", 1, 1)
+        assert hits(cli, *query, "--alpha", 1)[0] == ("0", "like", 1, 1)
+        assert hits(cli, *query, "-c", "dense")[0] == ("0", "like", 1, 1)
+    assert "like" in cli.ok("search", "db", "ba", "-c", "dense", "--explain").out
+
+
+def test_a_sync_does_not_blame_the_files_for_a_broken_model(cli, stand_in, restart):
+    Path("notes").mkdir()
+    Path("notes/a.txt").write_text("A baa.\n")
+    cli.ok("import", "db", "notes", "--sync", "--dense", "some/model")
+    assert [x[-1] for x in contents("db")[1]] == [[3, 2]]
+    Path("notes/b.txt").write_text("More.\n")
+    restart()
+    stand_in.on_load = lambda name: 1 / 0
+    assert "cannot load the dense model" in cli.refused("import", "db", "notes", "--sync")

@@ -57,6 +57,8 @@ class FolderSync:
         groups, gone = list(self._groups()), self._changes.gone
         if groups and self._collection.settings["encoder"]:
             self._collection.encode([""])  # A broken encoder must not be blamed on the files.
+        if groups and isinstance(self._collection.settings["dense"], str):
+            self._collection.search("model", 0)  # Nor must a broken dense model.
         for done, group in enumerate(groups, 1):
             # Deleting comes last, so that a renamed file can be found at every moment.
             self._commit_or_skip(group, gone if done == len(groups) else [])
