@@ -27,6 +27,9 @@ _MOST_GUESSES: Final = 3
 # This many rows are scored before the k-th score is looked at again. A larger batch prefetches
 # better, but scores more rows that could have been ruled out.
 _BATCH: Final = 16
+# Up to this many rows are sorted all at once.
+_FEW: Final = 40
+_ALMOST_ONE: Final = 0.999  # Adding this rounds a number up, unless it is all but whole.
 # Long lists that add at most this share of the threshold are not read, and every row is assumed to
 # get their most. A higher share reads fewer postings of common words, but scores more rows.
 _SKIPPED_SHARE: Final = 0.3
@@ -38,7 +41,7 @@ class ExactSearch:
         self.sums = sums
         self.scorer = scorer
         self.memory = Scratch()
-        self.spare = self.memory.reserve(8 * lists.WINDOW_ROWS)
+        self.spare = self.memory.reserve(16 * lists.WINDOW_ROWS)
 
     def search(self, step: i64) -> None:
         """Finds the true hits. If too few score above zero, rows with negative scores count too."""
@@ -73,15 +76,58 @@ class ExactSearch:
             attempts += 1
 
     def score_best_first(self, step: i64, count: i64, threshold: float, skipped: float) -> None:
-        """Scores rows in order of their bounds, until the k-th score rules out the rest."""
-        found, top = self.sums.found, self.scorer.top
-        sort_descending(found, count, self.spare)
+        """Scores rows in order of their bounds, until the k-th score rules out the rest.
+
+        The best few rows usually rule out nearly all the others, which then need no sorting.
+        """
+        found, best = self.sums.found, self.spare
+        if count > _FEW:
+            pivot, rest, taken = _pivot_of(found, count), i64(0), i64(0)
+            for i in range(count):
+                key = c.s64(found, i)
+                c.put_s64(best, taken, key)
+                c.put_s64(found, rest, key)
+                rest += c.is_less(key, pivot)
+                taken = i + 1 - rest
+            sort_descending(best, taken, best + 8 * taken)
+            self.score_sorted(step, best, taken, threshold, skipped)
+            least, count = self.least_key(threshold, skipped), i64(0)
+            for i in range(rest):
+                key = c.s64(found, i)
+                c.put_s64(found, count, key)
+                count += 1 - c.is_less(key, least)
+        sort_descending(found, count, best)
+        self.score_sorted(step, found, count, threshold, skipped)
+
+    def score_sorted(
+        self, step: i64, keys: i64, count: i64, threshold: float, skipped: float
+    ) -> None:
+        least = self.least_key(threshold, skipped)
         for i in range(count):
-            total = c.s64(found, i) >> 32
-            needed = 255.99 * (top.floor - skipped)
-            if threshold > 0 and total < CAPPED and c.real(total) * threshold < needed:
+            if c.s64(keys, i) < least:
                 break
-            self.scorer.taken.add(steps.first_number(step) + (c.s64(found, i) & LOW_32))
+            self.scorer.taken.add(steps.first_number(step) + (c.s64(keys, i) & LOW_32))
             if i & _BATCH - 1 == _BATCH - 1:
                 self.scorer.flush()
+                least = self.least_key(threshold, skipped)
         self.scorer.flush()
+
+    def least_key(self, threshold: float, skipped: float) -> i64:
+        """Returns the lowest `sum << 32` with which a row may reach the k-th score."""
+        needed = 255.99 * (self.scorer.top.floor - skipped)
+        if not (threshold > 0 and needed > 0):
+            return 0
+        total, capped = c.ratio(needed, threshold) + _ALMOST_ONE, c.real(CAPPED)
+        return c.left(c.whole(total if total < capped else capped), 32)
+
+
+def _pivot_of(keys: i64, count: i64) -> i64:
+    """Returns a key that about 20 others reach: the least of the largest keys of 8 stretches."""
+    size = count >> 3
+    pivot: i64 = c.left(CAPPED, 32)
+    for stretch in range(i64(8)):
+        largest: i64 = 0
+        for i in range(stretch * size, stretch * size + size):
+            largest = c.most(largest, c.s64(keys, i))
+        pivot = c.least(pivot, largest)
+    return pivot
