@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Final, NamedTuple
 
 from swdb.errors import BusyError
@@ -36,6 +37,10 @@ class Entry(NamedTuple):
         """Returns the id of each record, with the sum of its text unless it is a passage."""
         found: dict[int | str, int | None] = dict(self.records)
         return found | {f"{source}#{number}": None for number in range(1, self.passages + 1)}
+
+
+# This does what `Entry._make` does, without running Python code for each of a folder's files.
+_as_entry: Final = partial(tuple.__new__, Entry)
 
 
 class Origin(NamedTuple):
@@ -68,8 +73,8 @@ class Ledger:
                     parts.setdefault(fields["page"], []).append(fields["data"])
                 else:
                     self.origin, self._version = _origin(fields), fields["version"]
-        for page in parts.values():
-            self.entries.update((k, Entry(*v)) for k, v in json.loads(b"".join(page)).items())
+        for page in map(json.loads, map(b"".join, parts.values())):
+            self.entries.update(zip(page, map(_as_entry, page.values()), strict=True))
 
     def write(self, origin: Origin, changes: Mapping[str, Entry | None]) -> None:
         """Stores changed entries, of which None removes one. Call it inside a transaction."""

@@ -70,15 +70,13 @@ class FolderSync:
     def summary(self) -> str:
         """Counts the files that have records, by what has happened to them."""
         before, after = (
-            {name: entry for name, entry in entries.items() if entry.passages or entry.records}
-            for entries in (self._before, self._ledger.entries)
+            {name: entry.digest for name, entry in x.items() if entry.passages or entry.records}
+            for x in (self._before, self._ledger.entries)
         )
-        new = Counter(after[name].digest for name in after.keys() - before.keys())
-        removed = Counter(before[name].digest for name in before.keys() - after.keys())
+        new = Counter(after[name] for name in after.keys() - before.keys())
+        removed = Counter(before[name] for name in before.keys() - after.keys())
         renamed = (new & removed).total()
-        changed = sum(
-            name in after and after[name].digest != before[name].digest for name in before
-        )
+        changed = len(before.items() - after.items()) - removed.total()
         counts = (new.total() - renamed, changed, renamed, removed.total() - renamed)
         pairs = zip(_OUTCOMES, (*counts, len(after) - new.total() - changed), strict=True)
         outcomes = ", ".join(f"{count:,} {word}" for word, count in pairs if count)
