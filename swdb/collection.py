@@ -10,7 +10,7 @@ from uuid import UUID
 
 import numpy as np
 
-from swdb.errors import Error, InputError, brief
+from swdb.errors import Error, InputError, NotFoundError, brief
 from swdb.filters.matching import Selection, selection_of
 from swdb.following import follows_rebuilds
 from swdb.merging.changes import Change
@@ -28,6 +28,8 @@ from swdb.search.neighbors import neighbors
 from swdb.search.options import (
     DEFAULT_FUSION,
     DEFAULT_RECALL,
+    Fusion,
+    Listing,
     check_fusion,
     check_listing,
     check_request,
@@ -327,24 +329,42 @@ class Collection:
                 by group. A record without the field is a group by itself.
             group_size: The largest number of hits to return from each group.
         """
-        store, collection = self._store, self._collection
-        chosen = None if where is None else self._select(where)
         # The usual search, with a sparse query alone, is kept clear of the other options' checks.
+        # It also follows a rebuild by itself, since a wrapper would cost a short search 5%.
+        bound = self if self._successor is None else self._successor
+        store, collection = bound._store, bound._collection
+        is_text = isinstance(query, str)
         if (
             (dense is None and alpha is None and offset is None)
             and (min_score is None and group_by is None and group_size is _ONE)
-            and fusion is DEFAULT_FUSION
-            and query is not None
-            and not (collection.settings.dense and isinstance(query, str))
+            and (fusion is DEFAULT_FUSION and query is not None)
+            and not (collection.settings.dense if is_text else hasattr(query, "__next__"))
         ):
-            if isinstance(query, str):
-                query = encode_query(store, collection, query)
-            with store.read() as reader:
-                view = collection.view(reader)
-                plan = plan_for(reader, view, k, chosen, recall, params)
-                return running.search(reader, collection, view, query, plan, payload)
+            try:
+                chosen = None if where is None else bound._select(where)
+                vector = encode_query(store, collection, query) if is_text else query
+                with store.read() as reader:
+                    view = collection.view(reader)
+                    plan = plan_for(reader, view, k, chosen, recall, params)
+                    return running.search(reader, collection, view, vector, plan, payload)
+            except (NotFoundError, InputError):
+                if self._follow(bound) is None:
+                    raise
         listing = check_listing(offset, min_score, group_by, group_size)
         fused = check_fusion(fusion, alpha)
+        return self._search(query, dense, fused, (k, where, recall, params), listing, payload)
+
+    def _search(
+        self,
+        query: Any,
+        dense: Any,
+        fused: Fusion,
+        options: tuple[int, Where | None, float, SearchParams | None],
+        listing: Listing,
+        payload: bool,
+    ) -> list[Hit]:
+        store, collection, (k, where, recall, params) = self._store, self._collection, options
+        chosen = None if where is None else self._select(where)
         sides = sides_of(store, collection, query, dense, fused)
         with store.read() as reader:
             view = collection.view(reader)

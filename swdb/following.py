@@ -20,17 +20,19 @@ from swdb.vectors.forms import has_columns
 
 _Class = TypeVar("_Class", bound=type)
 
-_SPECIAL: Final = ("__contains__", "__getitem__", "_read_settings")
+_SPECIAL: Final = ("__contains__", "__getitem__", "_read_settings", "_search")
+_FOLLOWING_BY_THEMSELVES: Final = ("search",)
 # These are too quick to spare the time for examining all of their arguments. Only a query can be an
 # iterator among them, and it is the first.
-_QUICK: Final = ("search", "get", "__contains__", "__getitem__")
+_QUICK: Final = ("_search", "get", "__contains__", "__getitem__")
 _PLAIN: Final = frozenset({type(None), bool, int, float, str, list, tuple, dict, range})
 
 
 def follows_rebuilds(kind: _Class) -> _Class:
     """Makes each public method of `Collection` run on the latest successor."""
     for name, member in list(vars(kind).items()):
-        if inspect.isfunction(member) and (name in _SPECIAL or not name.startswith("_")):
+        is_public = not name.startswith("_") and name not in _FOLLOWING_BY_THEMSELVES
+        if inspect.isfunction(member) and (is_public or name in _SPECIAL):
             setattr(kind, name, _following(member, name in _QUICK))
     return kind
 

@@ -47,7 +47,7 @@ def search(
     """Runs a sparse search that returns at most one hit of each group."""
     if unverified := plan.unverified:
         verifying.before_searches(view, plan, 1)
-    read = _payload_reader(reader, collection, payload)
+    read = None if payload is False else _payload_reader(reader, collection, payload)
     searcher = _loaded(reader, collection, view, query)
     hits: Any = searcher.search(plan, Hit, read)
     _idle.append(searcher)

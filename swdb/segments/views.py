@@ -79,6 +79,9 @@ class OpenCollection:
         self.table = RecordTable(self.number)
         self.identity = described.identity
         self.key = described.key
+        # For each setting that names an encoder, this has the one that has been found to match
+        # the committed fingerprint.
+        self.verified: dict[str, Any] = {}
         self._open_segments = WeakValueDictionary() if segments is None else segments
         # The newest state that has been read, and its view. An older snapshot keeps its own.
         self._latest: tuple[int, View | None] = (0, None)

@@ -11,7 +11,6 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Final
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,16 +31,11 @@ from swdb.vectors.dense import Dense, check_dense_rows
 
 # For each setting that names an encoder, this byte ends the key of the fingerprint.
 FINGERPRINTS: Final[dict[Setting, bytes]] = {"encoder": keys.ENCODER, "dense": keys.DENSE_MODEL}
-# These are the encoders that have been found to match each open collection's committed
-# fingerprints: an `Encoder` for the one setting, and a `DenseModel` for the other.
-_verified: Final[dict[Setting, WeakKeyDictionary[OpenCollection, Any]]] = {
-    setting: WeakKeyDictionary() for setting in FINGERPRINTS
-}
 
 
 def encode_query(store: Store, collection: OpenCollection, text: str) -> Vector:
     """Encodes one query. With a BM25 that has been verified, it reads nothing."""
-    known: Encoder | None = _verified["encoder"].get(collection)
+    known: Encoder | None = collection.verified.get("encoder")
     if known is not None and known.count is not None:
         return known.count(text)
     return encode_queries(store, collection, [text])[0]
@@ -120,7 +114,7 @@ class DocumentEncoder:
         self, writer: Writer, setting: Setting, name: str, used: Fingerprinted | None
     ) -> None:
         collection = self._collection
-        verified = _verified[setting].get(collection)
+        verified = collection.verified.get(setting)
         if verified is not None and used in (None, verified):
             return
         stored = stored_fingerprint(writer, collection.number, setting)
@@ -156,7 +150,7 @@ def relocate(store: Store, collection: OpenCollection, setting: Setting, folder:
     if not store.readonly:
         apply(store, collection, edit)
     if not store.is_in_transaction:
-        _verified[setting][collection] = encoder
+        collection.verified[setting] = encoder
     return True
 
 
@@ -188,7 +182,7 @@ def _key(number: int, setting: Setting) -> bytes:
 
 def _encoder_of(store: Store, collection: OpenCollection) -> tuple[Encoder, bool]:
     """Returns the collection's verified sparse encoder, and whether its terms must be ints."""
-    known = _verified["encoder"].get(collection)
+    known = collection.verified.get("encoder")
     if isinstance(known, BuiltIn):
         return known, False
     with store.read() as reader:
@@ -203,7 +197,7 @@ def _dense_model_of(store: Store, collection: OpenCollection) -> DenseModel:
 
 def _verify(store: Store, collection: OpenCollection, setting: Setting) -> Any:
     """Returns the encoder that a setting names, once it is known to be the collection's."""
-    known = _verified[setting].get(collection)
+    known = collection.verified.get(setting)
     if known is not None and known is encoders.if_loaded(known.name, setting):
         return known
     with store.read() as reader:
@@ -215,7 +209,7 @@ def _verify(store: Store, collection: OpenCollection, setting: Setting) -> Any:
     if stored is None:
         encoder.fingerprint()  # This refuses an encoder that is not repeatable.
     elif is_committed:
-        _verified[setting][collection] = encoder
+        collection.verified[setting] = encoder
     return encoder
 
 
