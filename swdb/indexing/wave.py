@@ -18,12 +18,14 @@ from swdb.storage.arrays import Array, aligned_bytes
 from swdb.storage.manifest import Settings
 from swdb.system.work import Work, ranges
 from swdb_native.impacts.lists import window_count
+from swdb_native.rows.rows import size_of
 from swdb_native.wave import sketches
 
 # A higher power makes pruning favour the short lists of rare terms. Traversal needs only one
 # posting of a row, which should be a telling one, whereas accumulation needs most of them.
 _PART_POWER: Final = 0.35
 _IMPACT_POWER: Final = 0.2
+_SAMPLE_ROWS: Final = 4096
 # One piece of work writes the sketches of this many rows.
 _SKETCH_PIECE_ROWS: Final = 16_384
 # The size of the parts is only predicted, so they aim at this share of their room. A higher share
@@ -66,7 +68,9 @@ def build_wave(
         lists.release(first, end)
 
     segment, spans = add_impacts(rows, lists, kept, work.stage(0.39, 0.5), keep_heads)
-    segment = Segment(replace(segment.head, kind="wave"), segment.arrays)
+    segment = Segment(
+        replace(segment.head, kind="wave", typical_length=_typical_length(rows)), segment.arrays
+    )
     if not is_pruned:
         calibration.find_truths(segment, work.stage(0.5, 0.52))
     if design.has_sketches:
@@ -77,6 +81,13 @@ def build_wave(
         room = design.list_bytes - segment.sizes()["impacts"]
         segment = _fit_parts(parts, room, counts, settings, work.stage(0.55, graph_start))
     return add_graph(segment, design.degree, work.stage(graph_start, 1))
+
+
+def _typical_length(rows: Segment) -> int:
+    """Returns the length of the row that holds the median entry, among a sample of the rows."""
+    sample = range(0, rows.head.rows, max(1, rows.head.rows // _SAMPLE_ROWS))
+    lengths = np.sort([size_of(rows.row_at(row)) for row in sample])
+    return int(lengths[lengths.cumsum().searchsorted(lengths.sum() / 2)])
 
 
 def _part_lengths(lists: Lists, design: budget.Design, settings: Settings, largest: float) -> Ints:

@@ -68,12 +68,13 @@ _ALL_TERMS: Final = 1 << 30
 _FIRST_LOSS: Final = 0.4
 # `SearchParams` can choose the candidates by their sums alone. Its factor then gives this effort.
 SUM_FACTOR: Final = Linear(0.78, 0.024)
-# Accumulation uses sketches if the mean length of a row lies between these. A shorter row is as
+# Accumulation uses sketches if the typical length of a row lies between these. A shorter row is as
 # quick to score as to estimate, and most of a longer one's score may lie past what a sketch covers.
 _SHORTEST_SKETCHED: Final = 0.75 * SKETCH_TERMS
 _LONGEST_SKETCHED: Final = 2.5 * SKETCH_TERMS
 _CUT_FACTOR: Final = Geometric(0.555, 0.915)
-# The cut is multiplied by this for each tenfold rise in k above `_FEW_HITS`.
+# The cut is multiplied by this for each factor of ten between k and `_FEW_HITS`. More hits lie
+# deeper in the lists, and fewer give less evidence.
 _CUT_PER_DECADE: Final = 0.95
 # The tolerated doubt is the sum of these two, for ten hits. It grows with this power of k.
 _DOUBT: Final = Geometric(0.046, 0.85)
@@ -118,12 +119,12 @@ def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
     """Returns the knobs at an effort, for a search of so many rows that starts in this segment."""
     scale = rows / _USUAL_ROWS
     listed = int((_LISTED + _LISTED_PER_HIT * k**_LISTED_POWER) * scale**_LISTED_ROWS_POWER) + k
-    length = head.entries / head.rows
+    length = head.typical_length or head.entries / head.rows
     uses_sketches = head.has_sketches and _SHORTEST_SKETCHED < length <= _LONGEST_SKETCHED
     cost = 1 if uses_sketches else max(1, length / _ENTRIES_PER_ESTIMATE)
     decades = math.log10(max(1, k / _FEW_HITS))
     power = _CUT_ROWS_POWER if scale < 1 else _CROWDING_POWER + _CROWDING_PER_DECADE * decades
-    cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE**decades
+    cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE ** abs(math.log10(k / _FEW_HITS))
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,

@@ -86,6 +86,7 @@ class Head:
     tuned: tuple[int, ...] = ()  # The shapes that were calibrated on the app's own queries.
     # If its rows hold counts, this has the k1, b and mean length that gave its lists their weights.
     weighting: tuple[float, ...] = ()
+    typical_length: int = 0  # Half of its entries lie in rows that are at least this long.
     dense_bytes: int = 0  # If it has codes, the dense vectors take this much of its rows.
 
 

@@ -98,6 +98,32 @@ def frequent_terms(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matri
     return docs, sp.csr_array((weights, terms, 20 * np.arange(count + 1)), queries.shape)
 
 
+def any_length(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matrix, Matrix]:
+    """Documents have from a few terms to a thousand, and all have the same norm."""
+    rows = docs.shape[0]
+    long = _sums(docs, rows // 20, 9, random)
+    mixed = sp.vstack([long, _heaviest(docs[rows // 20 : rows // 2], 20), docs[rows // 2 :]])
+    mixed = mixed.tocsr()[random.permutation(rows)]
+    return _rows_scaled(mixed, 1 / np.sqrt(mixed.power(2).sum(axis=1))), queries
+
+
+def drifting_scale(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matrix, Matrix]:
+    """Later documents have larger weights, as if they had been boosted for being new."""
+    return _rows_scaled(docs, np.geomspace(0.3, 3, docs.shape[0])), queries
+
+
+def weighted_counts(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matrix, Matrix]:
+    """Documents have small whole weights, and a query weighs each of its terms by its rarity."""
+    rarity = np.log(docs.shape[0] / (1 + np.bincount(docs.indices, minlength=TERMS)))
+    return (2 * docs).ceil(), _scaled(queries.sign(), np.maximum(0.1, rarity[queries.indices]))
+
+
+def one_required_term(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matrix, Matrix]:
+    """A tenth of the documents have a tag, to which every query gives a huge weight."""
+    tags = [(random.random((docs.shape[0], 1)) < 0.1), np.full((queries.shape[0], 1), 50)]
+    return sp.hstack([docs, tags[0]], format="csr"), sp.hstack([queries, tags[1]], format="csr")
+
+
 FAMILIES: dict[str, Family] = {
     family.__name__: family
     for family in (
@@ -114,6 +140,10 @@ FAMILIES: dict[str, Family] = {
         feedback,
         profiles,
         frequent_terms,
+        any_length,
+        drifting_scale,
+        weighted_counts,
+        one_required_term,
     )
 }
 
