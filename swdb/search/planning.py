@@ -65,7 +65,8 @@ def plan_for(
 def make_plan(reader: Reader, view: View, request: Request) -> Plan:
     planner, listing = Planner(reader, view, request), request.listing
     k, groups = request.k + (listing.offset or 0), planner.groups
-    plan = planner.make(k if groups is None else min(k, groups.most() or k), groups)
+    k = k if groups is None else min(k, groups.most() or k)
+    plan = planner.make(replace(planner.request, k=k), groups)
     plan.source, plan.offset, plan.lowest = planner, listing.offset or 0, listing.min_score
     plan.idf = frequencies_of(view) if view.manifest.settings.idf else None
     return plan
@@ -82,7 +83,7 @@ class Planner:
         self._vocabulary = view.manifest.vocabulary
         self._weighting = view.manifest.weighting(view.records)
         self._segments = view.segments
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[tuple[int, float | None], Plan] = {}
         # The largest wave segment comes first, since its knobs serve for all that are accumulated.
         matches = allowed_rows(reader, view, request.where)
         matches.sort(
@@ -110,15 +111,16 @@ class Planner:
             segment.verify(("dense",))
         return 1.0 if self.settings.metric == "cosine" else lengths.longest(self._segments)
 
-    def plan_of(self, k: int) -> Plan:
+    def plan_of(self, k: int, recall: float | None = None) -> Plan:
         """Returns a plan for the k best rows, whatever their groups and scores."""
-        if (plan := self._plans.get(k)) is None:
-            plan = self._plans[k] = self.make(k, None)
+        if (plan := self._plans.get((k, recall))) is None:
+            request = replace(self.request, k=k, recall=recall or self.request.recall)
+            plan = self._plans[k, recall] = self.make(request, None)
         return plan
 
-    def make(self, k: int, groups: Groups | None) -> Plan:
+    def make(self, request: Request, groups: Groups | None) -> Plan:
         steps, owners, unverified = [], [], []
-        request, searched = replace(self.request, k=k), self._searched
+        searched = self._searched
         with_terms = sum(passing for segment, _, passing in searched if segment.head.entries)
         for segment, allowed, passing in searched:
             choices = choose(segment, passing, with_terms, self._rows, request)
@@ -130,7 +132,7 @@ class Planner:
             if verifying.prepare(segment, traverses=TRAVERSE in [x[0] for x in choices]):
                 unverified.append(segment)
         largest = max([segment.head.largest for segment, _ in owners], default=0) or 1.0
-        k = max(1, min(k, sum(passing for _, _, passing in searched)))
+        k = max(1, min(request.k, sum(passing for _, _, passing in searched)))
         plan = Plan(b"".join(steps), k, self._vocabulary, largest, owners)
         plan.unverified, plan.weighting = unverified, self._weighting
         if groups is not None:

@@ -5,6 +5,7 @@ Each ranking takes a searcher that has the sparse query loaded, and keeps it unt
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, Final, Protocol, TypeAlias
@@ -33,12 +34,16 @@ _PAGING_MARGIN: Final = 6.7
 _SPARSE_PER_HIT: Final = 3
 _FEWEST_SPARSE: Final = 10
 # It asks for this many times more of them if it would otherwise score more than the second constant
-# of other rows for each. Finding a sparse hit costs about as much as scoring that many.
+# of other rows for each. That is about where the longer list saves as much as it costs.
 _DEEPER: Final = 4
-_SCORES_PER_SPARSE_HIT: Final = 16
+_SCORES_PER_SPARSE_HIT: Final = 64
 # Reciprocal rank fusion adds this to each rank, and sums over so many ranks of each side.
 _RANK_OFFSET: Final = 60
 _FUSED_RANKS: Final = 1000
+# The list of sparse hits may lose about this many times the share that the search may lose, and the
+# two lists of a fusion of ranks may lose the second constant times as much.
+_LIST_LOSS: Final = 2
+_FUSED_LOSS: Final = 4
 
 
 class Ranking(Protocol):
@@ -55,7 +60,7 @@ def ranking_for(
     if dense is None:
         return SparseRanking(searcher)
     if not has_sparse:
-        return DenseRanking(searcher, planner, dense)
+        return DenseRanking(searcher, planner, dense, planner.request.recall)
     kind = MixedScores if fusion.method == "scores" else FusedRanks
     return kind(searcher, planner, dense, fusion.dense_share)
 
@@ -72,10 +77,10 @@ class SparseRanking:
 
 
 class DenseRanking:
-    def __init__(self, searcher: Searcher, planner: Planner, query: Dense) -> None:
+    def __init__(self, searcher: Searcher, planner: Planner, query: Dense, recall: float) -> None:
         self._searcher = searcher
         request, longest = planner.request, planner.longest_dense
-        margin = _PAGING_MARGIN if request.listing.offset is not None else _margin(request.recall)
+        margin = _PAGING_MARGIN if request.listing.offset is not None else _margin(recall)
         is_cosine = planner.settings.metric == "cosine"
         norm = stages.scan(
             searcher, planner.plan_of(1), (query, len(query)), is_cosine, longest, margin
@@ -92,12 +97,13 @@ class DenseRanking:
 
 @lru_cache(maxsize=64)
 def _margin(recall: float) -> float:
-    """Returns the standard errors with which even the k-th hit is missed half as often as allowed.
+    """Returns the standard errors with which even the k-th hit is found at this recall."""
+    return max(0.0, NormalDist().inv_cdf(recall)) if recall < 1 else EXACT_MARGIN
 
-    The other half is left for the sparse side, and for near-duplicates, whose errors are alike.
-    """
-    found = 0.5 + recall / 2
-    return NormalDist().inv_cdf(found) if found < 1 else EXACT_MARGIN
+
+def _relaxed(recall: float, power: float) -> float:
+    """Returns the recall for a long list, whose best few matter most and are missed least."""
+    return max(math.pow(recall, power), min(recall, 0.5))
 
 
 class MixedScores:
@@ -113,7 +119,7 @@ class MixedScores:
         # Each side has its lowest and its best score.
         self._dense = self._sparse = (0.0, 0.0)
         if share > 0:
-            dense = DenseRanking(searcher, planner, query)
+            dense = DenseRanking(searcher, planner, query, planner.request.recall)
             lowest = dense.lowest_possible
             self._dense = lowest, _first_score(dense.best(planner.plan_of(1)), lowest)
         if share < 1 and (planner.is_signed or stages.has_negative_weight(searcher)):
@@ -148,7 +154,9 @@ class MixedScores:
         if depth > self._depth:
             self._depth = depth
             if self._share < 1:
-                self._listed = SparseRanking(self._searcher).best(self._planner.plan_of(depth))
+                recall = _relaxed(self._planner.request.recall, _LIST_LOSS)
+                plan = self._planner.plan_of(depth, recall)
+                self._listed = SparseRanking(self._searcher).best(plan)
                 best = _first_score(self._listed, 0.0)
                 self._sparse = self._sparse[0], max(self._sparse[1], best)
 
@@ -169,11 +177,12 @@ class FusedRanks:
 
     def __init__(self, searcher: Searcher, planner: Planner, query: Dense, share: float) -> None:
         self._planner = planner
+        self._recall = _relaxed(planner.request.recall, _FUSED_LOSS)
         self._sides: list[tuple[float, Ranking]] = []
         if share < 1:
             self._sides.append((2 - 2 * share, SparseRanking(searcher)))
         if share > 0:
-            self._sides.append((2 * share, DenseRanking(searcher, planner, query)))
+            self._sides.append((2 * share, DenseRanking(searcher, planner, query, self._recall)))
         self._depth = _FUSED_RANKS
         self._fuse()
 
@@ -196,7 +205,7 @@ class FusedRanks:
         """Sets the fused hits, and the most that a row can get from a deeper rank."""
         parts, heads, self._unseen = [], [], 0.0
         for weight, side in self._sides:
-            hits = side.best(self._planner.plan_of(self._depth)).copy()
+            hits = side.best(self._planner.plan_of(self._depth, self._recall)).copy()
             hits["score"] = weight / (_RANK_OFFSET + 1 + np.arange(len(hits)))
             parts.append(hits)
             heads.append(np.arange(len(hits)) < _FUSED_RANKS)

@@ -39,7 +39,7 @@ EXACT_MARGIN: Final = 100.0
 
 @final
 class Bounds:
-    """Bounds are f32 in multiples of `unit`. A row without a dense vector has NaN."""
+    """Bounds are f32 in multiples of the mix's `unit`. A row without a dense vector has NaN."""
 
     def __init__(self, mix: Mix) -> None:
         self.mix = mix
@@ -51,7 +51,6 @@ class Bounds:
         self.probe: i64 = 0  # This is the query in the form that the kernel takes.
         self.aside: i64 = 0  # This has the f64 of the query's part at right angles to a centre.
         self.longest = 0.0  # No vector that a segment holds or has held is longer than this.
-        self.unit = 0.0
 
     def reserve(self, numbers: i64) -> None:
         self.rotation.reserve(self.mix.size)
@@ -64,7 +63,8 @@ class Bounds:
         """Takes the f32 of the query that the mix has loaded."""
         norm = self.mix.norm if self.mix.norm > 0 else 1.0
         self.longest = longest if longest > 0 else 1.0
-        self.unit = 1.0 if self.mix.is_cosine else norm * self.longest
+        self.mix.unit = 1.0 if self.mix.is_cosine else norm * self.longest
+        self.mix.bounds = self.bounds
         self.rotation.clear()
         self.rotation.add(query, c.ratio(1.0, norm))
         self.rotation.rotate()
@@ -95,7 +95,7 @@ class Bounds:
             first += count
 
     def add_exact_scores(self, step: i64) -> None:
-        segment, per_unit = steps.segment(step), c.ratio(1.0, self.unit)
+        segment, per_unit = steps.segment(step), c.ratio(1.0, self.mix.unit)
         bounds = self.bounds + 4 * steps.first_number(step)
         c.fill(bounds, 255, 4 * CODE_ROWS * blocks_of(step))  # These bits are a NaN.
         for block in range(blocks_of(step)):

@@ -64,11 +64,7 @@ class DenseSearch:
         scorer = self.scorer
         for i in range(count):
             hit = hits + HIT_BYTES * i
-            # A row without a dense vector has NaN, which is not less than anything.
-            if self.mix.dense_share == 0 or not (
-                self.bounds.of(top.number_of(hit))
-                < self.needed(self.mix.sparse_part(top.score_of(hit)))
-            ):
+            if self.mix.may_reach(top.number_of(hit), top.score_of(hit), scorer.top.floor):
                 self.take(top.number_of(hit))
         scorer.flush()
 
@@ -98,7 +94,7 @@ class DenseSearch:
 
     def needed(self, sparse: float) -> float:
         """Returns the bound without which a row cannot reach the k-th score."""
-        bound = c.ratio(self.mix.dense_for(self.scorer.top.floor - sparse), self.bounds.unit)
+        bound = c.ratio(self.mix.dense_for(self.scorer.top.floor - sparse), self.mix.unit)
         return bound if bound > -_FARTHEST else -_FARTHEST
 
     def threshold_for(self, wanted: i64, low: float) -> float:

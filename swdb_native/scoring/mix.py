@@ -5,7 +5,7 @@ from typing import final
 from mypy_extensions import i64
 
 from swdb_native import kernels as c
-from swdb_native.base.memory import Scratch
+from swdb_native.base.memory import Scratch, prefetch_range
 from swdb_native.rows.rows import dense_address, dense_norm
 
 
@@ -20,6 +20,9 @@ class Mix:
         self.size: i64 = 0
         self.norm = 0.0
         self.is_cosine = False
+        # A scan leaves an f32 here for each row's number. Times `unit`, it is the row's bound.
+        self.bounds: i64 = 0
+        self.unit = 0.0
         self.dense_share = 1.0
         self.dense_low = 0.0
         self.dense_range = 1.0
@@ -47,6 +50,7 @@ class Mix:
 
     def dense_score(self, row: i64) -> float:
         """The row must have a dense vector."""
+        prefetch_range(dense_address(row), 4 * self.size * i64(self.dense_share < 1))
         product = c.dot(self.vector, dense_address(row), self.size)
         if not self.is_cosine:
             return product
@@ -67,10 +71,22 @@ class Mix:
         """Whether a row has a dense vector, and that counts."""
         return self.dense_share > 0 and dense_address(row) != 0
 
-    def score(self, row: i64, sparse: float) -> float:
-        """Returns the mixed score of a row that has this sparse score."""
+    def bytes_ahead(self, size: i64) -> i64:
+        """Returns how much of a row to prefetch. A hybrid search reads few dense vectors."""
+        return size if self.dense_share == 1 else size - 4 * self.size
+
+    def may_reach(self, number: i64, sparse: float, floor: float) -> bool:
+        """Whether a row with this sparse score might have a mixed score of `floor`."""
         if sparse > self.best_sparse:
             self.best_sparse = sparse
+        if self.dense_share == 0:
+            return True
+        # A row without a dense vector has NaN, which is not less than anything.
+        bound = self.dense_part(c.f32(self.bounds, number) * self.unit)
+        return not self.sparse_part(sparse) + bound < floor
+
+    def score(self, row: i64, sparse: float) -> float:
+        """Returns the mixed score of a row that has this sparse score."""
         if not self.has_dense(row):
             return self.sparse_part(sparse)
         dense = self.dense_score(row)

@@ -62,6 +62,7 @@ class Scorer:
     def score_batch(self, first: i64, count: i64) -> None:
         """Each loop that touches new pages is tight, so that the waits overlap."""
         numbers, numbering, batch = self.taken.rows + 4 * first, self.numbering, self.batch
+        mix = self.mix
         for i in range(count * i64(self.is_guarded)):
             step = step_of(numbering, c.u32(numbers, i))
             if not verified_row(steps.segment(step), c.u32(numbers, i) - steps.first_number(step)):
@@ -75,11 +76,11 @@ class Scorer:
         for i in range(count):
             c.put_s64(batch, 2 * i, piece_at(c.s64(batch, 2 * i), c.s64(batch, 2 * i + 1)))
             c.prefetch(c.s64(batch, 2 * i))
-        most = _BYTES_AHEAD + 4 * self.mix.size * i64(self.mix.is_used)
         for i in range(count + _ROWS_AHEAD):
             if i < count:
                 size = span_size(c.s64(batch, 2 * i + 1))
-                prefetch_range(c.s64(batch, 2 * i), c.least(size, most))
+                ahead = mix.bytes_ahead(size) if mix.is_used else c.least(size, _BYTES_AHEAD)
+                prefetch_range(c.s64(batch, 2 * i), ahead)
                 self.lines += (size >> 6) + 2
             if i >= _ROWS_AHEAD:
                 self.score(first + i - _ROWS_AHEAD, c.s64(batch, 2 * (i - _ROWS_AHEAD)))
@@ -94,10 +95,10 @@ class Scorer:
         c.put_f32(self.scores, i, score * self.query.unit)
         is_match = score != 0
         if self.mix.is_used:
-            score, is_match = (
-                self.mix.score(address, score),
-                is_match or self.mix.has_dense(address),
-            )
+            if not self.mix.may_reach(self.taken.row(i), score, self.top.floor):
+                return
+            is_match = is_match or self.mix.has_dense(address)
+            score = self.mix.score(address, score)
         if score >= self.top.floor and (is_match or self.query.shares_term(address)):
             self.top.offer(score, serial_of(address), address, self.taken.row(i))
 
