@@ -14,6 +14,7 @@ EXAMPLES = {
     "README.md": "swdb",
     "docs/guide.md": "swdb",
     "docs/recall.md": "swdb",
+    "docs/hybrid.md": "swdb",
     "docs/files.md": "swdb",
     "docs/text.md": "swdb",
     "docs/filters.md": "swdb",
