@@ -1,6 +1,6 @@
 """Defines the named tuples that reads and searches return."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,15 @@ class _RecordWithDense(Record):
 
     _dense: NDArray[np.float32] | None = None
 
+    def __new__(cls, id: Any, vector: Any, metadata: Any, text: Any, dense: Any = None) -> Self:
+        record = tuple.__new__(cls, (id, vector, metadata, text))
+        record._dense = dense
+        return record
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        """Dask rebuilds a named tuple from these alone, so they include the dense vector."""
+        return *self, self._dense
+
     @property
     def dense(self) -> NDArray[np.float32] | None:
         return self._dense
@@ -40,11 +49,7 @@ class _RecordWithDense(Record):
 
 def with_dense(record: Record, dense: NDArray[np.float32] | None) -> Record:
     """Returns a record without a dense vector, together with this one."""
-    if dense is None:
-        return record
-    extended = _RecordWithDense(*record)
-    extended._dense = dense
-    return extended
+    return record if dense is None else _RecordWithDense(*record, dense)
 
 
 class Hit(NamedTuple):
