@@ -26,6 +26,12 @@ def signature(function):
     return str(inspect.Signature(list(map(shown, inspect.signature(function).parameters.values()))))
 
 
+def members_of(kind):
+    """Includes the members that an adapter inherits from a private class of its own."""
+    bases = [x for x in kind.__mro__[1:] if x.__module__.startswith("swdb.integrations")]
+    return {name: value for x in [*bases, kind] for name, value in vars(x).items()}
+
+
 def describe(name, thing):
     if not inspect.isclass(thing):
         yield name + signature(thing)
@@ -35,7 +41,7 @@ def describe(name, thing):
         is_value = issubclass(thing, tuple) or hasattr(thing, "__dataclass_fields__")
         if thing not in (swdb.Collection, swdb.Database):
             yield name + signature(thing if is_value else thing.__init__)
-        for member, value in sorted(vars(thing).items()):
+        for member, value in sorted(members_of(thing).items()):
             value = getattr(value, "__func__", value)
             is_special = member.endswith("__") and member != "__init__" and not is_value
             if member.startswith("_") and not is_special:

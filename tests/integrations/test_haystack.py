@@ -1,5 +1,6 @@
 import asyncio
 import importlib
+import json
 import math
 import random
 import re
@@ -24,7 +25,12 @@ from haystack.errors import FilterError
 from haystack.testing import document_store as suites
 from haystack.utils.filters import document_matches_filter
 
-from swdb.integrations.haystack import SwdbDocumentStore, SwdbSparseEmbeddingRetriever
+from swdb.integrations.haystack import (
+    SwdbDocumentStore,
+    SwdbEmbeddingRetriever,
+    SwdbHybridRetriever,
+    SwdbSparseEmbeddingRetriever,
+)
 
 QUERY = SparseEmbedding([1], [1.0])
 
@@ -433,6 +439,124 @@ def test_a_store_serves_again_after_a_repair(store, db):
             file.write(b"X")
     assert db.repair() == {"default": ["lost"]}
     assert ids(store.filter_documents()) == ["kept"]
+
+
+@pytest.fixture
+def dense_store(db):
+    """Has 60 chunks of 12 sources, some of which lack one of the embeddings."""
+    store, numbers = SwdbDocumentStore(db.path, dense=4), np.random.default_rng(0)
+    documents = [
+        Document(
+            id=str(n),
+            meta={"source": n % 12, "tags": ["a"] if n % 5 == 0 else ["a", "b"]},
+            embedding=None if n % 7 == 0 else numbers.normal(size=4).astype(np.float32).tolist(),
+            sparse_embedding=None if n % 4 == 0 else SparseEmbedding([1], [numbers.random()]),
+        )
+        for n in range(60)
+    ]
+    store.write_documents(documents)
+    assert store.filter_documents() == documents
+    yield store
+    store.close()
+
+
+DENSE = [1.0, -2.0, 0.5, 0.0]
+# Each retriever, with the inputs of its run and the same query as arguments of `search`.
+RETRIEVERS = [
+    (SwdbSparseEmbeddingRetriever, {"query_sparse_embedding": QUERY}, {"query": QUERY}),
+    (SwdbEmbeddingRetriever, {"query_embedding": DENSE}, {"dense": DENSE}),
+    (
+        SwdbHybridRetriever,
+        {"query_embedding": DENSE, "query_sparse_embedding": QUERY},
+        {"query": QUERY, "dense": DENSE},
+    ),
+]
+
+
+@pytest.mark.parametrize(("kind", "inputs", "query"), RETRIEVERS)
+def test_a_saved_retriever_finds_what_the_collection_does(dense_store, db, kind, inputs, query):
+    mixing = {"alpha": 0.3} if kind is SwdbHybridRetriever else {}
+    options = {"top_k": 20, "recall": 1.0, "score_threshold": 0.5, "group_size": 2} | mixing
+    pipeline = Pipeline()
+    pipeline.add_component("r", kind(dense_store, group_by="meta.source", **options))
+    loaded = Pipeline.loads(pipeline.dumps(), allowed_modules=["swdb.integrations.haystack"])
+    inputs = inputs | {"filters": compare("meta.source", "<", 9)}
+    found = loaded.run(inputs)["r"]["documents"]
+    assert asyncio.run(loaded.run_async(inputs))["r"]["documents"] == found
+    loaded.close()
+    same = {"min_score": 0.5, "group_by": "source", "group_size": 2, "recall": 1.0} | mixing
+    hits = db["default"].search(k=20, where={"source": {"$lt": 9}}, **query, **same)
+    whole = {document.id: document for document in dense_store.filter_documents()}
+    assert found == [replace(whole[hit.id], score=hit.score) for hit in hits] != []
+
+
+@pytest.mark.parametrize(("kind", "inputs", "query"), RETRIEVERS[:2])
+@pytest.mark.parametrize("groups", [{}, {"group_by": "source", "group_size": 2}])
+def test_hits_that_haystack_rejects_are_replaced(dense_store, db, kind, inputs, query, groups):
+    retriever = kind(dense_store, top_k=5, recall=1.0, return_embedding=False, **groups)
+    found = retriever.run(**inputs, filters=compare("meta.tags", "==", ["a"]))["documents"]
+    hits = db["default"].search(k=5, where={"tags": {"$ne": "b"}}, recall=1.0, **query, **groups)
+    assert ids(found) == ids(hits)
+    assert len(found) >= 5
+    assert all(x.embedding is x.sparse_embedding is None for x in found)
+
+
+@pytest.mark.parametrize("meta", [{"n": 1}, {"n": None}, {"source": [1]}])
+def test_an_update_keeps_the_embeddings(dense_store, meta):
+    before = dense_store.filter_documents()
+    assert dense_store.update_by_filter({}, meta) == 60
+    assert dense_store.filter_documents() == [replace(x, meta=x.meta | meta) for x in before]
+    others = dense_store.filter_documents(compare("meta.source", "!=", 1))
+    assert len(others) == (60 if "source" in meta else 55)
+
+
+def test_settings_are_saved_and_an_update_encodes_a_searchable_field_again(db):
+    settings = {"encoder": "bm25:english", "searchable": ["title"], "dense": 2, "metric": "dot"}
+    build = swdb.BuildParams(buffer_rows=7)
+    saved = SwdbDocumentStore(db.path, build=build, **settings).to_dict()
+    db.drop("default")
+    store = SwdbDocumentStore.from_dict(json.loads(json.dumps(saved)))
+    assert db["default"].settings | settings | {"build": build} == db["default"].settings
+    store.write_documents([Document(id="a", content="sea"), Document(id="b", embedding=[1, 0])])
+    store.update_by_filter(compare("id", "==", "a"), {"title": "Tides"})
+    retriever = SwdbHybridRetriever(store, alpha=0.25, fusion="rrf")
+    found = retriever.run(query="tide", query_embedding=[1.0, 1.0])["documents"]
+    assert {x.id: x.score for x in found} == pytest.approx({"a": 1.5 / 61, "b": 0.5 / 61})
+    store.close()
+
+
+def test_an_embedding_that_the_release_kept_in_the_metadata_comes_back(db):
+    parts = [None, np.array([0.1, 0.2]).tobytes(), None, None]
+    notes = {"_haystack": {"tangled": [], "dates": [], "parts": [parts]}}
+    db.collection().add("a", metadata=notes)
+    db["default"].alter(dense=2)
+    store = SwdbDocumentStore(db.path)
+    assert store.filter_documents() == [Document(id="a", embedding=[0.1, 0.2])]
+    store.write_documents(store.filter_documents(), DuplicatePolicy.OVERWRITE)
+    assert "parts" not in db["default"]["a"].metadata["_haystack"]
+    assert ids(SwdbEmbeddingRetriever(store).run([1.0, 1.0])["documents"]) == ["a"]
+    store.close()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: x.write_documents([Document(), Document(id="b", embedding=[1])]), "'b'.*has 1"),
+        (lambda x: SwdbEmbeddingRetriever(x).run(None), "not None"),
+        (lambda x: SwdbEmbeddingRetriever(x).run([1.0]), "has 1 value"),
+        (lambda x: SwdbEmbeddingRetriever(x, group_by="content"), "field of meta"),
+        (lambda x: SwdbEmbeddingRetriever(x, group_size=2), "needs group_by"),
+        (lambda x: SwdbEmbeddingRetriever(x, score_threshold="high"), "must be a number"),
+        (lambda x: SwdbHybridRetriever(x, alpha=2), "alpha"),
+        (lambda x: SwdbHybridRetriever(x, fusion="sum"), "fusion"),
+        (lambda x: SwdbHybridRetriever(x).run(DENSE), "either"),
+        (lambda x: SwdbEmbeddingRetriever(SwdbDocumentStore(x._path, "b")).run(DENSE), "dense=384"),
+    ],
+)
+def test_bad_dense_input_is_refused(dense_store, call, message):
+    with pytest.raises(swdb.InputError, match=message):
+        call(dense_store)
+    assert dense_store.count_documents() == 60
 
 
 def test_a_readonly_store_stays_so_when_saved(db):

@@ -1,10 +1,19 @@
-"""A document store and a retriever for Haystack. They need the `haystack` extra."""
+"""A document store and retrievers for Haystack. They need the `haystack` extra."""
 
 from swdb.extras import require
 
 require("haystack", "haystack", "swdb.integrations.haystack")
 
-from swdb.integrations.haystack.retrievers import SwdbSparseEmbeddingRetriever  # noqa: E402
+from swdb.integrations.haystack.retrievers import (  # noqa: E402
+    SwdbEmbeddingRetriever,
+    SwdbHybridRetriever,
+    SwdbSparseEmbeddingRetriever,
+)
 from swdb.integrations.haystack.store import SwdbDocumentStore  # noqa: E402
 
-__all__ = ["SwdbDocumentStore", "SwdbSparseEmbeddingRetriever"]
+__all__ = [
+    "SwdbDocumentStore",
+    "SwdbEmbeddingRetriever",
+    "SwdbHybridRetriever",
+    "SwdbSparseEmbeddingRetriever",
+]

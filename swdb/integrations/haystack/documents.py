@@ -1,14 +1,16 @@
 """Converts between Haystack's documents and swdb's records.
 
 A document is stored as a record with the same id. Its content is the record's text, its sparse
-embedding is the vector, and its meta is the metadata. The metadata has one more key, `_haystack`,
-which holds a dict with these keys:
+embedding is the vector, and its meta is the metadata. Its embedding is the record's dense vector,
+if the collection has those. The metadata has one more key, `_haystack`, which holds a dict with
+these keys:
 
     tangled  The keys of meta that lead to a list, or to a key with a dot in it. These fields are
              ambiguous: swdb's filters match more in them than Haystack's do.
     dates    The paths of the strings that start with an ISO date. Such strings sort by day.
     parts    `[[score, dense embedding, blob, exact copy of the sparse embedding]]`. This key is
-             absent if all four are None.
+             absent if all four are None. The dense embedding is only kept here if the
+             collection has no dense vectors.
 """
 
 import re
@@ -30,25 +32,30 @@ AMBIGUOUS_KEYS: Final = f"{RESERVED}.tangled"
 DATE_PATHS: Final = f"{RESERVED}.dates"
 
 
-def to_records(documents: list[Document]) -> list[swdb.Record]:
-    """Converts documents to records, or raises `InputError` for the first malformed one."""
+def to_records(documents: list[Document], has_dense: bool) -> list[swdb.Record]:
+    """Converts documents to records, or raises `InputError` for the first malformed one.
+
+    If the collection has dense vectors, the caller must store the embeddings as those.
+    """
     for document in documents:
         _check_meta(document.meta, f"the meta of document {document.id!r}")
     # What is noted under the reserved key must describe the meta as it will be stored.
     metas = as_stored_metadata([x.id for x in documents], [x.meta for x in documents])
-    return [_to_record(document, meta) for document, meta in zip(documents, metas, strict=True)]
+    return [_to_record(x, meta, has_dense) for x, meta in zip(documents, metas, strict=True)]
 
 
 def to_document(record: swdb.Record) -> Document:
     """Converts any record to a document, including a record that was written through swdb."""
-    score, dense, blob, exact_copy = _parts(record)
+    score, packed, blob, exact_copy = _parts(record)
+    has_packed = record.dense is None and packed is not None
+    dense = np.frombuffer(packed, "<f8") if has_packed else record.dense
     return Document(
         id=str(record.id),
         content=record.text,
         blob=None if blob is None else ByteStream(*blob),
         meta={key: value for key, value in (record.metadata or {}).items() if key != RESERVED},
         score=score,
-        embedding=None if dense is None else np.frombuffer(dense, "<f8").tolist(),
+        embedding=None if dense is None else dense.tolist(),
         sparse_embedding=_to_sparse(record.vector, exact_copy),
     )
 
@@ -64,6 +71,11 @@ def with_meta(record: swdb.Record, meta: dict[str, Any]) -> swdb.Record:
     return record._replace(metadata=_to_metadata(meta, _parts(record)))
 
 
+def notes_of(record: swdb.Record) -> object:
+    """Returns what the record's metadata holds under the reserved key."""
+    return (record.metadata or {}).get(RESERVED)
+
+
 def day_of(value: object) -> date | None:
     """Returns the day of a date, of a datetime, or of a string that starts with an ISO date."""
     if isinstance(value, date):
@@ -74,7 +86,7 @@ def day_of(value: object) -> date | None:
     return None
 
 
-def _to_record(document: Document, meta: dict[str, Any]) -> swdb.Record:
+def _to_record(document: Document, meta: dict[str, Any], has_dense: bool) -> swdb.Record:
     name, blob, sparse = f"document {document.id!r}", document.blob, document.sparse_embedding
     try:
         vector = {} if sparse is None else dict(zip(sparse.indices, sparse.values, strict=True))
@@ -82,7 +94,7 @@ def _to_record(document: Document, meta: dict[str, Any]) -> swdb.Record:
             raise ValueError("an index is listed twice")
         parts = [
             document.score,
-            None if document.embedding is None else _pack(document.embedding, "<f8"),
+            None if has_dense or document.embedding is None else _pack(document.embedding, "<f8"),
             None if blob is None else [blob.data, blob.meta, blob.mime_type],
             None if sparse is None else _exact_copy(sparse),
         ]

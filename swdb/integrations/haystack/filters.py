@@ -17,6 +17,7 @@ from haystack import Document
 from haystack.errors import FilterError
 from haystack.utils.filters import document_matches_filter
 
+import swdb
 from swdb.integrations.haystack.documents import AMBIGUOUS_KEYS, DATE_PATHS, RESERVED, day_of
 from swdb.integrations.values import as_stored, spellings
 
@@ -48,6 +49,15 @@ class Filter:
 
     def matches(self, document: Document) -> bool:
         return _matches(self.condition, document)
+
+
+def group_field(field: object) -> str:
+    """Returns swdb's name for a field of meta, which may be written with or without "meta."."""
+    if not isinstance(field, str) or (path := _path(field)) in (None, "$id"):
+        raise swdb.InputError(
+            f"group_by must name a field of meta, such as 'meta.source_id', not {field!r}"
+        )
+    return str(path)
 
 
 def _with_stored_values(condition: Any) -> Any:

@@ -1,25 +1,26 @@
 """The document store, which keeps Haystack's documents in a collection."""
 
 import asyncio
-import dataclasses
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any, Final, Self
+from dataclasses import asdict
+from typing import Any, Self
 
 from haystack import Document, default_from_dict, default_to_dict
-from haystack.dataclasses import SparseEmbedding
 from haystack.document_stores.errors import DuplicateDocumentError
 from haystack.document_stores.types import DuplicatePolicy
 from haystack.errors import FilterError
 
 import swdb
-from swdb.integrations.haystack.documents import checked_changes, to_document, to_records, with_meta
+from swdb.integrations.haystack.documents import (
+    checked_changes,
+    notes_of,
+    to_document,
+    to_records,
+    with_meta,
+)
 from swdb.integrations.haystack.filters import Filter
 from swdb.integrations.values import spellings
-
-# When Haystack rejects some hits, the next search asks for this many times more. A larger factor
-# means fewer searches, but more hits that are never used.
-_WIDENING: Final = 4
 
 
 class SwdbDocumentStore:
@@ -27,34 +28,48 @@ class SwdbDocumentStore:
 
     Args:
         path: the database's directory, which is created if it is missing.
-        collection: the collection's name. A missing one is created with the default settings.
+        collection: the collection's name. A missing one is created.
         readonly: if True, the store refuses writes and creates nothing.
+        settings: the collection's settings, as for `Database.collection`. To search dense
+            embeddings, pass their size, such as `dense=384`.
     """
 
     # Saved pipelines name the class by this module, so it must stay the public one.
     __module__ = "swdb.integrations.haystack"
 
     def __init__(
-        self, path: str | os.PathLike[str], collection: str = "default", *, readonly: bool = False
+        self,
+        path: str | os.PathLike[str],
+        collection: str = "default",
+        *,
+        readonly: bool = False,
+        **settings: Any,
     ) -> None:
         if path is None:
             raise swdb.InputError("a document store needs the path of a directory, not None")
         database = swdb.open(path, readonly=readonly)
         self._path, self._name, self._readonly = database.path, collection, readonly
-        self._records: swdb.Collection | None = database.collection(collection)
+        self._records: swdb.Collection | None = database.collection(collection, **settings)
+        stored = self._records.settings
+        self._settings = {name: stored[name] for name in settings if settings[name] is not None}
 
     def __repr__(self) -> str:
         return f"SwdbDocumentStore({self._path!r}, {self._name!r}, readonly={self._readonly})"
 
     def to_dict(self) -> dict[str, Any]:
         """Describes the store for a saved pipeline, with the database's absolute path."""
+        settings = dict(self._settings)
+        if "build" in settings:
+            settings["build"] = asdict(settings["build"])
         return default_to_dict(
-            self, path=self._path, collection=self._name, readonly=self._readonly
+            self, path=self._path, collection=self._name, readonly=self._readonly, **settings
         )
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         """Opens the store that `to_dict` described."""
+        if build := (given := data.get("init_parameters", {})).get("build"):
+            data = data | {"init_parameters": given | {"build": swdb.BuildParams(**build)}}
         return default_from_dict(cls, data)
 
     def close(self) -> None:
@@ -84,23 +99,26 @@ class SwdbDocumentStore:
             raise swdb.InputError("documents must be a list of Haystack's Document objects")
         if not isinstance(policy, DuplicatePolicy):
             raise swdb.InputError(f"policy must be a DuplicatePolicy, not {policy!r}")
-        incoming = to_records(documents)
         records = self._open()
+        has_dense = records.settings["dense"] is not None
+        incoming = to_records(documents, has_dense)
         with records.database.transaction():
-            chosen, seen = [], set()
-            for record in incoming:
+            chosen, embeddings, seen = [], [], set()
+            for record, document in zip(incoming, documents, strict=True):
                 stored = next((id for id in spellings(record.id) if id in records), None)
-                if policy is DuplicatePolicy.OVERWRITE:
+                if policy is DuplicatePolicy.OVERWRITE or (
+                    stored is None and record.id not in seen
+                ):
                     chosen.append(record if stored is None else record._replace(id=stored))
-                elif stored is None and record.id not in seen:
-                    chosen.append(record)
+                    embeddings.append(document.embedding if has_dense else None)
                 elif policy is not DuplicatePolicy.SKIP:
                     raise DuplicateDocumentError(
                         f"there is already a document with the id {record.id!r}; "
                         "nothing was written"
                     )
                 seen.add(record.id)
-            return _upsert(records, chosen)
+            _upsert(records, chosen, embeddings)
+        return len(chosen)
 
     def delete_documents(self, document_ids: list[str]) -> None:
         """Deletes the documents with these ids. An id that is not stored is ignored."""
@@ -125,11 +143,19 @@ class SwdbDocumentStore:
         changes = checked_changes(meta)
         records = self._open()
         with records.database.transaction():
-            changed = [
-                with_meta(record, document.meta | changes)
-                for record, document in _matching(records, filters)
+            matches = list(_matching(records, filters))
+            records.update_many([record.id for record, _ in matches], metadata=changes)
+            # `update_many` removes a key whose value is None, and knows nothing of the notes.
+            has_none = any(value is None for value in changes.values())
+            stale = [
+                with_meta(records[record.id], merged)
+                for record, document in matches
+                if notes_of(with_meta(record, merged := document.meta | changes))
+                != notes_of(record)
+                or has_none
             ]
-            return _upsert(records, changed)
+            _upsert(records, stale, [record.dense for record in stale])
+        return len(matches)
 
     async def count_documents_async(self) -> int:
         """Runs `count_documents` on another thread."""
@@ -152,44 +178,23 @@ class SwdbDocumentStore:
     def _open(self) -> swdb.Collection:
         """Looks the collection up for each call, because a repair replaces it by a new one."""
         if (records := self._records) is None:
-            records = swdb.open(self._path, readonly=self._readonly).collection(self._name)
+            records = swdb.open(self._path, readonly=self._readonly).collection(
+                self._name, **self._settings
+            )
         else:
             records = records.database[self._name]
         self._records = records
         return records
 
-    def _search(
-        self, query: SparseEmbedding, top_k: int, wanted: Filter, recall: float
-    ) -> list[Document]:
-        """Searches for more and more hits, until Haystack accepts `top_k` or none are left."""
-        k = top_k
-        checked: dict[int | str, Document | None] = {}
-        records = self._open()
-        with records.database.snapshot():
-            while True:
-                hits = records.search(query, k, where=wanted.where, recall=recall, payload=False)
-                found = []
-                for hit in hits:
-                    if hit.id not in checked:
-                        document = to_document(records[hit.id])
-                        checked[hit.id] = document if wanted.matches(document) else None
-                    if (match := checked[hit.id]) is not None:
-                        found.append(dataclasses.replace(match, score=hit.score))
-                    if len(found) == top_k:
-                        return found
-                if len(hits) < k:
-                    return found
-                k *= _WIDENING
 
-
-def _upsert(records: swdb.Collection, written: list[swdb.Record]) -> int:
+def _upsert(records: swdb.Collection, written: list[swdb.Record], dense: list[Any]) -> None:
     records.upsert(
         [record.id for record in written],
         [record.vector or None for record in written],
         metadata=[record.metadata for record in written],
         texts=[record.text for record in written],
+        dense=dense if any(vector is not None for vector in dense) else None,
     )
-    return len(written)
 
 
 def _matching(
