@@ -1,7 +1,8 @@
-"""Conversions of ids and values that several adapters need."""
+"""Conversions of ids, values and counts that several adapters need."""
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 from uuid import UUID
@@ -29,6 +30,11 @@ def as_stored_metadata(ids: list[Any], metadata: list[dict[str, Any]]) -> list[d
     """Returns each record's metadata as swdb would give it back, or raises `InputError`."""
     stored = Chunk.of(ids, metadata=metadata).metadata or [None] * len(ids)
     return [fields or {} for fields in stored]
+
+
+def idf_of(records: int, counts: dict[Any, int]) -> dict[Any, float]:
+    """Returns each term's IDF from the number of records that have it, as `idf=True` does."""
+    return {x: math.log1p((records - n + 0.5) / (n + 0.5)) for x, n in counts.items()}
 
 
 def spellings(id: int | str) -> list[int | str]:

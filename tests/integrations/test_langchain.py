@@ -11,20 +11,12 @@ import swdb
 pytest.importorskip("langchain_tests")
 
 from langchain_core.documents import Document
-from langchain_core.embeddings import DeterministicFakeEmbedding
+from langchain_core.embeddings import DeterministicFakeEmbedding, Embeddings
 from langchain_core.indexing import InMemoryRecordManager, index
 from langchain_tests import integration_tests as suites
 
 from swdb.integrations.langchain import SwdbVectorStore
 
-# Each also has an async twin. `test_writes_show_in_searches` covers the rest of what they check.
-DENSE_ONLY = {
-    "test_add_documents": "expects a search for 'bar' to find 'foo'",
-    "test_deleting_documents": "expects a search for 'foo' to find 'bar'",
-    "test_deleting_bulk_documents": "expects a search for 'foo' to find 'baz'",
-    "test_add_documents_with_ids_is_idempotent": "expects a search for 'bar' to find 'foo'",
-    "test_add_documents_by_id_with_mutation": "expects a search for 'new foo' to find 'bar'",
-}
 TEXTS = ["tide tide tide", "tide and moon", "the tide turns late at night", "a wave breaks"]
 
 
@@ -54,11 +46,10 @@ def test_a_retriever_takes_langchains_own_options(store):
 
 
 class TestVectorStoreSuite(suites.VectorStoreIntegrationTests):
-    @pytest.fixture
-    def vectorstore(self, records, request):
-        if reason := DENSE_ONLY.get(request.node.name.removesuffix("_async")):
-            pytest.skip(f"{reason}, which shares no term with it")
-        return SwdbVectorStore(records)
+    @pytest.fixture(params=[None, "bm25:english"], ids=["dense", "hybrid"])
+    def vectorstore(self, db, request):
+        collection = db.collection(dense=6, encoder=request.param)
+        return SwdbVectorStore(collection, embedding=self.get_embeddings())
 
 
 class TestRetrieverSuite(suites.RetrieversIntegrationTests):
@@ -171,7 +162,11 @@ def test_without_a_collection_the_store_is_temporary():
         (lambda store: store.delete(["a"], where={"year": 1}), "'where' is not an option"),
         (lambda store: store.similarity_search("x", filters={}), "'filters' is not an option"),
         (lambda store: store.similarity_search("x", filter={"f": {"$no": 1}}), "not an operator"),
-        (lambda store: store.from_texts(["x"], DeterministicFakeEmbedding(size=2)), "be None"),
+        (lambda store: store.from_texts(["x"], "a model's name"), "LangChain's Embeddings"),
+        (lambda store: store.similarity_search_by_vector([1.0]), "no dense vectors"),
+        (lambda store: store.max_marginal_relevance_search("x", -1), "at least 0"),
+        (lambda store: store.max_marginal_relevance_search("x", lambda_mult=2), "from 0 to 1"),
+        (lambda store: store.max_marginal_relevance_search("x", fetchk=2), "not an option"),
         (lambda store: SwdbVectorStore("notes.swdb"), "must be an swdb.Collection"),
     ],
 )
@@ -212,7 +207,83 @@ def test_an_async_write_outlives_another_tasks_failed_transaction(db, records):
     assert list(records) == ["kept"]
 
 
-def test_a_collection_without_an_encoder_is_refused(db):
+class Compass(Embeddings):
+    """Points a text in the direction of its last word, which is an angle in degrees."""
+
+    def embed_query(self, text):
+        angle = np.radians(float(text.split()[-1]))
+        return [2 * np.cos(angle), 2 * np.sin(angle)]
+
+    def embed_documents(self, texts):
+        return list(map(self.embed_query, texts))
+
+
+def compass_store(db, **settings):
+    texts, collection = ["wave 10", "wave 12", "tide -40", "tide 180"], db.collection(**settings)
+    metadatas = [{"word": text.split()[0]} for text in texts]
+    return SwdbVectorStore.from_texts(
+        texts, Compass(), metadatas, ids=list("abcd"), collection=collection
+    )
+
+
+def test_a_store_with_an_embedding_and_an_encoder_searches_by_both(db):
+    store = compass_store(db, dense=2, encoder="bm25:english")
+    assert ids(store.similarity_search("tide 0", alpha=1)) == list("abcd")
+    assert ids(store.similarity_search("tide 0", alpha=0.6)) == list("cabd")
+    assert ids(store.similarity_search("tide 0", alpha=1, group_by="word", offset=1)) == ["c"]
+    assert ids(store.similarity_search_by_vector([-1, 0], 2, filter={"word": "wave"})) == ["b", "a"]
+    assert store.as_retriever().tags == ["SwdbVectorStore", "Compass"]
+    with pytest.raises(swdb.InputError, match=r"'e'.*NaN"):
+        store.add_texts(["wave 5", "wave nan"], ids=["a", "e"])
+    assert store.get_by_ids(["a", "e"])[0].page_content == "wave 10"
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "expected"),
+    [
+        ({}, {}, [1, 0]),
+        ({"metric": "dot"}, {}, [0.9, 0.1]),
+        ({"encoder": "bm25:english"}, {"alpha": 0.75}, [1, 0]),
+        ({"encoder": "bm25:english"}, {"fusion": "rrf"}, [1, 0.5 * 61 / 63]),
+    ],
+)
+def test_relevance_is_from_0_to_1_in_every_kind_of_search(db, settings, options, expected):
+    store = compass_store(db, dense=2, **settings)
+    store.add_texts(["moon 0"], ids=["a"])
+    store.delete(["b"])
+    found = store.similarity_search_with_relevance_scores("moon 0", **options)
+    assert [found[0][1], found[-1][1]] == pytest.approx(expected, abs=1e-6)
+    assert asyncio.run(store.asimilarity_search_with_relevance_scores("moon 0", **options)) == found
+
+
+def test_marginal_relevance_passes_over_a_near_copy(db):
+    store = compass_store(db, dense=2, encoder="bm25:english")
+    db["default"].add("no dense", texts="0")
+    retriever = store.as_retriever(search_type="mmr", search_kwargs={"k": 2, "lambda_mult": 0.6})
+    assert ids(retriever.invoke("0")) == ids(asyncio.run(retriever.ainvoke("0"))) == ["a", "c"]
+    assert ids(retriever.invoke("0", lambda_mult=1)) == ["a", "b"]
+    assert ids(retriever.invoke("0", filter={"word": "tide"})) == ["c", "d"]
+    assert len(retriever.invoke("0", k=9, fetch_k=2)) == 5
+    assert ids(store.max_marginal_relevance_search_by_vector([1, 0], 2, fetch_k=3)) == ["a", "c"]
+    assert ids(store.max_marginal_relevance_search_by_vector([1, 0], 2, fetch_k=2)) == ["a", "b"]
+
+
+def test_marginal_relevance_compares_sparse_vectors_without_an_embedding(records):
+    store = SwdbVectorStore(records)
+    store.add_texts(["tide moon", "tide moon", "tide sun wind", "sea"], ids=list("abcd"))
+    assert ids(store.similarity_search("tide", 2)) == ["a", "b"]
+    assert ids(store.max_marginal_relevance_search("tide", 2)) == ["a", "c"]
+    assert store.max_marginal_relevance_search("") == []
+
+
+def test_a_temporary_store_takes_its_size_from_the_embedding():
+    store = SwdbVectorStore.from_texts(["tide", "wave"], DeterministicFakeEmbedding(size=3))
+    assert [x.page_content for x in store.similarity_search("wave")] == ["wave", "tide"]
+
+
+def test_a_collection_that_does_not_fit_the_store_is_refused(db):
+    with pytest.raises(swdb.InputError, match="has no dense vectors"):
+        SwdbVectorStore(db.collection("sparse", encoder="bm25"), embedding=Compass())
     with pytest.raises(swdb.InputError, match="has no encoder"):
         SwdbVectorStore(db.collection())
 
