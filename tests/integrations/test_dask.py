@@ -9,6 +9,7 @@ import threading
 import time
 import uuid
 from datetime import date, datetime
+from multiprocessing import forkserver
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from model import random_vectors
 
 import swdb
 import swdb.formats
+from swdb.cli.generated import generate
 
 distributed = pytest.importorskip("distributed")
 
@@ -34,11 +36,27 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
+def fork_server():
+    """Imports the large libraries once, instead of in each worker and again after each kill.
+
+    It is a server of its own, because the trials expect the default one to have few imports.
+    """
+    server = forkserver.ForkServer()
+    server.set_forkserver_preload(["distributed", "dask.bag", "dask.dataframe", "pytest"])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(forkserver, "connect_to_new_process", server.connect_to_new_process)
+        patch.setattr(forkserver, "set_forkserver_preload", lambda names: None)
+        yield
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory, fork_server):
     settings = {
         "temporary-directory": str(tmp_path_factory.mktemp("dask")),
         # A local cluster gives a worker up if it is absent this long after it was first lost.
         "distributed.deploy.lost-worker-timeout": "1h",
+        "distributed.worker.multiprocessing-method": "forkserver",
+        "distributed.worker.profile.enabled": False,
     }
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with (
@@ -70,13 +88,12 @@ def stored(paths):
 
 def assert_same_hits(found, expected):
     """Records whose scores are equal may come in either order."""
-    assert [hit.score for hit in found] == pytest.approx([x.score for x in expected], abs=1e-5)
-    for hit, other in zip(found, expected, strict=True):
-        if (
-            sum(x.score == pytest.approx(hit.score) for x in expected) == 1
-            and other != expected[-1]
-        ):
-            assert hit._replace(score=0) == other._replace(score=0)
+    assert len(found) == len(expected)
+    scores = np.array([hit.score for hit in expected])
+    assert np.allclose([hit.score for hit in found], scores, rtol=0, atol=1e-5)
+    is_alone = np.isclose(scores[:, None], scores, rtol=1e-6, atol=1e-12).sum(axis=1) == 1
+    for place in np.flatnonzero(is_alone[:-1]):
+        assert repr(found[place]._replace(score=0)) == repr(expected[place]._replace(score=0))
 
 
 def address_of(client, name):
@@ -115,13 +132,116 @@ def test_exact_search_gives_the_hits_of_one_collection(client, paths, db, settin
                 x.search_batch(queries, k, where=where, recall=1.0) for x in (sharded, single)
             )
             for hits, best in zip(found, expected, strict=True):
-                assert_same_hits(hits[:40], best[:40])
-                assert len(hits) == len(best)
+                assert_same_hits(hits, best)
     assert stored(paths) == {record.id: record for record in single.scan()}
     stats = sharded.stats()
     assert stats["records"] == len(single)
     assert all(shard["records"] > 0.2 * len(single) for shard in stats["shards"].values())
     assert "wave" in {segment["kind"] for segment in stats["segments"]}
+
+
+def mixed_records(seed, count, signed):
+    """The arguments of `add` for records that have either vector, both or none."""
+    chance, numbers = random.Random(seed), np.random.default_rng(seed)
+    vectors = random_vectors(seed, count, vocabulary=40, terms=4, signed=signed)
+    # The first shard's dense vectors are the longest, so that each shard has another scale.
+    dense = [numbers.normal(size=6) * (3 - place_of(id, 3)) ** 2 for id in range(count)]
+    values = [1, 1.0, True, None, [], [2, 3], [3, 2, 2], 2, [2], {"$x": 1}, float("nan")]
+    values += [
+        [None],
+        [2, [3]],
+        date(2024, 1, 1),
+        datetime(2024, 1, 1),
+        *map(str, range(count // 8)),
+    ]
+    return {
+        "ids": range(count),
+        "vectors": [vector if chance.random() < 0.8 else None for vector in vectors],
+        "dense": [vector if chance.random() < 0.7 else None for vector in dense],
+        "metadata": [{"lot": n % 10, "in": {"doc": chance.choice(values)}} for n in range(count)],
+        "texts": list(map(str, range(count))),
+    }
+
+
+def assert_same_searches(sharded, single, queries, dense, **options):
+    found, expected = (
+        x.search_batch(queries, dense=dense, recall=1.0, **options) for x in (sharded, single)
+    )
+    assert any(expected), options
+    for hits, best in zip(found, expected, strict=True):
+        assert_same_hits(hits, best)
+
+
+@pytest.mark.parametrize("settings", [{"idf": True}, {"metric": "dot"}], ids=str)
+def test_hybrid_searches_groups_and_pages_are_those_of_one_collection(client, paths, db, settings):
+    signed, settings = "metric" in settings, settings | {"dense": 6}
+    sharded, single = ShardedCollection(client, paths, **settings), db.collection(**settings)
+    for collection in (sharded, single):
+        collection.add(**mixed_records(1, 150, signed))
+        collection.delete(range(0, 150, 13))
+    # The batch has hybrid queries, one that shares no term, a dense one and a sparse one.
+    queries = [*random_vectors(2, 3, vocabulary=40, terms=4, signed=signed), {99: 1}, None, {0: 1}]
+    dense = [*np.random.default_rng(2).normal(size=(5, 6)), None]
+    groups = {"group_by": "in.doc", "group_size": 3}
+    for options in [
+        {},
+        {"k": 1000, "payload": False},
+        {"k": 4, "offset": 7, "where": {"lot": {"$lt": 4}}},
+        {"k": 100, "group_by": "in.doc"},
+        {"k": 12, "offset": 2, "min_score": 0.3, **groups},
+        {"k": 20, "fusion": "rrf"},
+        {"alpha": 0},
+    ]:
+        assert_same_searches(sharded, single, queries, dense, **options)
+    for options in [{"alpha": 1}, {"alpha": 0.1}, {"alpha": 0.03, "k": 5, **groups}]:
+        assert_same_searches(sharded, single, queries[:5], dense[:5], **options)
+    assert_same_searches(sharded, single, None, np.array(dense[:5]), min_score=0.5)
+    assert_same_hits(*(x.search(queries[0], dense=dense[0], recall=1) for x in (sharded, single)))
+
+
+def test_fused_ranks_go_past_the_first_thousand_as_in_one_collection(client, paths, db):
+    sharded, single = ShardedCollection(client, paths, dense=6), db.collection(dense=6)
+    for collection in (sharded, single):
+        collection.add(**mixed_records(3, 1800, signed=False))
+    queries, dense = [dict.fromkeys(range(20), 1.0)], np.ones((1, 6))
+    for options in [{"k": 600, "offset": 900}, {"k": 8, "group_by": "in.doc", "group_size": 9}]:
+        assert_same_searches(sharded, single, queries, dense, fusion="rrf", alpha=0.3137, **options)
+
+
+def test_updates_counts_and_neighbors_are_those_of_one_collection(client, paths, db):
+    sharded, single = ShardedCollection(client, paths, dense=6), db.collection(dense=6)
+    for collection in (sharded, single):
+        collection.add(**mixed_records(4, 100, signed=False))
+        assert collection.update_many([*range(30), "absent"], metadata={"lot": "low"}) == 30
+        assert collection.update_many(where={"lot": 7}, metadata={"lot": None}) == 7
+    assert sharded.count_by("lot") == single.count_by("lot")
+    assert list(sharded.count_by("in.doc").values()) == list(single.count_by("in.doc").values())
+    assert sharded.count_by("lot", {"$id": {"$lt": 31}}) == {"low": 30, 0: 1}
+    id = next(record.id for record in single.scan() if len(record.vector) > 3)
+    options = {"where": {"lot": "low"}, "recall": 1.0, "payload": False}
+    assert_same_hits(sharded.neighbors(id, 5, **options), single.neighbors(id, 5, **options))
+    with pytest.raises(swdb.NotFoundError, match="absent"):
+        sharded.neighbors("absent")
+    assert sharded.stats()["dense"] == pytest.approx(single.stats()["dense"])
+
+
+def test_dense_vectors_are_written_retried_and_refused_like_other_parts(client, paths):
+    sharded, dense = ShardedCollection(client, paths, dense=2), [[1.0, n] for n in range(30)]
+    sharded.add(range(20), dense=dense[:20])
+    records = [sharded.get(3), {"id": 20, "dense": dense[20]}, {"id": 21}]
+    sharded.add(dask.bag.from_sequence(records, npartitions=1))
+    for last, message in [([1.0], "record 59.*1 values"), ([0, 0], "record 59.*zeros")]:
+        with pytest.raises(swdb.InputError, match=message):
+            sharded.add(range(30, 60), dense=[*dense[:29], last])
+    with pytest.raises(swdb.DuplicateIdError, match="record 3 exists and differs"):
+        sharded.add(3, dense=[1.0, 4.0])
+    for options in [{"alpha": 2}, {"k": -1}, {"offset": 0.5}, {"fusion": "x"}, {"group_size": 2}]:
+        with pytest.raises(swdb.InputError):
+            sharded.search({1: 1.0}, dense=[1, 1], **options)
+    found = {
+        id: x.dense if x.dense is None else x.dense.tolist() for id, x in stored(paths).items()
+    }
+    assert found == dict(enumerate([*dense[:21], None]))
 
 
 def test_texts_are_scored_with_the_idf_of_all_shards(client, paths, db):
@@ -138,15 +258,15 @@ def test_texts_are_scored_with_the_idf_of_all_shards(client, paths, db):
         assert {x.id: x.score for x in found} == pytest.approx({x.id: x.score for x in expected})
 
 
-def test_matrices_and_search_options_reach_the_shards(client, paths, corpus):
-    docs, queries = corpus
+def test_matrices_and_search_options_reach_the_shards(client, paths):
+    docs, queries = generate(600, 30, seed=1)
     sharded = ShardedCollection(client, paths)
-    sharded.add(np.arange(3000), docs[:3000], texts=["text"] * 3000)
+    sharded.add(np.arange(600), docs, texts=["text"] * 600)
     shares = []
     sharded.optimize(progress=shares.append)
     assert shares[-1] == 1
     found = sharded.search_batch(queries, 5, params=swdb.SearchParams(), payload=False, threads=1)
-    best = np.sort((queries @ docs[:3000].T).toarray())[:, ::-1][:, :5]
+    best = np.sort((queries @ docs.T).toarray())[:, ::-1][:, :5]
     assert np.array([[hit.score for hit in hits] for hits in found]) == pytest.approx(best, 1e-5)
     assert found[0][0].text is None
     assert sharded.search(queries[[0]], 0) == []
@@ -436,9 +556,10 @@ def test_killed_workers_lose_no_acknowledged_write(client, paths, wait_for):
     assert sharded.search(vectors[0], 1)[0].score >= sum(x * x for x in vectors[0].values()) - 1e-5
 
 
-def test_the_example_runs(tmp_path):
+def test_the_example_runs(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/dask.md").read_text()
     (tmp_path / "example.py").write_text(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     assert b"note-7" in done.stdout

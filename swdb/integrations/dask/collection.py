@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,7 +15,16 @@ from distributed import Client
 
 import swdb
 from swdb.formats import Chunk
-from swdb.integrations.dask import ingesting, layout, routing, searching, serving
+from swdb.integrations.dask import (
+    groups,
+    ingesting,
+    layout,
+    ranking,
+    routing,
+    scoring,
+    searching,
+    serving,
+)
 from swdb.integrations.dask.calls import Workers
 from swdb.integrations.dask.layout import Shard
 
@@ -73,29 +83,48 @@ class ShardedCollection:
         self._workers.closed = True
 
     def add(
-        self, ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None
+        self,
+        ids: Any,
+        vectors: Any = None,
+        *,
+        metadata: Any = None,
+        texts: Any = None,
+        dense: Any = None,
     ) -> None:
         """Stores new records. One that is already stored unchanged is skipped, so a retry is safe.
 
-        Instead of the four arguments, you can pass a Dask DataFrame, or a Bag of dicts, `Record`s
-        or `Chunk`s. The columns or keys are `id`, and any of `vector`, `metadata` and `text`.
+        Instead of these arguments, you can pass a Dask DataFrame, or a Bag of dicts, `Record`s
+        or `Chunk`s. The columns or keys are `id`, and any of `vector`, `metadata`, `text` and
+        `dense`.
         """
-        self._put(serving.add, ids, vectors, metadata, texts)
+        self._put(serving.add, ids, vectors, metadata, texts, dense)
 
     def upsert(
-        self, ids: Any, vectors: Any = None, *, metadata: Any = None, texts: Any = None
+        self,
+        ids: Any,
+        vectors: Any = None,
+        *,
+        metadata: Any = None,
+        texts: Any = None,
+        dense: Any = None,
     ) -> None:
         """Works like `add`, but replaces existing records. If an id is repeated, the last wins."""
-        self._put(serving.upsert, ids, vectors, metadata, texts)
+        self._put(serving.upsert, ids, vectors, metadata, texts, dense)
 
     def delete(self, ids: _Id | Iterable[_Id] | None = None, *, where: _Where | None = None) -> int:
         """Deletes the records that match `ids`, `where` or both, and returns their number."""
-        delete = partial(swdb.Collection.delete, where=where)
-        if ids is None:
-            return sum(self._write(dict.fromkeys(self._shards, delete)))
-        parts = self._by_shard(routing.split(Chunk.of(ids), len(self._shards)))
-        calls = {shard: partial(delete, ids=part.ids) for shard, part in parts.items()}
-        return sum(self._write(calls or {self._shards[0]: partial(delete, ids=[])}))
+        return self._change(partial(swdb.Collection.delete, where=where), ids)
+
+    def update_many(
+        self,
+        ids: _Id | Iterable[_Id] | None = None,
+        *,
+        where: _Where | None = None,
+        metadata: Mapping[str, Any] | None,
+    ) -> int:
+        """Merges metadata into the records that match `ids`, `where` or both, and counts them."""
+        update = partial(swdb.Collection.update_many, where=where, metadata=metadata)
+        return self._change(update, ids)
 
     def get(self, id: _Id) -> swdb.Record | None:
         """Returns the record with this id, or None. Only that record's shard must be available."""
@@ -109,25 +138,51 @@ class ShardedCollection:
         """Returns the number of records, or the number that pass a filter."""
         return sum(self._each(partial(swdb.Collection.count, where=where)))
 
+    def count_by(self, field: str, where: _Where | None = None) -> dict[Any, int]:
+        """Returns the number of records that have each value of a field, largest first."""
+        return groups.add_counts(
+            self._each(partial(swdb.Collection.count_by, field=field, where=where))
+        )
+
     def search(
         self,
-        query: Any,
+        query: Any = None,
         k: int = 10,
         *,
         where: _Where | None = None,
         recall: float = 0.95,
         params: swdb.SearchParams | None = None,
         payload: bool = True,
+        dense: Any = None,
+        alpha: float | None = None,
+        fusion: str = "scores",
+        offset: int | None = None,
+        min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
     ) -> list[swdb.Hit]:
         """Returns the k best records of all shards. If scores tie, the earlier shard's is first."""
-        if query is None:
-            raise swdb.InputError("the query must be a vector or a text, not None")
-        options: dict[str, Any] = {"where": where, "recall": recall, "params": params}
-        return self.search_batch([query], k, payload=payload, **options)[0]
+        if query is None and dense is None:
+            raise swdb.InputError("the query must be a vector or a text, unless you pass dense")
+        return self.search_batch(
+            None if query is None else [query],
+            k,
+            where=where,
+            recall=recall,
+            params=params,
+            payload=payload,
+            dense=None if dense is None else [dense],
+            alpha=alpha,
+            fusion=fusion,
+            offset=offset,
+            min_score=min_score,
+            group_by=group_by,
+            group_size=group_size,
+        )[0]
 
     def search_batch(
         self,
-        queries: Any,
+        queries: Any = None,
         k: int = 10,
         *,
         threads: int | None = None,
@@ -135,24 +190,65 @@ class ShardedCollection:
         recall: float = 0.95,
         params: swdb.SearchParams | None = None,
         payload: bool = True,
+        dense: Any = None,
+        alpha: float | None = None,
+        fusion: str = "scores",
+        offset: int | None = None,
+        min_score: float | None = None,
+        group_by: str | None = None,
+        group_size: int = 1,
     ) -> list[list[swdb.Hit]]:
-        """Searches for all the queries in one round trip. Each worker uses `threads` threads."""
-        queries = list(queries) if isinstance(queries, Iterator) else queries
-        options = {
-            "k": k,
+        """Searches for all the queries together. Each worker uses `threads` threads."""
+        queries, dense = (list(x) if isinstance(x, Iterator) else x for x in (queries, dense))
+        options: dict[str, Any] = {
             "threads": threads,
             "where": where,
             "recall": recall,
             "params": params,
             "payload": payload,
+            "dense": dense,
+            "alpha": alpha,
+            "fusion": fusion,
+            "offset": offset,
+            "min_score": min_score,
+            "group_by": group_by,
+            "group_size": group_size,
         }
-        weights = None
-        if self._settings["idf"]:
-            sizes, counts = zip(*self._each(partial(searching.frequencies, queries)), strict=True)
-            totals = {term: sum(count[term] for count in counts) for term in counts[0]}
-            weights = searching.idf_of(sum(sizes), totals)
-        search = partial(searching.search, queries, options, weights)
-        return searching.merge(self._each(search), k)
+        has_idf = self._settings["idf"] and queries is not None
+        may_be_hybrid = queries is not None and (
+            dense is not None or isinstance(self._settings["dense"], str)
+        )
+        if not may_be_hybrid and group_by is None and offset is None:
+            counts = self._each(partial(searching.frequencies, queries)) if has_idf else None
+            idf = None if counts is None else searching.overall_idf(counts)
+            found = self._each(partial(searching.search, queries, options | {"k": k}, idf))
+            return searching.merge(found, k)
+        (vectors,) = self._use({self._shards[0]: partial(scoring.vectors_of, queries, k, options)})
+        effort = {"recall": recall, "params": params} if offset is None else {"recall": 1.0}
+        lowest = -math.inf if min_score is None else min_score
+        request = ranking.Request(
+            int(k), int(offset or 0), group_size, lowest, alpha, fusion, payload, has_idf
+        )
+        searches = [
+            ranking.search(scoring.Query(sparse, vector, where, effort, group_by), request)
+            for sparse, vector in vectors
+        ]
+        return ranking.run_together(self._each, searches, threads)
+
+    def neighbors(
+        self,
+        id: _Id,
+        k: int = 10,
+        *,
+        where: _Where | None = None,
+        recall: float = 0.95,
+        payload: bool = True,
+    ) -> list[swdb.Hit]:
+        """Searches all shards with this record's vector, and leaves the record itself out."""
+        if (record := self.get(id)) is None:
+            raise swdb.NotFoundError(f"there is no record {id!r}")
+        others = {"$and": [{} if where is None else where, {"$id": {"$ne": record.id}}]}
+        return self.search(record.vector, k, where=others, recall=recall, payload=payload)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
         """Optimizes all shards at once. `progress` is called with the share that has finished."""
@@ -167,7 +263,7 @@ class ShardedCollection:
         sizes: Counter[str] = Counter()
         for shard in each:
             sizes.update(shard["bytes"])
-        return {
+        totals = {
             "records": sum(shard["records"] for shard in each),
             "deleted": sum(shard["deleted"] for shard in each),
             "settings": each[0]["settings"],
@@ -176,6 +272,10 @@ class ShardedCollection:
             "segments": [segment for shard in each for segment in shard["segments"]],
             "shards": dict(zip(self._shards[0].workers, each, strict=True)),
         }
+        if dense := [shard["dense"] for shard in each if "dense" in shard]:
+            records, longest = sum(x["records"] for x in dense), max(x["longest"] for x in dense)
+            totals["dense"] = dense[0] | {"records": records, "longest": longest}
+        return totals
 
     def _join(self, settings: dict[str, Any]) -> None:
         """Creates the shards on first use, and verifies that they belong together.
@@ -194,19 +294,33 @@ class ShardedCollection:
         if not all(x and x["ready"] for x in memberships):
             run(dict.fromkeys(self._shards, layout.make_ready))
 
+    def _change(self, change: Callable[..., int], ids: _Id | Iterable[_Id] | None) -> int:
+        """Calls a function on the shards that have these ids, or else on all of them."""
+        if ids is None:
+            return sum(self._write(dict.fromkeys(self._shards, change)))
+        parts = self._by_shard(routing.split(Chunk.of(ids), len(self._shards)))
+        calls = {shard: partial(change, ids=part.ids) for shard, part in parts.items()}
+        return sum(self._write(calls or {self._shards[0]: partial(change, ids=[])}))
+
     def _put(
-        self, write: ingesting.Write, ids: Any, vectors: Any, metadata: Any, texts: Any
+        self,
+        write: ingesting.Write,
+        ids: Any,
+        vectors: Any,
+        metadata: Any,
+        texts: Any,
+        dense: Any = None,
     ) -> None:
         is_add, has_encoder = write is serving.add, self._settings["encoder"] is not None
         if ingesting.is_distributed(ids):
-            if not (vectors is metadata is texts is None):
-                raise swdb.InputError("pass a Dask collection without vectors, metadata or texts")
+            if not (vectors is metadata is texts is dense is None):
+                raise swdb.InputError("pass a Dask collection without any other argument")
             partitions = ingesting.partitions_of(ids)
             kind = partial(ingesting.term_kind, self._workers, has_encoder, partitions)
             route = self._router(kind, is_add)
             ingesting.ingest(self._workers, self._shards, route, write, partitions)
             return
-        chunk = Chunk.of(ids, vectors, metadata=metadata, texts=texts)
+        chunk = Chunk.of(ids, vectors, metadata=metadata, texts=texts, dense=dense)
         route = self._router(partial(routing.term_kind, has_encoder, chunk), is_add)
         parts = self._by_shard(route(chunk))
         if is_add and len(parts) > 1:
@@ -221,7 +335,8 @@ class ShardedCollection:
                 (kind,) = self._use({self._shards[0]: partial(serving.fix_term_kind, kind)})
                 self._each(partial(serving.fix_term_kind, kind))
                 self._term_kind, self._is_kind_set = kind, True
-        return routing.Router(len(self._shards), self._term_kind, distinct)
+        dense, metric = self._settings["dense"], self._settings["metric"]
+        return routing.Router(len(self._shards), self._term_kind, distinct, dense, metric)
 
     def _refuse_changes(self, parts: dict[Shard, Chunk]) -> None:
         """Checks an `add` on every shard before any of them writes, so that a refusal is clean."""

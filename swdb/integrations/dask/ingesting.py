@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import dask
 
@@ -16,6 +16,7 @@ from swdb.integrations.dask.layout import Shard
 
 Write: TypeAlias = Callable[[Chunk, swdb.Collection], None]
 _dask: Any = dask
+_KEYS: Final = (*swdb.Record._fields, "dense")
 
 
 def is_distributed(records: object) -> bool:
@@ -100,19 +101,20 @@ def _with_context(error: swdb.Error, place: str, outcome: str) -> swdb.Error:
 def _chunks(partition: Any) -> list[Chunk]:
     items = _rows_of(partition) if hasattr(partition, "to_dict") else list(partition)
     records = [_record_of(item) for item in items if not isinstance(item, Chunk)]
-    ids, vectors, metadata, texts = zip(*records, strict=True) if records else ((),) * 4
-    loose = Chunk.of(ids, vectors, metadata=metadata, texts=texts)
+    ids, vectors, metadata, texts, dense = zip(*records, strict=True) if records else ((),) * 5
+    loose = Chunk.of(ids, vectors, metadata=metadata, texts=texts, dense=dense)
     return [*(item for item in items if isinstance(item, Chunk)), loose]
 
 
 def _record_of(item: Any) -> tuple[Any, ...]:
-    fields = item._asdict() if isinstance(item, swdb.Record) else item
-    if not isinstance(fields, Mapping) or not {"id"} <= fields.keys() <= {*swdb.Record._fields}:
+    fields = item._asdict() | {"dense": item.dense} if isinstance(item, swdb.Record) else item
+    if not isinstance(fields, Mapping) or not {"id"} <= fields.keys() <= {*_KEYS}:
         shown = list(fields) if isinstance(fields, Mapping) else type(fields).__name__
         raise swdb.InputError(
-            f"a record must have the key id, and may have vector, metadata and text; got {shown}"
+            "a record must have the key id, and may have vector, metadata, text and dense; "
+            f"got {shown}"
         )
-    return tuple(map(fields.get, swdb.Record._fields))
+    return tuple(map(fields.get, _KEYS))
 
 
 def _rows_of(frame: Any) -> list[dict[str, Any]]:
@@ -120,10 +122,10 @@ def _rows_of(frame: Any) -> list[dict[str, Any]]:
         raise swdb.InputError(f"row {frame['id'].isna().argmax()} has no id")
     rows: list[dict[str, Any]] = frame.astype(object).where(frame.notna(), None).to_dict("records")
     for row in rows:
-        if isinstance(row.get("vector"), str) or isinstance(row.get("metadata"), str):
+        if any(isinstance(row.get(key), str) for key in ("vector", "metadata", "dense")):
             raise swdb.InputError(
-                f"record {row.get('id')!r} has a str in place of a dict, because Dask turns "
-                "objects into strings; "
+                f"record {row.get('id')!r} has a str in place of a dict or a list, because Dask "
+                "turns objects into strings; "
                 "build the frame under dask.config.set({'dataframe.convert-string': False})"
             )
     return rows

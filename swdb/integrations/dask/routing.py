@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xxhash
+from numpy.typing import NDArray
 
 import swdb
 from swdb.formats import Chunk
@@ -40,6 +41,8 @@ class Router:
     count: int
     term_kind: str | None
     distinct: bool
+    dense: int | str | None  # This and the next are the collection's settings.
+    metric: str | None
 
     def __call__(self, chunk: Chunk) -> list[Chunk]:
         if self.distinct and len(set(chunk.ids)) < len(chunk.ids):
@@ -49,7 +52,19 @@ class Router:
             raise swdb.InputError(
                 f"record {first[0]!r}: the collection has {self.term_kind} terms, not {first[1]!r}"
             )
+        for id, vector in zip(chunk.ids, chunk.dense or (), strict=False):
+            if vector is not None and (flaw := self._flaw_of(vector)):
+                raise swdb.InputError(f"record {id!r}: {flaw}")
         return split(chunk, self.count)
+
+    def _flaw_of(self, vector: NDArray[np.float32]) -> str | None:
+        if self.dense is None:
+            return "it has a dense vector, but the collection was created without dense"
+        if isinstance(self.dense, int) and len(vector) != self.dense:
+            return f"the dense vector has {len(vector):,} values instead of {self.dense:,}"
+        if self.metric == "cosine" and not vector.any():
+            return "the dense vector is all zeros, so it has no cosine with any other"
+        return None
 
 
 def _first_term(chunk: Chunk) -> tuple[int | str, int | str] | None:

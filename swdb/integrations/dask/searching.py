@@ -1,9 +1,8 @@
-"""Runs one shard's part of a search, and merges the parts of all shards."""
+"""Runs a shard's part of a sparse or a dense search, and merges the parts of all shards."""
 
 from __future__ import annotations
 
 import gc
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import accumulate, chain, pairwise, repeat
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import swdb
+from swdb.integrations.values import idf_of
 
 
 class Found(NamedTuple):
@@ -28,8 +28,17 @@ def frequencies(queries: Any, collection: swdb.Collection) -> tuple[int, dict[An
         return len(collection), collection.frequencies(queries)
 
 
-def idf_of(records: int, counts: dict[Any, int]) -> dict[Any, float]:
-    return {x: math.log1p((records - n + 0.5) / (n + 0.5)) for x, n in counts.items()}
+def overall_idf(shards: list[tuple[int, dict[Any, int]]]) -> dict[Any, float]:
+    """Returns each term's IDF in the whole collection, from every shard's `frequencies`."""
+    sizes, counts = zip(*shards, strict=True)
+    return idf_of(sum(sizes), {term: sum(count[term] for count in counts) for term in counts[0]})
+
+
+def with_idf(shard: swdb.Collection, queries: Any, idf: dict[Any, float]) -> list[dict[Any, float]]:
+    """Applies this IDF to the queries, and divides out the shard's own, which it will apply."""
+    vectors = shard.encode(queries)
+    own = idf_of(*frequencies(vectors, shard))
+    return [{x: w * idf[x] / own[x] for x, w in vector.items()} for vector in vectors]
 
 
 def search(
@@ -37,10 +46,7 @@ def search(
 ) -> Found:
     with collection.database.snapshot():
         if idf is not None:
-            # The shard will multiply by its own IDF, so that is divided out here.
-            queries = collection.encode(queries)
-            own = idf_of(*frequencies(queries, collection))
-            queries = [{x: w * idf[x] / own[x] for x, w in query.items()} for query in queries]
+            queries = with_idf(collection, queries, idf)
         found = collection.search_batch(queries, **options)
     flat = list(chain.from_iterable(chain.from_iterable(found)))
     sizes = np.fromiter(map(len, found), np.int64, len(found))

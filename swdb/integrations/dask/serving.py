@@ -14,6 +14,8 @@ from contextlib import suppress
 from pprint import pformat
 from typing import Any, Final
 
+import numpy as np
+
 import swdb
 from swdb.formats import Chunk
 from swdb.integrations.dask.layout import Shard, verify
@@ -111,14 +113,16 @@ def fix_term_kind(kind: str, collection: swdb.Collection) -> str:
 
 
 def upsert(chunk: Chunk, collection: swdb.Collection) -> None:
-    collection.upsert(chunk.ids, chunk.vectors, metadata=chunk.metadata, texts=chunk.texts)
+    collection.upsert(
+        chunk.ids, chunk.vectors, metadata=chunk.metadata, texts=chunk.texts, dense=chunk.dense
+    )
 
 
 def add(chunk: Chunk, collection: swdb.Collection) -> None:
     rows = stored_rows(chunk, collection)
     refuse_changes(chunk.take(rows), collection)
     new = chunk.take(sorted({*range(len(chunk.ids))} - {*rows})) if rows else chunk
-    collection.add(new.ids, new.vectors, metadata=new.metadata, texts=new.texts)
+    collection.add(new.ids, new.vectors, metadata=new.metadata, texts=new.texts, dense=new.dense)
 
 
 def stored_rows(chunk: Chunk, collection: swdb.Collection) -> list[int]:
@@ -147,5 +151,12 @@ def refuse_changes(chunk: Chunk, collection: swdb.Collection) -> None:
 
 def _differ(old: swdb.Record, new: swdb.Record) -> bool:
     """Metadata is compared as text, so that NaN equals itself and 1 differs from True."""
-    same_parts = (old.vector, old.text) == (new.vector, new.text)
+    same_parts = (old.vector, old.text) == (new.vector, new.text) and _same_dense(old, new)
     return not same_parts or pformat(old.metadata) != pformat(new.metadata)
+
+
+def _same_dense(old: swdb.Record, new: swdb.Record) -> bool:
+    """A model's last digits depend on the other texts in its batch, so those do not count."""
+    if old.dense is None or new.dense is None:
+        return old.dense is new.dense
+    return bool(np.abs(old.dense - new.dense).max() <= 1e-5 * np.abs(old.dense).max())
