@@ -18,6 +18,7 @@ EXAMPLES = {
     "docs/files.md": "swdb",
     "docs/text.md": "swdb",
     "docs/filters.md": "swdb",
+    "docs/backend.md": "swdb",
     "docs/experiments.md": "pyterrier",
     "docs/haystack.md": "haystack",
     "docs/langchain.md": "langchain_core",
