@@ -12,6 +12,7 @@ from unittest.mock import patch
 import filter_model
 import numpy as np
 import pytest
+import ranking_model
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -180,6 +181,19 @@ class Machine(RuleBasedStateMachine):
         for params in (None, swdb.SearchParams(query_cut=1)):
             assert_sound(self.docs.search(query, k, where=where, params=params), truth, k)
 
+    @precondition(lambda self: self.metric)
+    @rule(query=st.none() | vectors, k=st.integers(1, 12), where=filters)
+    def search_with_a_dense_vector(self, query, k, where):
+        stored, dense = list(self.model.values()), [0.75, -0.25]
+        truth = ranking_model.dense_scores(stored, dense, self.metric, where)
+        if query is not None:
+            truth = ranking_model.hybrid_scores(stored, query, dense, self.metric, 0.6, where)
+        hits = self.docs.search(query, k, where=where, dense=dense, alpha=0.6, recall=1.0)
+        best = sorted(truth.values(), reverse=True)[:k]
+        for wanted in (best, [truth[hit.id] for hit in hits]):
+            assert [hit.score for hit in hits] == pytest.approx(wanted, abs=1e-5)
+        reached["a dense hit"] += bool(hits)
+
     @rule()
     def optimize(self):
         self.docs.optimize()
@@ -346,6 +360,6 @@ def test_any_sequence_of_operations_agrees_with_the_model():
     # Shrinking a failure takes many minutes, and the steps that led to it are printed anyway.
     options = settings(max_examples=80, stateful_step_count=40, phases=[Phase.generate])
     run_state_machine_as_test(Machine, settings=options)
-    wanted = ["buffer flat wave", "a rollback", "a write during a merge"]
+    wanted = ["buffer flat wave", "a rollback", "a write during a merge", "a dense hit"]
     wanted += ["a signal in a transaction", "a write inside a write", "a write during alter"]
     assert [x for x in wanted if not reached[x]] == []

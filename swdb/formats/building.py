@@ -47,6 +47,8 @@ class ChunkBuilder:
         if vector is not None and not self._add_simple(vector):
             self._gatherer.add(_plain(vector, f"{where} {number}"))
         if dense is not None:
+            if type(dense) is list and dense and type(dense[0]) is str:
+                dense = list(map(_number, dense))
             dense = check_dense(dense, None, f"{where} {number}")
         self._rows.append((where, number, id, vector is not None, metadata, text, dense))
         self._characters += size - 12 * (self._gatherer.size - self._starts[-1])

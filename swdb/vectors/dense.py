@@ -125,9 +125,11 @@ def _array(value: Any) -> NDArray[Any]:
     if isinstance(value, (*TEXT, Mapping, Set)):
         return np.array(None)
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except ValueError:
         raise Flaw(f"a dense vector must be a flat list of numbers, not {brief(value)}") from None
+    # NumPy turns every number into a string if one item is, and an error must name that item.
+    return np.asarray(value, object) if array.dtype.kind in "SU" else array
 
 
 def _check_size(size: int, settings: DenseSettings | None) -> None:

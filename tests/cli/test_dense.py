@@ -77,7 +77,7 @@ def hits(cli, *args):
     return [(x[0], x[2], int(x[3]), pytest.approx(float(x[4]), abs=1e-6)) for x in lines]
 
 
-def test_pages_groups_and_a_lowest_score_choose_among_the_hits(cli, files):
+def test_pages_groups_and_a_lowest_score_choose_among_the_hits(cli, files, monkeypatch):
     cli.ok("import", "db", *files, "--dense", 2)
     every = [("0", "a", 1, 1), ("0", "b", 2, 0.6), ("0", "c", 3, 0)]
     assert hits(cli, "[2, 0]") == every
@@ -86,7 +86,8 @@ def test_pages_groups_and_a_lowest_score_choose_among_the_hits(cli, files):
     assert hits(cli, "[2, 0]", "--group-by", "book") == [every[0], ("0", "c", 2, 0)]
     table = cli.ok("search", "db", "[2, 0]", "--offset", 2, "--explain").out
     assert table.splitlines()[1].startswith("0\t3\tc\t")
-    assert "3. " in cli.on_terminal("search", "db", "[2, 0]", "--offset", 2)
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    assert "3. 0.000 " in cli.ok("search", "db", "[2, 0]", "--offset", 2).out
 
 
 def test_a_file_of_queries_may_have_either_side_or_both(cli, files):

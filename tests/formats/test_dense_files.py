@@ -44,6 +44,7 @@ def lines(name, **more):
         ("json", json.dumps({"id": ["a", "b"], "embedding": ROWS})),
         ("json", json.dumps({"embedding": dict(zip("ab", ROWS, strict=True))})),
         ("json", json.dumps({"ids": ["a", "b"], "documents": ["x", "y"], "embeddings": ROWS})),
+        ("jsonl", lines("dense").replace("[0.5, -1.0]", '["0.5", "-1"]')),
         ("csv", 'id,embedding\na,"[0.5, -1]"\nb,"[2,0.25]"\n'),
         ("tsv", "embedding\tid\ttext\n[0.5, -1]\ta\tx\n[2,0.25]\tb\ty\n"),
     ],

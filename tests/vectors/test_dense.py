@@ -81,7 +81,7 @@ def test_a_record_may_lack_a_dense_vector(db, missing):
         ([10**400, 2, 3], "too large for a float32"),
         ([0, -0.0, 1e-60], "all zeros"),
         ([1, None, 3], "real numbers, not None"),
-        (["1", "2", "3"], "real numbers"),
+        ([1, "2", 3], "real numbers, not '2'"),
         ([1j, 2, 3], "real numbers"),
         ([True, False, True], "real numbers"),
         ([1, [2], 3], "flat list"),
