@@ -7,9 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 from swdb.formats.options import ReadOptions
 from swdb.formats.roles import Roles, is_known, is_standard_id, roles_of, title_among
@@ -22,14 +21,15 @@ _TITLE_LINES: Final = 40
 _DOUBTFUL_TITLE_LINES: Final = 8
 _SAMPLE_ROWS: Final = 100
 _LONGEST_NAME: Final = 60
+# A table with such a line under its header was drawn for people to read, as in Markdown.
+_RULE: Final = re.compile(r"[ |:]*--[-: ]*[|+][-|+: ]*\n")
 _DIGIT: Final = re.compile("[0-9]")
 _CODE: Final = re.compile(r"[^\s0-9]*[0-9]\S*")  # This is a number, or a word with a digit in it.
 # This matches "7", "a", "d12" and "doc_a", but not a word, a date, a time or a list's "1.".
 _ID: Final = re.compile(r"(?!\d{4}-\d\d-\d\d$|\d+\.\d)(\w|(?=.*[\d_-])\w[\w./#-]*\w)")
 
 
-@dataclass(frozen=True, slots=True)
-class Shape:
+class Shape(NamedTuple):
     separator: str
     quote: str = '"'
     escape: str | None = None
@@ -64,13 +64,13 @@ def shape_of(text: str, options: ReadOptions) -> Shape:
         usual = separators[: len(_USUAL_SEPARATORS)]
         shape = _without_known_header(lines, first, usual, options)
     if shape.separator != "\t" and '\\"' in text:
-        escaped = replace(shape, escape="\\")
+        escaped = shape._replace(escape="\\")
         shape = max(shape, escaped, key=lambda x: _fitting(_rows(lines, x, strict=True)))
     header, *rows = _rows(lines, shape) or [[]]
     if rows and shape.has_header and lines[shape.start].startswith('"'):
         is_longer = all(len(row) == len(header) + 1 and row[-1] for row in rows[:-1] or rows)
-        shape = replace(shape, has_row_names=is_longer)
-    return replace(shape, has_distinct_firsts=len({row[0] for row in rows}) == len(rows))
+        shape = shape._replace(has_row_names=is_longer)
+    return shape._replace(has_distinct_firsts=len({row[0] for row in rows}) == len(rows))
 
 
 def is_table(text: str, options: ReadOptions, *, is_named: bool, is_piped: bool) -> bool:
@@ -78,6 +78,8 @@ def is_table(text: str, options: ReadOptions, *, is_named: bool, is_piped: bool)
     lines = _lines(text)
     if _SEPARATOR_LINE.fullmatch(lines[0].rstrip("\n")):
         return True
+    if any(map(_RULE.fullmatch, lines[: _DOUBTFUL_TITLE_LINES + 1])):
+        return False
     if shape := _with_known_header(lines, range(_DOUBTFUL_TITLE_LINES), _USUAL_SEPARATORS, options):
         header, *rows = _rows(lines, shape)
         roles = _roles(header, options)
@@ -194,7 +196,7 @@ def _may_be_header(lines: list[str], shape: Shape, row: list[str], known: int) -
     if known > 1:
         rows = _rows(lines, shape, 10)
         return is_plain or 2 * _fitting(rows) > len(rows)
-    above = _rows(lines[: shape.start], replace(shape, start=0))
+    above = _rows(lines[: shape.start], shape._replace(start=0))
     is_record = bool(_DIGIT.search(row[0])) and not row[0].startswith("Unnamed")
     if shape.separator == "\t" and len(row) == 2 and len(row[1].split()) > 3:
         is_record |= not is_standard_id(row[0])
@@ -219,18 +221,18 @@ def _without_known_header(
     width = regularity(shape.separator)[1]
     named = [x for x in (options.id_field, *options.text_fields) if x]
     if named and all(map(str.isdigit, named)):
-        return replace(shape, has_header=False)
+        return shape._replace(has_header=False)
     for start, line in enumerate(lines[first:_TITLE_LINES], first):
         cells = [cell.strip() for cell in line.split(shape.separator)]
         if _filled(cells) >= min(2, width) or _ID.fullmatch(cells[0]):
-            shape = replace(shape, start=start)
+            shape = shape._replace(start=start)
             break
     header, *rows = _rows(lines, shape) or [[""]]
     if shape.separator != "\t":
-        return replace(shape, has_header=not _DIGIT.search(header[0]))
+        return shape._replace(has_header=not _DIGIT.search(header[0]))
     # A line of an id, a tab and a text is a record, unless it is plainly unlike the others.
     is_plain = all(len(cell.split()) <= 3 and not _DIGIT.search(cell) for cell in header)
     is_wide = _filled(header) > 2 and _fitting([header, *rows]) > len(rows)
     is_record = len(header[0].split()) == 1 and len(header[-1].split()) > 1
     has_ids_below = not is_record and all(_DIGIT.search(row[0]) for row in rows)
-    return replace(shape, has_header=is_plain and bool(rows) and (is_wide or has_ids_below))
+    return shape._replace(has_header=is_plain and bool(rows) and (is_wide or has_ids_below))

@@ -30,6 +30,9 @@ _BLOCK_CHARACTERS: Final = 8 << 20
 # pandas gives this name to an unnamed column when it reads a table, and may save it so.
 _UNNAMED: Final = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 _TOTAL: Final = re.compile(r"(?i)(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|итого):?")
+# Programs write ="007" so that a spreadsheet keeps the zeros.
+_TEXT_FORMULA: Final = re.compile(r'\A="([-+0-9][^"]*)"\Z')
+_END_OF_FILE: Final = ["\x1a"]  # Windows' `copy` ends the files that it has joined with this.
 _SEPARATORS: Final = {"\t": "tabs", ",": "commas", ";": "semicolons", " ": "spaces"}
 
 
@@ -144,12 +147,14 @@ class _Table:
         """Returns a cell for each column, or None for a row that is not a record."""
         if self._is_pair and len(row) == 2 and row[0].isalnum() and (text := row[1].strip()):
             return None if (cells := [row[0], text]) == self._header else cells
-        if not any(map(str.strip, row)):
+        if not any(map(str.strip, row)) or row == _END_OF_FILE:
             return None
         width = len(self._names)
         if len(row) > width and self._joins_rest:
             row = [*row[: width - 1], "\t".join(row[width - 1 :])]
         cells = list(map(str.strip, row))
+        if '="' in "".join(cells):
+            cells = [_TEXT_FORMULA.sub(r"\1", cell) for cell in cells]
         if cells == self._header:  # Files that were joined repeat it.
             return None
         if len(cells) != width:

@@ -21,6 +21,7 @@ PROSE = {
     "log.txt": "".join(f"2024-01-01 10:00:0{n},123 INFO step\n" for n in range(3)).strip(),
     "chat.txt": "[10:00] Ann|hello there\n[10:01] Bob|hi\n[10:02] Ann|bye",
     "poem.txt": "潮起,潮落,月明\n风来,浪高,船远\n日出,云散,海平",
+    "drawn.txt": "| id | text |\n|---|:--|\n| 1 | moon |\n| 2 | tide |",
     "table.md": "id,text\n1,moon",
 }
 

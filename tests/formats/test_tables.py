@@ -181,3 +181,8 @@ def test_a_damaged_table_gives_sound_records_or_an_input_error(fuzz, name, separ
     content = b'id,text,n,vector\n01,"a ""b""\nc",1.5,{"t": 1}\n02,moon,2,\n'
     pieces = [b'"', b"'", b"\n", b"\r", b"\0", b"\\", b" ", b"sep=", b"id", separator]
     assert 10 < len(fuzz(content.replace(b",", separator), name, pieces)) < 100
+
+
+def test_a_formula_that_keeps_zeros_and_the_end_mark_of_windows_are_not_data(read):
+    content = 'id,text,zip\r\n="007",="x","=""01234"""\r\n\x1a'
+    assert read(content, "a.csv") == [("007", None, {"zip": "01234"}, '="x"')]
