@@ -11,13 +11,13 @@ from uuid import UUID
 import numpy as np
 
 from swdb.errors import Error, InputError, NotFoundError, brief
+from swdb.extras import importing
 from swdb.filters.matching import Selection, selection_of
 from swdb.following import follows_rebuilds
 from swdb.merging.changes import Change
 from swdb.merging.optimizing import optimize
 from swdb.merging.tuning import tune
 from swdb.params import SearchParams, count
-from swdb.rebuilding.altering import alter
 from swdb.rebuilding.large_updates import is_too_large, update_by_rebuilding
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
@@ -508,6 +508,9 @@ class Collection:
         Others may read and write meanwhile. They see the old collection until the new one is whole,
         and their handles then go on working. `progress` is called as in `optimize`.
         """
+        with importing:
+            from swdb.rebuilding.altering import alter
+
         alter(self._maintenance, self._collection, settings, _check_progress(progress))
 
     def stats(self) -> dict[str, Any]:

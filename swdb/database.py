@@ -15,10 +15,9 @@ from typing import Any, Final, Literal, Self
 from swdb import ledgers
 from swdb.collection import Collection
 from swdb.errors import InputError, NotFoundError, StorageError, brief
-from swdb.integrity import checking, repairing
+from swdb.extras import importing
 from swdb.merging.maintenance import Maintenance
 from swdb.params import BuildParams, choice, flag, number
-from swdb.rebuilding.vacuuming import vacuum
 from swdb.segments.views import OpenCollection, OpenCollections
 from swdb.settings import check_settings, new_settings
 from swdb.storage import catalog, manifest
@@ -268,6 +267,9 @@ class Database:
 
         Raises `BusyError` while another process has the database open.
         """
+        with importing:
+            from swdb.rebuilding.vacuuming import vacuum
+
         vacuum(self._maintenance, self._collections, partial(ledgers.forget_deleted, self))
 
     @contextmanager
@@ -305,6 +307,9 @@ class Database:
 
     def check(self) -> list[str]:
         """Checks the last commit for damage, and returns a list of the problems that it finds."""
+        with importing:
+            from swdb.integrity import checking
+
         with self._store.read_committed() as reader:
             return checking.check(reader).problems
 
@@ -317,6 +322,9 @@ class Database:
 
         If a repair fails, call it again. It then also returns the ids that the first attempt lost.
         """
+        with importing:
+            from swdb.integrity import repairing
+
         self._store.check_writable()
 
         def index(name: str) -> None:

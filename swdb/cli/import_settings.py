@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import swdb
 from swdb.errors import brief
@@ -11,8 +10,7 @@ from swdb.formats import Chunk
 from swdb.formats.roles import title_among
 
 
-@dataclass(frozen=True, slots=True)
-class NewSettings:
+class NewSettings(NamedTuple):
     settings: dict[str, Any]
     notes: list[str]  # These tell the user about the settings that no option gave.
 

@@ -104,7 +104,7 @@ def _in_declared_encoding(stream: Stream) -> Stream:
     name = _SUPERSETS.get(label := found[1].decode().lower(), label)
     if name.startswith("utf") or not is_encoding(name):
         return stream
-    return replace(stream, options=replace(stream.options, encoding=name))
+    return stream._replace(options=replace(stream.options, encoding=name))
 
 
 class Page(HTMLParser):

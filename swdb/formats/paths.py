@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple
 
 from swdb.errors import InputError
 from swdb.folders import is_database
@@ -14,8 +13,7 @@ from swdb.formats.walking import Globs, walk
 STANDARD_INPUT: Final = "-"
 
 
-@dataclass(frozen=True, slots=True)
-class File:
+class File(NamedTuple):
     path: str
     label: str
     size: int | None  # A pipe has no size.

@@ -11,8 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import IO, Any, Final
+from typing import IO, Any, Final, NamedTuple
 
 import zstandard
 
@@ -31,8 +30,7 @@ _SUFFIXES: Final = (".gz", ".zst", ".zstd")
 _STREAM_ERRORS: Final = (OSError, EOFError, zlib.error, zstandard.ZstdError)
 
 
-@dataclass(frozen=True, slots=True)
-class Stream:
+class Stream(NamedTuple):
     """The decompressed bytes of one file. They can be read until the next stream is opened."""
 
     name: str  # This names the file in messages.
@@ -95,7 +93,7 @@ def streams_of(file: File, options: ReadOptions, notes: Notes) -> Iterator[Strea
 
 def _unwrap(stream: Stream, depth: int) -> Iterator[Stream]:
     guarded = _Guarded(stream.file, stream.name)
-    stream = replace(stream, head=guarded.head, file=io.BufferedReader(guarded))
+    stream = stream._replace(head=guarded.head, file=io.BufferedReader(guarded))
     wrapping = detection.wrapping_of(stream.head)
     if wrapping is None:
         yield stream
@@ -105,7 +103,7 @@ def _unwrap(stream: Stream, depth: int) -> Iterator[Stream]:
         yield from _members(stream, depth)
     else:
         plain = _decompressed(stream.file, wrapping)
-        inner = replace(stream, label=_bare(stream.label), file=plain, path=None)
+        inner = stream._replace(label=_bare(stream.label), file=plain, path=None)
         yield from _unwrap(inner, depth + 1)
 
 
@@ -132,8 +130,8 @@ def _members(stream: Stream, depth: int) -> Iterator[Stream]:
                 if member.isfile() and "/." not in f"/{own}":
                     label = f"{stream.label}/{own}"
                     name, data = f"{stream.name}/{own}", archive.extractfile(member) or io.BytesIO()
-                    inner = replace(
-                        stream, name=name, label=label, file=data, path=None, is_named=False
+                    inner = stream._replace(
+                        name=name, label=label, file=data, path=None, is_named=False
                     )
                     yield from _unwrap(inner, depth + 1)
     except tarfile.TarError as error:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from operator import attrgetter
+from typing import NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.folders import is_database
 
 
-@dataclass(frozen=True, slots=True)
-class Globs:
+class Globs(NamedTuple):
     """Says which files of a folder are wanted. The rules are those of a `.gitignore` line."""
 
     include: tuple[str, ...] = ()

@@ -5,8 +5,7 @@ from __future__ import annotations
 import mmap
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -27,8 +26,7 @@ _TERMS_PER_SORTED_POSTING: Final = 16
 _FEWEST_MAPPED: Final = 16 << 20
 
 
-@dataclass(frozen=True, slots=True)
-class Lists:
+class Lists(NamedTuple):
     """Inverted lists, each sorted heaviest first. No list is empty."""
 
     keys: Ints

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple
 
 from swdb.storage.manifest import Entry, Kind, Manifest, Settings
 from swdb.system.machine import memory_bytes
@@ -41,8 +40,7 @@ _DEFERRED_ROWS: Final = 16_000
 _BURST_ROWS: Final = 1_000_000
 
 
-@dataclass(frozen=True, slots=True)
-class Merge:
+class Merge(NamedTuple):
     sources: tuple[int, ...]  # The numbers of the segments that it replaces.
     kind: Kind
     hurried: bool = False  # Small and without a graph, so that a short-lived process finishes it.

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from swdb.vectors import Batch
 from swdb.vectors.dense import Dense, DenseSettings
 
 
-@dataclass(frozen=True, slots=True)
-class Incoming:
+class Incoming(NamedTuple):
     ids: list[Any]
     vectors: Batch
     payloads: list[bytes] | None  # This is None if no metadata or texts were passed.
