@@ -10,6 +10,7 @@ import pytest
 from tools.bench import page_cache
 from tools.bench.__main__ import BENCHMARKS, parse
 from tools.bench.corpus import write_csr
+from tools.bench.interpreter import Interpreter
 
 MANUAL = (Path(__file__).parents[2] / "docs/benchmarks.md").read_text().replace("\\\n", "")
 COMMANDS = re.findall(r"^python -m tools.bench (\w.*)", MANUAL, re.MULTILINE)
@@ -47,7 +48,10 @@ def test_the_help_and_the_manual_list_every_benchmark(capsys):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_tenants_compares_many_collections_with_one_and_with_none(bench, monkeypatch):
     monkeypatch.setattr("tools.bench.tenants.OPENINGS", 1)
-    rows = {name: cells for name, *cells in bench("tenants", "--collections=25", "--passes=1")}
+    # Starting a process for each step would take most of this test's time.
+    with Interpreter() as child:
+        monkeypatch.setattr("tools.bench.tenants.in_new_process", child.call)
+        rows = {name: cells for name, *cells in bench("tenants", "--collections=25", "--passes=1")}
     for name in ("handles are kept", "db[name] for each search", "open and write"):
         few, many, ratio = (float(cell.replace(",", "")) for cell in rows[name])
         assert ratio == pytest.approx(many / few, rel=0.05, abs=0.01)
@@ -70,7 +74,8 @@ def test_the_release_is_built_and_searched_in_its_own_process(bench, monkeypatch
     # No other swdb is installed here, so this one stands in, but only in the child process.
     monkeypatch.setattr("tools.bench.systems.release.installation", lambda python: "a stand-in")
     monkeypatch.delattr("swdb.open")
-    rows = bench("search", "--systems", "release", "--release", sys.executable, "--recalls=99")
+    options = ["--release", sys.executable, "--recalls=99", "--passes=1"]
+    rows = bench("search", "--systems", "release", *options)
     assert [row[2] for row in rows if row[0] == "release"] == ["100.00%"] * 2
 
 
