@@ -58,7 +58,8 @@ def test_derived_vectors_are_as_predictable_from_the_sparse_ones_as_the_real_one
 
 
 @pytest.mark.parametrize(
-    ("system", "library", "rankings"), [("qdrant", "qdrant_edge", 3), ("zvec", "zvec", 3)]
+    ("system", "library", "rankings"),
+    [("swdb", "swdb", 2), ("qdrant", "qdrant_edge", 3), ("zvec", "zvec", 3)],
 )
 def test_each_system_finds_the_true_result_of_its_own_fusion(bench, system, library, rankings):
     pytest.importorskip(library)
@@ -66,3 +67,17 @@ def test_each_system_finds_the_true_result_of_its_own_fusion(bench, system, libr
     recalls = [float(re.findall(r"[\d.]+", row[4])[-1]) for row in rows if row[0] == "98%"]
     assert len(recalls) == rankings
     assert min(recalls) >= 98
+
+
+def test_exact_searches_agree_with_the_reference_under_deletes_and_filters(bench):
+    rows = bench("dense", "--recalls=100", "--sizes=50")
+    cases = [row for row in rows[2:] if len(row) == 4]
+    assert len(cases) == 12
+    assert {row[2] for row in cases} == {"1.000"}
+    assert [row[0] for row in rows[-2:]] == ["50", "200"]
+
+
+def test_the_groups_found_are_those_of_the_reference(bench):
+    _, _, *rows = bench("groups")
+    assert [row[0] for row in rows] == ["unrelated"] * 3 + ["similar"] * 3
+    assert min(float(recall) for row in rows for recall in row[3:5]) >= 0.95

@@ -34,7 +34,6 @@ SEARCHES: dict[str, Setting] = {
     "plain": {},
     "group_by": {"group_by": "document"},
     "group_size=3": {"group_by": "document", "group_size": 3},
-    "offset=0": {"offset": 0},
     "offset=100": {"offset": 100},
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from swdb.search.options import DEFAULT_ALPHA
 from tools.bench import arguments
 from tools.bench.corpus import Dense, Vector, Vectors, read_csr, split_rows
 
@@ -50,7 +51,8 @@ def add_options(parser: argparse.ArgumentParser, queries: int, cached: list[str]
     arguments.add_cache_options(parser, cached)
     arguments.add_query_rows(parser, queries)
     add("--passes", type=arguments.positive, default=3, metavar="N", help="timed passes (3)")
-    add("--alpha", type=float, default=0.5, metavar="X", help="swdb's dense share (0.5)")
+    text = f"the dense side's share of swdb's scores ({DEFAULT_ALPHA})"
+    add("--alpha", type=float, default=DEFAULT_ALPHA, metavar="X", help=text)
 
 
 def read_pairs(path: Path, directory: Path, rows: int | None) -> Pairs:
