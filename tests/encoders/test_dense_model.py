@@ -154,3 +154,15 @@ def test_alter_makes_dense_vectors_from_the_texts_and_can_give_them_up(db, made,
     docs.delete(1)
     docs.alter(dense=None)
     assert (docs[0].dense, docs[0].vector) == (None, {"wave": 1, "moon": 1})
+
+
+def test_a_shard_gets_the_same_dense_query_as_a_collection(db, made):
+    pytest.importorskip("distributed")
+    from swdb.integrations.dask import scoring
+
+    (folder, model), own = made, np.arange(8)
+    for encoder, sparse in [(None, None), ("bm25:none", {"moon": 1.0})]:
+        docs = db.collection(str(encoder), dense=folder, encoder=encoder)
+        text, vector = scoring.vectors_of(["moon", None], 1, {"dense": [None, own]}, docs)
+        assert (text[0], vector[0]) == (sparse, None)
+        assert close([text[1], vector[1]], [model.encode_query("moon"), own])

@@ -199,6 +199,15 @@ def test_hybrid_searches_groups_and_pages_are_those_of_one_collection(client, pa
     assert_same_hits(*(x.search(queries[0], dense=dense[0], recall=1) for x in (sharded, single)))
 
 
+def test_a_record_without_a_dense_vector_gets_the_lowest_score_of_all_shards(client, paths):
+    sharded = ShardedCollection(client, paths, dense=2, metric="dot")
+    long = next(id for id in range(30) if place_of(id, 3) == 0)
+    both, sparse, *_ = (id for id in range(30) if place_of(id, 3) == 1)
+    sharded.add([long, both, sparse], [None, {1: 0.9}, {1: 1.0}], dense=[[100, 0], [0, 1], None])
+    (hit,) = sharded.search({1: 1.0}, 1, dense=[1, 0], alpha=0.5)
+    assert (hit.id, hit.score) == (both, pytest.approx(0.5 * 0.5 + 0.5 * 0.9))
+
+
 def test_fused_ranks_go_past_the_first_thousand_as_in_one_collection(client, paths, db):
     sharded, single = ShardedCollection(client, paths, dense=6), db.collection(dense=6)
     for collection in (sharded, single):

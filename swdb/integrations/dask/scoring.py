@@ -5,13 +5,15 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 
 import swdb
 from swdb.integrations.dask.groups import Candidate, candidate_of
 from swdb.integrations.dask.searching import with_idf
+
+_ABOVE_ZERO: Final = 1e-30
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Query:
     sparse: dict[Any, float] | None
     dense: Any
     where: Mapping[str, Any] | None
-    effort: dict[str, Any]  # These are the arguments `recall` and `params`.
+    effort: dict[str, Any]  # These are further arguments of `search`, such as `recall`.
     group_by: str | None
     idf: dict[Any, float] | None = None  # It is taken over all the shards.
 
@@ -107,7 +109,10 @@ def best_of_each_side(query: Query, k: int, shard: swdb.Collection) -> list[list
 def ranges(query: Query, shard: swdb.Collection) -> tuple[Range, ...]:
     """Returns the dense and the sparse range by which this shard would scale its own scores."""
     dense, sparse = replace(query, group_by=None).sides()
-    negated = replace(sparse, sparse={term: -x for term, x in (query.sparse or {}).items()})
+    # The lowest score is found with the opposite query. An exact search for scores above 0 ends at
+    # once if the weights' signs allow none, which is the usual case.
+    opposite = {term: -weight for term, weight in (query.sparse or {}).items()}
+    negated = replace(sparse, sparse=opposite, effort={"recall": 1.0, "min_score": _ABOVE_ZERO})
     dense_best, sparse_best, negated_best = (
         max((hit.score for hit in best(side, 1, {}, shard)), default=-np.inf)
         for side in (dense, sparse, negated)
