@@ -196,7 +196,7 @@ class Database:
                     continue
                 raise InputError(
                     f"collection {collection.name!r} was made with {setting}={stored!r}, "
-                    f"not {value!r}"
+                    f"not {value!r}; use alter to change that"
                 )
 
     def __getitem__(self, name: str) -> Collection:

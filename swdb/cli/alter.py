@@ -60,8 +60,8 @@ from swdb.cli.progress import progress
 def alter(path: str, name: str, reset: tuple[str, ...], **options: Any) -> None:
     """Change a collection's settings, and rebuild it with them.
 
-    Other programs can keep reading and writing. If the command fails or is stopped, the collection
-    stays as it was.
+    Other programs can keep reading and writing. If the command fails or is stopped, no record is
+    lost, and the collection has either all the old settings or all the new ones.
 
     \b
     Examples:

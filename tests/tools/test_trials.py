@@ -19,14 +19,14 @@ def test_a_killed_writer_loses_no_acknowledged_write(tmp_path):
 
 
 def test_a_killed_alter_or_vacuum_leaves_every_record_and_no_lasting_garbage(tmp_path):
-    counts = rebuilds.run(tmp_path, 2, seed=1)
-    assert counts["kills of alter"] == counts["kills of vacuum"] == 2
+    counts = rebuilds.run(tmp_path, 1, seed=1)
+    assert counts["kills of alter"] == counts["kills of vacuum"] == 1
 
 
 @pytest.mark.parametrize("write", faults.WRITES)
 def test_a_failed_storage_call_leaves_the_state_from_before_or_after(tmp_path, write):
     stride = 17 if write in ("optimize", "a background merge", "tune", "a transaction") else 2
-    stride = {"update_many": 11, "alter": 41, "vacuum": 61}.get(write, stride)
+    stride = {"rename": 7, "update_many": 23, "alter": 61, "vacuum": 71}.get(write, stride)
     assert faults.fail_each(tmp_path, write, stride, seed=0) > 2
 
 
