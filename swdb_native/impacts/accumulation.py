@@ -61,6 +61,14 @@ _RANK_POWER: Final = -0.125
 # so many postings, because they then add little to the time.
 _FEWEST_TRIED: Final = 22
 _POSTINGS_PER_TRIED: Final = 1000
+# If the whole shortlist has this share of the k-th sum, the sums say too little about its order, so
+# all of it is tried. That happens if one term outweighs the rest of the query. The k-th sum is
+# taken at the second rank at least, because the best few may be outliers.
+_FLAT_SHARE: Final = 0.82
+_FIRST_STEADY_RANK: Final = 10
+# Exact search, too, scores about this many rows for each hit, and the second number more.
+_EXACT_SCORES_PER_HIT: Final = 4
+_FEWEST_EXACT_SCORES: Final = 200
 # The candidates then grow by a power of the excess of doubt, within these limits. Larger steps
 # overshoot, and smaller ones wait more often for memory.
 _GROWTH_POWER: Final = 0.3
@@ -88,6 +96,7 @@ class Accumulation:
         self.missing = 0.0
         self.exact_cost = 0.0
         self.has_sketches = False
+        self.wanted: i64 = 0  # The last pass has tried this many rows, or gave up before them.
 
     def reserve(self, segment_count: i64, numbers: i64) -> None:
         self.steps = self.memory.reserve(8 * segment_count)
@@ -144,7 +153,7 @@ class Accumulation:
                 and top.floor > 0
             ):
                 return True
-            tried = c.real(self.candidates.seen.size)
+            tried = c.real(self.wanted)
             if _PASS_GROWTH * c.real(spent) + _CANDIDATE_POSTINGS * tried > self.exact_cost:
                 break
             guess = top.floor if top.floor > 0 else _GUESS_DECAY * guess
@@ -204,8 +213,15 @@ class Accumulation:
         end = size
         if steps.doubt(step) > 0:
             end = c.most(2 * k + _FEWEST_TRIED, c.quotient(postings, _POSTINGS_PER_TRIED))
+            if self.shortlist.is_flat(c.most(k, _FIRST_STEADY_RANK), _FLAT_SHARE):
+                end = size
+        self.wanted = 0
         while candidates.seen.size < size:
-            self.estimate(c.least(end, size), True)
+            self.wanted = c.least(end, size)
+            more = self.wanted - _EXACT_SCORES_PER_HIT * k - _FEWEST_EXACT_SCORES
+            if steps.doubt(step) > 0 and _CANDIDATE_POSTINGS * c.real(more) > self.exact_cost:
+                return False
+            self.estimate(self.wanted, True)
             excess = self.excess_doubt() if steps.doubt(step) > 0 else 0.0
             if excess <= 1:
                 break

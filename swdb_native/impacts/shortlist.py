@@ -48,6 +48,8 @@ class Shortlist:
         # `above` counts the rows of `grade` or better.
         self.grade: i64 = 0
         self.above: i64 = 0
+        # After `sort`, `counts` has the number of rows of each grade or better, from this one up.
+        self.lowest: i64 = 0
 
     def reserve(self, numbers: i64) -> None:
         self.counts = self.memory.reserve(4 * _GRADES + 12 * numbers)
@@ -134,4 +136,14 @@ class Shortlist:
             place = c.u32(counts, grade)
             c.put_u32(counts, grade, place + 1)
             c.put_u32(numbers, place, number)
-        self.size = size
+        self.size, self.lowest = size, lowest
+
+    def is_flat(self, rank: i64, share: float) -> bool:
+        """After `sort`, tells whether every listed sum is at least a share of that of this rank."""
+        if self.size <= rank:
+            return True
+        last = self.lowest
+        while c.u32(self.counts, last + 1) == self.size and last + 2 < _GRADES:
+            last += 1
+        above = c.whole(c.ratio(c.real(last), share)) + 1
+        return above >= _GRADES or c.u32(self.counts, above) < rank

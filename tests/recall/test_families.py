@@ -75,3 +75,12 @@ def test_asking_for_more_gives_more_and_the_same_query_gets_the_same_hits(many_w
     assert recalls == sorted(recalls)
     assert recalls[0] < recalls[-1] == 1
     assert [split.search(queries[[i]], recall=0.8) for i in range(199, -1, -1)] == found[1][::-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("one_required_term", 20_000), ("long_and_short", 8000)]
+)
+def test_the_best_row_is_found_when_heavy_postings_do_not_point_to_it(db, name, rows):
+    documents, queries = families.draw(name, rows, 400, seed=3)
+    docs, best = filled(db, "wave", range(rows), documents), best_scores(documents, queries, 1)
+    assert recall_of(docs.search_batch(queries, 1, recall=0.9), best) >= 0.97
