@@ -56,7 +56,11 @@ def client(tmp_path_factory, fork_server):
         # A local cluster gives a worker up if it is absent this long after it was first lost.
         "distributed.deploy.lost-worker-timeout": "1h",
         "distributed.worker.multiprocessing-method": "forkserver",
+        # An idle cluster otherwise spends a tenth of a core on watching itself.
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "2s",
+        "distributed.admin.system-monitor.interval": "1h",
+        "distributed.worker.memory.monitor-interval": "1h",
     }
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with (
