@@ -18,7 +18,6 @@ from swdb.merging.changes import Change
 from swdb.merging.optimizing import optimize
 from swdb.merging.tuning import tune
 from swdb.params import SearchParams, count
-from swdb.rebuilding.large_updates import is_too_large, update_by_rebuilding
 from swdb.records.ids import check_id, check_ids
 from swdb.results import Contribution, Hit, Measurement, Record
 from swdb.search import reading, running, statistics
@@ -191,6 +190,9 @@ class Collection:
             raise InputError("update_many needs ids or where; for every record, give where={}")
         listed = None if ids is None else list(dict.fromkeys(check_ids(ids)))
         chosen, changes = self._select(where), check_changes(metadata)
+        with importing:
+            from swdb.rebuilding.large_updates import is_too_large, update_by_rebuilding
+
         if is_too_large(self._store, self._collection, listed, chosen):
             return update_by_rebuilding(
                 self._maintenance, self._collection, listed, chosen, changes
