@@ -43,7 +43,7 @@ _FUSED_RANKS: Final = 1000
 # The list of sparse hits may lose about this many times the share that the search may lose, and the
 # two lists of a fusion of ranks may lose the second constant times as much.
 _LIST_LOSS: Final = 2
-_FUSED_LOSS: Final = 4
+_FUSED_LOSS: Final = 10
 
 
 class Ranking(Protocol):

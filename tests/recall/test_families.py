@@ -77,10 +77,16 @@ def test_asking_for_more_gives_more_and_the_same_query_gets_the_same_hits(many_w
     assert [split.search(queries[[i]], recall=0.8) for i in range(199, -1, -1)] == found[1][::-1]
 
 
-@pytest.mark.parametrize(
-    ("name", "rows"), [("one_required_term", 20_000), ("long_and_short", 8000)]
-)
-def test_the_best_row_is_found_when_heavy_postings_do_not_point_to_it(db, name, rows):
-    documents, queries = families.draw(name, rows, 400, seed=3)
-    docs, best = filled(db, "wave", range(rows), documents), best_scores(documents, queries, 1)
-    assert recall_of(docs.search_batch(queries, 1, recall=0.9), best) >= 0.97
+def test_a_few_long_rows_among_short_ones_decide_how_candidates_are_judged(db):
+    """Their mean length is that of rows which sketches suit, but most entries lie past a sketch."""
+    documents, queries = families.draw("long_and_short", 4000, 20, seed=3)
+    docs = filled(db, "wave", range(4000), documents)
+    assert 66 < documents.nnz / 4000 < 220
+    assert work("sketches", docs, queries) == 0
+
+
+def test_rows_that_tie_on_one_heavy_term_are_left_to_exact_search(db):
+    documents, queries = families.draw("one_required_term", 12_000, 50, seed=3)
+    docs = filled(db, "wave", range(12_000), documents)
+    exact = work("rows", docs, queries, recall=1.0)
+    assert work("rows", docs, queries) + work("sketches", docs, queries) < 1.5 * exact

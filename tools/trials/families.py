@@ -120,8 +120,9 @@ def weighted_counts(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matr
 
 def one_required_term(docs: Matrix, queries: Matrix, random: Random) -> tuple[Matrix, Matrix]:
     """A tenth of the documents have a tag, to which every query gives a huge weight."""
-    tags = [(random.random((docs.shape[0], 1)) < 0.1), np.full((queries.shape[0], 1), 50)]
-    return sp.hstack([docs, tags[0]], format="csr"), sp.hstack([queries, tags[1]], format="csr")
+    tagged = sp.csr_array(random.random((docs.shape[0], 1)) < 0.1)
+    required = sp.csr_array(np.full((queries.shape[0], 1), 50.0))
+    return sp.hstack([docs, tagged]).tocsr(), sp.hstack([queries, required]).tocsr()
 
 
 FAMILIES: dict[str, Family] = {
