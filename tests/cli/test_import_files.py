@@ -1,4 +1,5 @@
 import gzip
+import inspect
 import json
 import math
 import re
@@ -145,7 +146,7 @@ def ctrl_c(method, event, sent):
     """Sends a signal when the method is first called, or first returns."""
 
     def watch(frame, seen, _):
-        if seen == event and frame.f_code is method.__code__:
+        if seen == event and frame.f_code is inspect.unwrap(method).__code__:
             sys.setprofile(None)
             signal.raise_signal(sent)
 
