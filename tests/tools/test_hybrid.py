@@ -71,7 +71,7 @@ def test_each_system_finds_the_true_result_of_its_own_fusion(bench, system, libr
 
 def test_exact_searches_agree_with_the_reference_under_deletes_and_filters(bench):
     rows = bench("dense", "--recalls=100", "--sizes=50")
-    cases = [row for row in rows[2:] if len(row) == 4]
+    cases = [row for row in rows[2:] if len(row) == 3]
     assert len(cases) == 12
     assert {row[2] for row in cases} == {"1.000"}
     assert [row[0] for row in rows[-2:]] == ["50", "200"]

@@ -40,10 +40,9 @@ def run(args: argparse.Namespace) -> None:
     for queries in query_sets:
         title = f"{queries.sparse.name} ({len(queries):,})"
         if args.only != "sizes":
-            columns = ["records", "ranking"]
-            columns += [x for target in args.recalls for x in (f"asked for {target:g}", "µs")]
+            columns = ["records", "ranking", *(f"asked for {x:g}" for x in args.recalls)]
             rows = _recall_rows(cache, docs, queries, rankings, args.recalls)
-            report.print_table(f"{title}: recall", columns, rows, "Each time is of one pass.")
+            report.print_table(f"{title}: recall", columns, rows)
         if args.only != "recall":
             columns = ["records", "dense: µs", "recall", "hybrid: µs", "recall"]
             sizes = sorted({min(size, len(docs)) for size in (*args.sizes, len(docs))})
@@ -69,8 +68,7 @@ def _recall_rows(
             truths = exact_answers(cache, docs, queries, ranking, K, passing)
             workload = Workload(queries.split(), truths, K)
             points = [workload.measure(index, {"recall": x, "where": condition}) for x in targets]
-            cells = (y for x in points for y in (f"{x.recall:.3f}", report.micros(x.seconds)))
-            yield [name, str(ranking), *cells]
+            yield [name, str(ranking), *(f"{point.recall:.3f}" for point in points)]
 
 
 def _size_row(

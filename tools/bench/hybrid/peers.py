@@ -13,5 +13,5 @@ def grid(ranking: Ranking, k: int, max_ef: int) -> list[Series]:
     efs = [ef for step in range(20) if (ef := round(16 * 2 ** (step / 2))) <= max_ef]
     if ranking.kind == "dense":
         return [[{"ef": ef, "rescore": 3} for ef in efs]]
-    depths = sorted({min(factor * k, ranking.depth, max_ef) for factor in (3, 10, 40)})
+    depths = sorted({min(factor * k, ranking.depth, max_ef) for factor in (2, 5, 20)})
     return [[{"depth": x, "ef": ef, "rescore": 2} for ef in efs if ef >= x] for x in depths]
