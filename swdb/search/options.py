@@ -13,7 +13,7 @@ from swdb.params import SearchParams, choice, count, number
 
 DEFAULT_RECALL: Final = 0.95
 # This is the dense side's share when scores are mixed. It was chosen on labelled collections.
-DEFAULT_ALPHA: Final = 0.8
+DEFAULT_ALPHA: Final = 0.7
 DEFAULT_FUSION: Final = "scores"
 _FUSIONS: Final = (DEFAULT_FUSION, "rrf")
 

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "derive": ("derive", "dense vectors for a corpus that has only sparse ones"),
     "hybrid": ("hybrid.command", "dense and hybrid search, compared with Qdrant Edge and zvec"),
     "dense": ("dense", "the recall of dense and hybrid search, and its latency by size"),
+    "fusion": ("fusion", "how well each `alpha` ranks labelled collections"),
     "groups": ("groups", "the cost of `group_by` and `offset`"),
     "shards": ("shards", "two Dask shards, compared with one collection"),
 }

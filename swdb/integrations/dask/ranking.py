@@ -27,7 +27,7 @@ _Steps: TypeAlias = Generator[_Step, list[Any], _Result]
 _Groups: TypeAlias = list[list[Candidate]]
 
 # These repeat the definitions of a collection's hybrid scores, and the tests compare the two.
-_DEFAULT_ALPHAS: Final = {"scores": 0.8, "rrf": 0.5}
+_DEFAULT_ALPHAS: Final = {"scores": 0.7, "rrf": 0.5}
 _RRF_CONSTANT: Final = 60
 _RRF_DEPTH: Final = 1000
 
