@@ -335,16 +335,17 @@ class Collection:
         # It also follows a rebuild by itself, since a wrapper would cost a short search 5%.
         bound = self if self._successor is None else self._successor
         store, collection = bound._store, bound._collection
-        is_text = isinstance(query, str)
         if (
             (dense is None and alpha is None and offset is None)
             and (min_score is None and group_by is None and group_size is _ONE)
             and (fusion is DEFAULT_FUSION and query is not None)
-            and not (collection.settings.dense if is_text else hasattr(query, "__next__"))
+            and (
+                type(query) is dict or not (collection.settings.dense or hasattr(query, "__next__"))
+            )
         ):
             try:
                 chosen = None if where is None else bound._select(where)
-                vector = encode_query(store, collection, query) if is_text else query
+                vector = encode_query(store, collection, query) if isinstance(query, str) else query
                 with store.read() as reader:
                     view = collection.view(reader)
                     plan = plan_for(reader, view, k, chosen, recall, params)
@@ -426,7 +427,8 @@ class Collection:
     ) -> list[Hit]:
         """Searches with this record's sparse vector, and leaves the record itself out of the hits.
 
-        The hits must match `where`, but the record itself does not have to.
+        A record that has only a dense vector is searched with that. The hits must match `where`,
+        but the record itself does not have to.
         """
         k, checked, chosen = count("k", k, 0), check_id(id), self._select(where)
         with self._store.read() as reader:

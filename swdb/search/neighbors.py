@@ -5,6 +5,7 @@ from __future__ import annotations
 from swdb.filters.matching import Selection
 from swdb.results import Hit
 from swdb.search import running
+from swdb.search.options import DEFAULT_FUSION, Fusion
 from swdb.search.planning import plan_for
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
@@ -22,5 +23,7 @@ def neighbors(
 ) -> list[Hit]:
     view, record = collection.view(reader), lookup.need(reader, collection, id)
     plan = plan_for(reader, view, k + 1, where, recall, None)
-    hits = running.search(reader, collection, view, record.vector, plan, payload)
+    sides = (record.vector, None) if record.vector or record.dense is None else (None, record.dense)
+    fusion = Fusion(DEFAULT_FUSION, None)
+    hits = running.search_in_stages(reader, collection, view, sides, fusion, plan, payload)
     return [hit for hit in hits if hit.id != record.id][:k]

@@ -9,7 +9,7 @@ from swdb.search.options import Fusion
 from swdb.segments.views import OpenCollection
 from swdb.storage.store import Store
 from swdb.vectors import Batch, as_listed, to_batch
-from swdb.vectors.dense import check_dense_rows
+from swdb.vectors.dense import check_dense_rows, refuse_as_sparse
 from swdb.writing.texts import encode_dense_queries, encode_queries, encode_query
 
 
@@ -21,9 +21,12 @@ def sides_of(
         text, query = query, None
         if dense is None and collection.settings.dense_model:
             dense = encode_dense_queries(store, collection, [text])
-            if collection.settings.encoder is None:
-                return None, dense
-        query = encode_query(store, collection, text)
+            if collection.settings.encoder is not None:
+                query = encode_query(store, collection, text)
+        else:
+            query = encode_query(store, collection, text)
+    elif dense is None and collection.settings.dense_size:
+        refuse_as_sparse(query, collection.settings, "the query")
     _check_sides(query is not None, dense is not None, fusion, "the query")
     return query, dense
 
@@ -31,6 +34,8 @@ def sides_of(
 def _check_sides(has_sparse: bool, has_dense: bool, fusion: Fusion, what: str) -> None:
     if not has_sparse and not has_dense:
         raise InputError(f"{what} is None; pass a vector or a text, or pass dense=")
+    if fusion.alpha == 0 and not has_sparse:
+        raise InputError(f"alpha=0 gives the sparse side all the share, but {what} is only dense")
     if fusion.alpha and not has_dense:
         raise InputError(
             f"alpha={fusion.alpha:g} gives the dense side a share, but {what} has no dense vector; "
@@ -72,6 +77,8 @@ def batch_of(
     store: Store, collection: OpenCollection, queries: Any, dense: Any, fusion: Fusion
 ) -> Queries:
     settings = collection.settings
+    if dense is None and settings.dense_size:
+        refuse_as_sparse(queries, settings, _name(0))
     vectors = None if dense is None else check_dense_rows(dense, settings, _name)
     listed = (
         [None] * len(vectors) if queries is None and vectors is not None else as_listed(queries)
@@ -86,8 +93,8 @@ def batch_of(
         has_sparse = [x is not None or y is None for x, y in zip(listed, vectors, strict=True)]
         listed = [x if has else {} for x, has in zip(listed, has_sparse, strict=True)]
         batch = _to_batch(store, collection, queries, listed)
-    for row, vector in enumerate(vectors if fusion.alpha else ()):
-        _check_sides(True, vector is not None, fusion, _name(row))
+    for row, vector in enumerate(() if fusion.alpha is None else vectors):
+        _check_sides(has_sparse[row], vector is not None, fusion, _name(row))
     return Queries(batch, has_sparse, vectors)
 
 

@@ -71,6 +71,25 @@ def check_dense_rows(
     return vectors
 
 
+def refuse_as_sparse(value: Any, settings: DenseSettings, what: str) -> None:
+    """Refuses what looks like dense vectors in the place of sparse ones, which can be arrays."""
+    size = settings.dense_size
+    if type(value) is list and value and not isinstance(value[0], Real):
+        value = value[0]
+    if type(value) is list:
+        is_dense = len(value) == size and all(isinstance(x, Real) for x in value)
+    else:
+        is_full = (
+            library_of(value) == "numpy" or str(getattr(value, "layout", "")) == "torch.strided"
+        )
+        is_dense = is_full and tuple(value.shape[-1:]) == (size,)
+    if size and is_dense:
+        raise InputError(
+            f"{what} has the size of the collection's dense vectors, but was passed as a sparse "
+            "vector; pass it as dense=, or if it is sparse, as a dict or a SciPy matrix"
+        )
+
+
 def _is_matrix(value: Any) -> bool:
     return bool(library_of(value)) and len(value.shape) == 2 and value.shape[0] > 0
 
@@ -139,7 +158,7 @@ def _check_size(size: int, settings: DenseSettings | None) -> None:
     elif not settings.dense_size:
         raise Flaw(
             "the collection has no dense vectors; to use them, make a collection with "
-            f"dense={size or 384}"
+            f"dense={size or 384}, or give that setting to its alter method"
         )
     elif size != settings.dense_size:
         raise Flaw(

@@ -8,6 +8,7 @@ from swdb.merging.changes import Change
 from swdb.merging.maintenance import Maintenance
 from swdb.records.columns import DenseColumn
 from swdb.segments.views import OpenCollection
+from swdb.vectors.dense import refuse_as_sparse
 from swdb.writing import writes
 from swdb.writing.incoming import Incoming, check_records
 from swdb.writing.texts import DocumentEncoder
@@ -25,6 +26,8 @@ def store(
     settings = collection.settings
     if settings.encodes_texts:  # Encoding is slow, and reads the database.
         maintenance.store.check_writable()
+    if settings.dense_size and columns[4] is None:
+        refuse_as_sparse(columns[1], settings, "the first vector")
     encoder = DocumentEncoder(maintenance.store, collection)
     dense = DenseColumn(columns[4], settings, encoder if settings.dense_model else None)
     records = check_records(*columns[:4], encoder if settings.encoder else None, dense)

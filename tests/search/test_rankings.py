@@ -197,3 +197,30 @@ def test_a_dense_query_needs_a_collection_with_dense_vectors(db):
         db.collection().search(dense=[1.0, 0.0])
     with pytest.raises(swdb.InputError, match="2 queries, but 1 dense"):
         db.collection("both", dense=2).search_batch([{1: 1.0}] * 2, dense=[[1, 0]])
+
+
+@pytest.mark.parametrize("form", [np.array, list])
+def test_a_dense_vector_in_the_place_of_a_sparse_one_is_refused(db, form):
+    docs, vector = db.collection(dense=3), form([0.1, 0.2, 0.3])
+    for call in (
+        lambda: docs.add(1, vector),
+        lambda: docs.add([1, 2], form([vector, vector])),
+        lambda: docs.search(vector),
+        lambda: docs.search_batch([vector]),
+    ):
+        with pytest.raises(swdb.InputError, match="pass it as dense="):
+            call()
+    docs.add(1, np.array([0.1, 0.2, 0.3]), dense=vector)
+    assert [hit.id for hit in docs.search(np.array([0.0, 1.0]))] == [1]
+    with pytest.raises(swdb.InputError, match="only dense"):
+        docs.search(dense=vector, alpha=0)
+
+
+def test_a_record_that_has_only_a_dense_vector_has_dense_neighbors(db):
+    docs = db.collection(dense=2)
+    docs.add([1, 2, 3], [None, {1: 1.0}, None], dense=[[1, 0], [0, 1], [1, 1]], texts=list("abc"))
+    assert [(hit.id, hit.text) for hit in docs.neighbors(1, payload=False)] == [
+        (3, None),
+        (2, None),
+    ]
+    assert docs.neighbors(2, recall=1.0) == []

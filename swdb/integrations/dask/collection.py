@@ -248,7 +248,11 @@ class ShardedCollection:
         if (record := self.get(id)) is None:
             raise swdb.NotFoundError(f"there is no record {id!r}")
         others = {"$and": [{} if where is None else where, {"$id": {"$ne": record.id}}]}
-        return self.search(record.vector, k, where=others, recall=recall, payload=payload)
+        query: Any = record.vector
+        dense = None
+        if not query and record.dense is not None:
+            query, dense = None, record.dense
+        return self.search(query, k, dense=dense, where=others, recall=recall, payload=payload)
 
     def optimize(self, *, progress: Callable[[float], object] | None = None) -> None:
         """Optimizes all shards at once. `progress` is called with the share that has finished."""
