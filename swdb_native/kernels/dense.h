@@ -74,50 +74,69 @@ DOT(avx2, AVX2)
 /* The processor's own prefetching stops at the end of each page, and this distance bridges that. */
 enum { CODES_AHEAD = 1024 };
 
-AVX2 static void avx2_bound_codes(int64_t probe, int64_t stripes, int64_t block, int64_t count,
+/* Turns the u16 sums of a block's rows into their bounds, and returns the largest. */
+AVX2 ALWAYS_INLINE float write_bounds(int64_t probe, int64_t block, const __m256i halves[2],
+                                      int64_t bounds) {
+#define FOR_ALL(field) _mm256_broadcast_ss(POINTER(float, probe + PROBE_##field))
+    __m256 step = FOR_ALL(STEP), offset = FOR_ALL(OFFSET), along = FOR_ALL(ALONG);
+    __m256 base = FOR_ALL(BASE), peak = _mm256_set1_ps(NO_BOUND);
+#pragma GCC unroll 4
+    for (int row = 0; row < CODE_ROWS; row += 8) {
+        __builtin_prefetch(POINTER(char, block + 8 * row + CODES_AHEAD));
+        __m128i sums = row % 16 ? _mm256_extracti128_si256(halves[row / 16], 1)
+                                : _mm256_castsi256_si128(halves[row / 16]);
+        __m256 sum = _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(sums));
+        __m256 bound = _mm256_loadu_ps(POINTER(float, block) + row) * (sum * step + offset) +
+                       (_mm256_loadu_ps(POINTER(float, block + CODE_ALONG) + row) * along + base);
+        _mm256_storeu_ps(POINTER(float, bounds) + row, bound);
+        peak = _mm256_max_ps(bound, peak); /* If the bound is NaN, this keeps the peak. */
+    }
+    __m128 half = _mm_max_ps(_mm256_castps256_ps128(peak), _mm256_extractf128_ps(peak, 1));
+    half = _mm_max_ps(half, _mm_movehl_ps(half, half));
+    return _mm_cvtss_f32(_mm_max_ps(half, _mm_movehdup_ps(half)));
+}
+
+/* Takes a block from each half of the array at a time, which takes a sixth less time. The two share
+   the loads of the levels, and two streams are read faster than one. */
+AVX2 static void avx2_bound_codes(int64_t probe, int64_t stripes, int64_t blocks, int64_t count,
                                   int64_t bounds, int64_t peaks) {
     const __m256i nibble = _mm256_set1_epi8(15);
-#define FOR_ALL(field) _mm256_broadcast_ss(POINTER(float, probe + PROBE_##field))
-    for (int64_t i = 0; i < count; i++, block += CODE_STRIPES + CODE_ROWS * stripes) {
-        __m256i first = {0}, second = {0}; /* These are the u16 sums of 16 rows each. */
-        for (int64_t j = 0; j < stripes; j += 8) {
-            const uint8_t *levels = POINTER(uint8_t, probe + PROBE_LEVELS + 32 * j);
-            int64_t codes = block + CODE_STRIPES + CODE_ROWS * j;
-            __m256i sum = {0};
+    int64_t size = CODE_STRIPES + CODE_ROWS * stripes;
+    for (int64_t i = 0; i < (count + 1) / 2; i++) {
+        int64_t pair[2] = {i, i + count / 2};
+        __m256i halves[2][2] = {0};
+        for (int64_t first = 0; first < stripes; first += 8) {
+            __m256i sums[2] = {0};
 #pragma GCC unroll 8
             for (int s = 0; s < 8; s++) {
-                if (s % 2) __builtin_prefetch(POINTER(char, codes + CODE_ROWS * s + CODES_AHEAD));
-                __m256i code = load256(codes + CODE_ROWS * s);
-                __m256i low = _mm256_shuffle_epi8(load_twice(levels + 32 * s), code & nibble);
-                __m256i high = _mm256_shuffle_epi8(load_twice(levels + 32 * s + 16),
-                                                   _mm256_srli_epi16(code, 4) & nibble);
-                sum = _mm256_add_epi8(sum, _mm256_add_epi8(low, high));
+                const uint8_t *levels = POINTER(uint8_t, probe + PROBE_LEVELS + 32 * (first + s));
+                __m256i low = load_twice(levels), high = load_twice(levels + 16);
+                for (int j = 0; j < 2; j++) {
+                    int64_t at = blocks + size * pair[j] + CODE_STRIPES + CODE_ROWS * (first + s);
+                    if (s % 2 == j) __builtin_prefetch(POINTER(char, at + CODES_AHEAD));
+                    __m256i code = load256(at);
+                    /* Without this, the compiler loads the code twice and spills the sums. */
+                    __asm__("" : "+x"(code), "+x"(sums[j]));
+                    __m256i a = _mm256_shuffle_epi8(low, code & nibble);
+                    __m256i b = _mm256_shuffle_epi8(high, _mm256_srli_epi16(code, 4) & nibble);
+                    sums[j] = _mm256_add_epi8(sums[j], _mm256_add_epi8(a, b));
+                }
             }
-            first = _mm256_add_epi16(first, _mm256_cvtepu8_epi16(_mm256_castsi256_si128(sum)));
-            second = _mm256_add_epi16(second, _mm256_cvtepu8_epi16(_mm256_extracti128_si256(sum, 1)));
+            for (int j = 0; j < 2; j++) {
+                __m128i a = _mm256_castsi256_si128(sums[j]);
+                __m128i b = _mm256_extracti128_si256(sums[j], 1);
+                halves[j][0] = _mm256_add_epi16(halves[j][0], _mm256_cvtepu8_epi16(a));
+                halves[j][1] = _mm256_add_epi16(halves[j][1], _mm256_cvtepu8_epi16(b));
+            }
         }
-        uint16_t sums[CODE_ROWS];
-        _mm256_storeu_si256((__m256i *)sums, first);
-        _mm256_storeu_si256((__m256i *)sums + 1, second);
-        __m256 peak = _mm256_set1_ps(NO_BOUND);
-#pragma GCC unroll 4
-        for (int row = 0; row < CODE_ROWS; row += 8) {
-            __builtin_prefetch(POINTER(char, block + 8 * row + CODES_AHEAD));
-            __m256i sum = _mm256_cvtepu16_epi32(_mm_loadu_si128((__m128i *)(sums + row)));
-            __m256 scale = _mm256_loadu_ps(POINTER(float, block) + row);
-            __m256 along = _mm256_loadu_ps(POINTER(float, block + CODE_ALONG) + row);
-            __m256 bound = scale * (_mm256_cvtepi32_ps(sum) * FOR_ALL(STEP) + FOR_ALL(OFFSET)) +
-                           (along * FOR_ALL(ALONG) + FOR_ALL(BASE));
-            _mm256_storeu_ps(POINTER(float, bounds) + CODE_ROWS * i + row, bound);
-            peak = _mm256_max_ps(bound, peak); /* If the bound is NaN, this keeps the peak. */
+#pragma GCC unroll 2
+        for (int j = 0; j < 2; j++) {
+            int64_t block = blocks + size * pair[j], out = bounds + 4 * CODE_ROWS * pair[j];
+            k_put_f32(peaks, pair[j], write_bounds(probe, block, halves[j], out));
         }
-        __m128 half = _mm_max_ps(_mm256_castps256_ps128(peak), _mm256_extractf128_ps(peak, 1));
-        half = _mm_max_ps(half, _mm_movehl_ps(half, half));
-        _mm_store_ss(POINTER(float, peaks) + i, _mm_max_ps(half, _mm_movehdup_ps(half)));
     }
 }
 
-/* Both wait for memory more than for arithmetic. */
 #define avx512_dot avx2_dot
 #define avx512_bound_codes avx2_bound_codes
 #endif
