@@ -34,8 +34,6 @@ def sides_of(
 def _check_sides(has_sparse: bool, has_dense: bool, fusion: Fusion, what: str) -> None:
     if not has_sparse and not has_dense:
         raise InputError(f"{what} is None; pass a vector or a text, or pass dense=")
-    if fusion.alpha == 0 and not has_sparse:
-        raise InputError(f"alpha=0 gives the sparse side all the share, but {what} is only dense")
     if fusion.alpha and not has_dense:
         raise InputError(
             f"alpha={fusion.alpha:g} gives the dense side a share, but {what} has no dense vector; "
@@ -93,8 +91,8 @@ def batch_of(
         has_sparse = [x is not None or y is None for x, y in zip(listed, vectors, strict=True)]
         listed = [x if has else {} for x, has in zip(listed, has_sparse, strict=True)]
         batch = _to_batch(store, collection, queries, listed)
-    for row, vector in enumerate(() if fusion.alpha is None else vectors):
-        _check_sides(has_sparse[row], vector is not None, fusion, _name(row))
+    for row, vector in enumerate(vectors if fusion.alpha else ()):
+        _check_sides(True, vector is not None, fusion, _name(row))
     return Queries(batch, has_sparse, vectors)
 
 

@@ -27,9 +27,9 @@ Dense: TypeAlias = NDArray[np.float32]
 
 _HIT: Final = np.dtype(HIT_FIELDS)
 _ALL: Final = 1 << 40
-# Pages agree only if no hit is missed. This many standard errors miss one in 10^11, and still save
-# most of the exact scores.
-_PAGING_MARGIN: Final = 6.7
+# Pages agree only if no hit is missed. This many standard errors miss fewer than one in three
+# million, and still save most of the exact scores.
+_PAGING_MARGIN: Final = 5.0
 # A hybrid search starts from this many sparse hits for each hit that it returns, and some more.
 _SPARSE_PER_HIT: Final = 3
 _FEWEST_SPARSE: Final = 10

@@ -212,8 +212,6 @@ def test_a_dense_vector_in_the_place_of_a_sparse_one_is_refused(db, form):
             call()
     docs.add(1, np.array([0.1, 0.2, 0.3]), dense=vector)
     assert [hit.id for hit in docs.search(np.array([0.0, 1.0]))] == [1]
-    with pytest.raises(swdb.InputError, match="only dense"):
-        docs.search(dense=vector, alpha=0)
 
 
 def test_a_record_that_has_only_a_dense_vector_has_dense_neighbors(db):
