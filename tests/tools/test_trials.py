@@ -1,6 +1,7 @@
 """Short runs of the trials, each of which raises if swdb fails it."""
 
 import random
+from collections import Counter
 
 import pytest
 
@@ -47,6 +48,12 @@ def test_a_file_that_was_cut_off_is_refused(specimen):
 
 
 def test_processes_and_threads_see_consistent_snapshots(tmp_path):
-    counts = soak.run(tmp_path, 5, seed=1)
-    assert min(counts[name] for name in ("snapshots", "transfers", "writes")) > 0
-    assert min(counts[name] for name in ("forks", "copies", "writes of tasks, acknowledged")) > 0
+    """On a busy machine, one short run may not get round to every kind of operation."""
+    kinds = ("snapshots", "transfers", "writes", "forks", "copies", "writes of tasks, acknowledged")
+    counts = Counter()
+    for seconds in (3, 6, 12, 24):
+        (folder := tmp_path / str(seconds)).mkdir()
+        counts += soak.run(folder, seconds, seed=1)
+        if all(counts[name] for name in kinds):
+            break
+    assert [name for name in kinds if not counts[name]] == []

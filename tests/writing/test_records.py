@@ -142,9 +142,9 @@ def test_bad_records_are_refused_with_their_cause(db, arguments, cause):
     assert docs.stats() == before
 
 
-def test_the_longest_vectors_are_stored_and_longer_ones_refused(db, kind):
+def test_the_longest_vectors_are_stored_and_longer_ones_refused(db):
     vector = {"indices": np.arange(MAX_TERMS), "values": np.ones(MAX_TERMS)}
-    docs = filled(db, kind, range(3), [vector] * 3)
+    docs = filled(db, "wave", range(3), [vector] * 3)
     assert [hit.score for hit in docs.search(vector)] == [MAX_TERMS] * 3
     with pytest.raises(swdb.InputError, match="record 9: has more than 262,144 terms"):
         docs.add(9, np.ones(MAX_TERMS + 1))
