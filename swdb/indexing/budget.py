@@ -19,7 +19,8 @@ from swdb_native.wave.sketches import SKETCH_BYTES
 # If `BuildParams` asks for parts and no budget is given, the segment is built for this one.
 _BUDGET_WITH_PARTS: Final = 3.0
 # If parts are asked for, the impact lists are pruned to give them this many bytes per row, but not
-# below this share of their size. With no budget, parts get at least the last number of bytes.
+# below this share of their size while parts can still get the last number of bytes. Without such
+# lists, a search for a recall must score every row until the collection is tuned.
 _PART_ROOM: Final = 300
 _LEAST_IMPACT_SHARE: Final = 0.5
 _LEAST_PART_ROOM: Final = 150
@@ -111,8 +112,10 @@ def _with_parts(
     impacts = _fewest_postings(counts)
     if budget is None:
         impacts, room = counts.entries, max(room, whole + _LEAST_PART_ROOM * rows)
-    elif room - _PART_ROOM * rows >= _LEAST_IMPACT_SHARE * whole:
-        impacts = max(impacts, _impacts_in(counts, room - _PART_ROOM * rows))
+    else:
+        least = min(_LEAST_IMPACT_SHARE * whole, room - _LEAST_PART_ROOM * rows)
+        if least >= _IMPACT_SHARE_WITH_GRAPH * whole:
+            impacts = max(impacts, _impacts_in(counts, max(least, room - _PART_ROOM * rows)))
     for_parts = (room - impact_bytes(counts, impacts)) / rows
     spare = for_parts - counts.lists * _PART_BYTES / rows
     postings = min(_POSTINGS_SCALE * max(for_parts, 1) ** _POSTINGS_POWER, _MOST_POSTINGS)

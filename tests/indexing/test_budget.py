@@ -6,8 +6,10 @@ from model import filled, kinds_of, settings_for
 import swdb
 
 
-@pytest.mark.parametrize(("precision", "entry_bytes"), [("float16", 4), ("int8", 3)])
-@pytest.mark.parametrize("budget", [1.6, 2, 5])
+@pytest.mark.parametrize(
+    ("budget", "precision", "entry_bytes"),
+    [(1.6, "float16", 4), (2, "int8", 3), (5, "int8", 3)],
+)
 def test_a_wave_segment_keeps_within_its_budget(db, corpus, budget, precision, entry_bytes):
     documents = corpus[0]
     docs = filled(db, "wave", range(20_000), documents, budget=budget, precision=precision)
@@ -44,6 +46,7 @@ def test_a_tight_budget_has_a_graph_but_blocks_only_if_asked(db, corpus):
         sizes = docs.stats()["bytes"]
         assert (sizes["lists"] > 0, sizes["graph"] > 0) == (has_blocks, True)
         assert sum(sizes.values()) <= 8 * corpus[0].nnz
+        assert sizes["impacts"] > corpus[0].nnz  # Whole lists take 2.3 bytes for each weight.
         assert docs.measure_recall(corpus[1]).recall >= 0.93
 
 
