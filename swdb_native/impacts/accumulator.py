@@ -162,11 +162,21 @@ class Accumulator:
             self.read -= 1
         return total
 
+    def has_allowed(self, window: i64) -> bool:
+        """Whether any row of a window may be a hit. A filter on dates often rules out most."""
+        if not self.allowed:
+            return True
+        end = c.least((window + 1) * WINDOW_ROWS, segments.row_count(self.segment))
+        word, last = window * WINDOW_ROWS >> 6, end - 1 >> 6
+        while word < last and not c.s64(self.allowed, word):
+            word += 1
+        return c.s64(self.allowed, word) != 0
+
     def add_window(self, window: i64, threshold: float) -> i64:
         """Lists in `found` the allowed rows whose sum reaches the threshold, and counts them.
 
         With a threshold of 0, those are the rows that have any posting. Windows must come in
-        order, but the same window may be added again.
+        order, but the same window may be added again, and some may be left out.
         """
         impacts = segments.impacts(self.segment)
         per_unit = c.ratio(_UNITS, threshold + _TINY)
@@ -174,7 +184,7 @@ class Accumulator:
         for i in range(self.count):
             cursor = self.cursors + _CURSOR_BYTES * i
             piece = c.s64(cursor, _NEXT)
-            if piece and lists.window_of(piece) < window:
+            while piece and lists.window_of(piece) < window:
                 piece = lists.next_piece(impacts, piece)
                 c.put_s64(cursor, _NEXT, piece)
             if piece and lists.window_of(piece) == window and i < self.read:

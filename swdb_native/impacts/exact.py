@@ -55,7 +55,8 @@ class ExactSearch:
                 self.sums.rewind(0.0)
                 guess = self.sums.norm * steps.kth_ratio(step) * c.real(1 - flip)
                 for window in range(lists.window_count(segments.row_count(segment))):
-                    self.score_by_bounds(step, window, _GUESS_MARGIN * guess)
+                    if self.sums.has_allowed(window):
+                        self.score_by_bounds(step, window, _GUESS_MARGIN * guess)
 
     def score_by_bounds(self, step: i64, window: i64, guess: float) -> None:
         """Scores every row of a window whose upper bound is at least the k-th score."""

@@ -72,8 +72,12 @@ class Shortlist:
     def add_segment(self, step: i64, rows: i64) -> None:
         """Adds the first rows of the step's segment, whose lists `sums` must have open."""
         for window in range(lists.window_count(rows)):
+            size = c.least(lists.WINDOW_ROWS, rows - window * lists.WINDOW_ROWS)
+            if not self.sums.has_allowed(window):
+                self.rows -= size
+                continue
             is_first = self.passed == 0
-            self.passed += c.least(lists.WINDOW_ROWS, rows - window * lists.WINDOW_ROWS)
+            self.passed += size
             expected = c.ratio(c.real(self.wanted * self.passed), c.real(self.rows))
             self.add_window(step, window)
             for _fall in range(_MOST_FALLS * i64(is_first)):

@@ -54,6 +54,20 @@ def test_five_segments_share_the_work_of_one(many_windows, recall):
         assert five < 1.3 * one
 
 
+def test_a_filter_on_adjacent_rows_reads_only_their_windows(many_windows):
+    whole, _, queries, _ = many_windows
+    queries = queries[:60]
+    every = whole.search(queries[[0]], 10**6, recall=1.0, payload=False)
+    for first in (0, 65_471, 196_416, 150_000):
+        where = {"$id": {"$gte": first, "$lt": first + 30_000}}
+        wanted = [hit for hit in every if first <= hit.id < first + 30_000][:10]
+        assert whole.search(queries[[0]], where=where, recall=1.0) == wanted
+        assert whole.measure_recall(queries, where=where).recall >= 0.94
+    for recall in (0.95, 1.0):
+        cleared = [work("sums", whole, queries, where=x, recall=recall) for x in (where, None)]
+        assert cleared[0] < 0.7 * cleared[1]
+
+
 def test_the_pilot_corrects_a_guess_that_is_far_too_low(many_windows, monkeypatch):
     whole, _, queries, _ = many_windows
     usual, true_ratio = work("impacts", whole, queries, recall=0.91), choice._kth_ratio
