@@ -24,6 +24,8 @@ _MOST_EXTRAPOLATION: Final = 1.5
 # For each nanosecond that calibration estimates for accumulation, exact search gets through about
 # this many postings. That allows for accumulation's overheads, which the estimate leaves out.
 _POSTINGS_PER_COST: Final = 1.3
+# Exact search, too, must score rows. That takes about this many nanoseconds for each hit.
+_COST_PER_HIT: Final = 400
 # An app may later ask queries unlike those that it tuned on. So tuning saves at most this much
 # effort, and a query that is plainly unlike them makes up for it with less doubt.
 _MOST_SAVED: Final = 1.0
@@ -108,7 +110,9 @@ def _calibrated(effort: float, head: Head, shape: int, task: Task) -> Knobs:
     nearest = curves.around(head.tables[shape], task.k)
     cost = sum(weight * curves.cost_at(x.accumulation, effort) for x, weight in nearest)
     knobs = _accumulation(effort, head, shape, task)
-    return knobs._replace(exact_postings=int(_POSTINGS_PER_COST * cost))
+    return knobs._replace(
+        exact_postings=int(_POSTINGS_PER_COST * max(0, cost - _COST_PER_HIT * task.k))
+    )
 
 
 def _effort(

@@ -80,11 +80,14 @@ _CUT_PER_DECADE: Final = 0.95
 _DOUBT: Final = Geometric(0.046, 0.85)
 _EXTRA_DOUBT: Final = Geometric(0.07, 0.4)
 _DOUBT_POWER: Final = 0.38
+# Above this k, the doubt stops growing. Most candidates then become hits or nearly so, and are
+# scored without an estimate.
+_MANY_HITS: Final = 200
 # The shortlist has `_LISTED + _LISTED_PER_HIT * k ** _LISTED_POWER` rows. A longer one takes longer
 # to gather, but a search needs a second pass less often.
 _LISTED: Final = 300
-_LISTED_PER_HIT: Final = 55
-_LISTED_POWER: Final = 0.8
+_LISTED_PER_HIT: Final = 70
+_LISTED_POWER: Final = 0.7
 # The values above suit this many rows, and the shortlist grows by a power of their number. With
 # fewer rows, the cut falls by a power because postings are cheap. It also falls by a power of the
 # cost of a candidate, which without a sketch is its length over `_ENTRIES_PER_ESTIMATE`.
@@ -125,15 +128,16 @@ def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
     decades = math.log10(max(1, k / _FEW_HITS))
     power = _CUT_ROWS_POWER if scale < 1 else _CROWDING_POWER + _CROWDING_PER_DECADE * decades
     cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE ** abs(math.log10(k / _FEW_HITS))
+    doubt = _DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
         listed=listed,
-        sketch_factor=_sketch_factor(effort) if uses_sketches else 0.0,
+        sketch_factor=_sketch_factor(effort) if uses_sketches and k <= _MANY_HITS else 0.0,
         sketch_errors=_SKETCH_ERRORS.at(effort),
         cut_factor=cut * scale**power * cost**_CUT_COST_POWER,
         sum_factor=1.0,
-        doubt=(_DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)) * (k / _FEW_HITS) ** _DOUBT_POWER,
+        doubt=doubt * (min(k, _MANY_HITS) / _FEW_HITS) ** _DOUBT_POWER,
     )
 
 
