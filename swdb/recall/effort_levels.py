@@ -50,6 +50,9 @@ _SKETCH_FACTOR: Final = Linear(1.0, 0.01)
 _LOWEST_SKETCH_FACTOR: Final = 0.3
 # This one is the exception: more standard errors find more of the hits.
 _SKETCH_ERRORS: Final = Linear(0.9, -0.22)
+# Fewer hits than ten leave fewer exact scores from which to judge that error, so the number of
+# standard errors is multiplied by k / 10 to this power.
+_FEWER_HITS_POWER: Final = -0.16
 # After traversal, expansion finds what pruning has lost, which pays only above this effort.
 _EXPANSION_EFFORT: Final = 3
 # Accumulation takes longer in a larger segment and expansion does not, so accumulation tries one
@@ -73,8 +76,7 @@ SUM_FACTOR: Final = Linear(0.78, 0.024)
 _SHORTEST_SKETCHED: Final = 0.75 * SKETCH_TERMS
 _LONGEST_SKETCHED: Final = 2.5 * SKETCH_TERMS
 _CUT_FACTOR: Final = Geometric(0.555, 0.915)
-# The cut is multiplied by this for each factor of ten between k and `_FEW_HITS`. More hits lie
-# deeper in the lists, and fewer give less evidence.
+# The cut is multiplied by this for each tenfold rise in k above `_FEW_HITS`.
 _CUT_PER_DECADE: Final = 0.95
 # The tolerated doubt is the sum of these two, for ten hits. It grows with this power of k.
 _DOUBT: Final = Geometric(0.046, 0.85)
@@ -127,14 +129,14 @@ def accumulation(effort: float, head: Head, k: int, rows: int) -> Knobs:
     cost = 1 if uses_sketches else max(1, length / _ENTRIES_PER_ESTIMATE)
     decades = math.log10(max(1, k / _FEW_HITS))
     power = _CUT_ROWS_POWER if scale < 1 else _CROWDING_POWER + _CROWDING_PER_DECADE * decades
-    cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE ** abs(math.log10(k / _FEW_HITS))
+    cut = _CUT_FACTOR.at(effort) * _CUT_PER_DECADE**decades
     doubt = _DOUBT.at(effort) + _EXTRA_DOUBT.at(effort)
     return Knobs(
         query_cut=_ALL_TERMS,
         n_knn=max(_FEWEST_NEIGHBOURS, rows // _ROWS_PER_NEIGHBOUR) if k <= _FEW_HITS else 0,
         listed=listed,
         sketch_factor=_sketch_factor(effort) if uses_sketches and k <= _MANY_HITS else 0.0,
-        sketch_errors=_SKETCH_ERRORS.at(effort),
+        sketch_errors=_SKETCH_ERRORS.at(effort) * min(1, k / _FEW_HITS) ** _FEWER_HITS_POWER,
         cut_factor=cut * scale**power * cost**_CUT_COST_POWER,
         sum_factor=1.0,
         doubt=doubt * (min(k, _MANY_HITS) / _FEW_HITS) ** _DOUBT_POWER,
