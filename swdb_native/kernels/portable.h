@@ -220,6 +220,9 @@ ALWAYS_INLINE uint32_t portable_add_byte(uint8_t *low, uint64_t row, uint8_t ste
     return 2 * mask + (sum >> 8);
 }
 
+/* A small array is read in place from its segment's head, where it may start at an odd address. */
+typedef uint16_t Loose16 __attribute__((aligned(1)));
+
 _Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven rows");
 
 /* Overflows are rare and unpredictable, so they are noted without a branch, and carried later. */
@@ -230,7 +233,7 @@ _Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven ro
         /* A list that is cut soon must not fetch what lies behind the cut. */                    \
         int64_t ahead = lowest ? 0 : 256;                                                         \
         Sums *sums = POINTER(Sums, address);                                                      \
-        const uint16_t *first = POINTER(uint16_t, groups), *group = first;                        \
+        const Loose16 *first = POINTER(Loose16, groups), *group = first;                          \
         uint32_t *note = SUMS(uint32_t, NOTES);                                                   \
         for (; group < first + 8 * count && group[0] >= lowest; group += 8) {                     \
             __builtin_prefetch(group + ahead);                                                    \
@@ -248,14 +251,14 @@ _Static_assert(GROUP_ROWS == 7, "ADD_GROUPS is unrolled for a level and seven ro
     }
 
 /* For a step of 256 or more, adds its high part. Returns `exact`, within its limit. */
-__attribute__((noinline, cold)) static double carry_all(Sums *sums, const uint16_t *group,
+__attribute__((noinline, cold)) static double carry_all(Sums *sums, const Loose16 *group,
                                                         double exact) {
     int32_t whole = exact < 65535 ? (int32_t)exact : 65535;
     for (int j = 1; j < 8; j++) carry(sums, group[j], (whole + 1) >> 8);
     return whole;
 }
 
-ALWAYS_INLINE void carry_noted(Sums *sums, const uint16_t *first, int64_t count) {
+ALWAYS_INLINE void carry_noted(Sums *sums, const Loose16 *first, int64_t count) {
     const uint32_t *notes = SUMS(uint32_t, NOTES);
     for (int64_t i = 0; i < count; i++)
         for (uint32_t mask = notes[i] & 255; mask; mask &= mask - 1)
