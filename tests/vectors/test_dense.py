@@ -6,7 +6,6 @@ import sys
 from fractions import Fraction
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -36,8 +35,6 @@ def stored(collection):
         MATRIX.tolist(),
         list(MATRIX),
         [(Fraction(1), 2, 3.0), MATRIX[1:]],
-        pd.Series(list(MATRIX), index=[7, 0]),
-        pd.Series(list(MATRIX)).to_numpy(),
         iter(MATRIX),
     ],
 )
@@ -47,6 +44,16 @@ def test_every_form_stores_the_same_vectors(db, form):
     assert stored(collection) == MATRIX.tolist()
     assert collection["a"] == ("a", {}, None, None)
     assert collection["a"].dense.dtype == np.float32
+
+
+def test_a_column_of_a_data_frame_is_accepted_but_not_the_frame(db):
+    pd, collection = pytest.importorskip("pandas"), db.collection(dense=3)
+    collection.add([0, 1], dense=pd.Series(list(MATRIX), index=[7, 0]))
+    collection.add([2, 3], dense=pd.Series(list(MATRIX)).to_numpy())
+    collection.add([4, 5, 6], dense=pd.Series([pd.NA, GOOD, np.nan]))
+    with pytest.raises(swdb.InputError, match="data frame"):
+        collection.add([7, 8], dense=pd.DataFrame(MATRIX))
+    assert stored(collection) == [*2 * MATRIX.tolist(), None, GOOD, None]
 
 
 def test_tensors_are_accepted(db):
@@ -60,10 +67,9 @@ def test_tensors_are_accepted(db):
         collection.add([5, 6], dense=tensor.to_sparse())
 
 
-@pytest.mark.parametrize("missing", [None, pd.NA, np.nan])
-def test_a_record_may_lack_a_dense_vector(db, missing):
+def test_a_record_may_lack_a_dense_vector(db):
     collection = db.collection(dense=3)
-    collection.add([0, 1, 2], [{1: 1}, None, {2: 1}], dense=pd.Series([missing, GOOD, missing]))
+    collection.add([0, 1, 2], [{1: 1}, None, {2: 1}], dense=[None, GOOD, None])
     collection.add(3, {1: 2})
     collection.add([], dense=np.empty((0, 3)))
     assert stored(collection) == [None, GOOD, None, None]
@@ -116,7 +122,6 @@ def test_a_bad_vector_is_refused_and_its_record_named(db, vector, cause):
         (MATRIX[:1], "there are 2 ids, but 1 dense vectors"),
         (MATRIX[None], r"shape \(1, 2, 3\)"),
         (GOOD, "single vector"),
-        (pd.DataFrame(MATRIX), "data frame"),
         ({"a": GOOD, "b": GOOD}, "2-D array"),
     ],
 )
