@@ -21,7 +21,7 @@ from swdb.errors import (
 from swdb.params import BuildParams, SearchParams
 from swdb.results import Contribution, Hit, Measurement, Record
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BuildParams",

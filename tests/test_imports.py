@@ -133,4 +133,5 @@ def test_the_command_line_and_the_formats_reach_the_engine_only_through_the_publ
     used = {x for name in OWN if layer_of(name) in front for x in OWN[name]}
     others = {x for x in used if layer_of(x) not in front | public | below}
     # The first gives `--version` its facts, and the second is the JSON reader's compiled loop.
-    assert others == {"swdb_native", "swdb_native.rows.gathering"}
+    # The third repairs a database that cannot be opened, which therefore has no handle.
+    assert others == {"swdb_native", "swdb_native.rows.gathering", "swdb.storage.rescuing"}

@@ -13,6 +13,7 @@ import swdb
 from swdb.cli.arguments import database_argument
 from swdb.cli.output import counted, printable, say
 from swdb.errors import brief
+from swdb.folders import is_database
 from swdb.formats import tags
 
 if TYPE_CHECKING:
@@ -40,7 +41,13 @@ def check(path: str, repair: bool) -> None:
     Example:
       swdb check corpus.swdb --repair
     """
-    problems = _in_subprocess(_check, path)
+    try:
+        problems = _in_subprocess(_check, path)
+    except swdb.CorruptionError:
+        if not repair or not is_database(path):
+            raise
+        _in_subprocess(_rescue, path)
+        problems = ["the data file was too damaged to be opened", *_in_subprocess(_check, path)]
     for problem in problems:
         print(printable(problem))
     if not problems:
@@ -71,6 +78,12 @@ def _check(path: str) -> list[str]:
         return db.check()
 
 
+def _rescue(path: str) -> None:
+    from swdb.storage.rescuing import rescue_unopened
+
+    rescue_unopened(path)
+
+
 def _repair(path: str) -> dict[str, list[int | str | None]]:
     with swdb.open(path, maintenance="manual") as db:
         return db.repair()
@@ -91,7 +104,7 @@ def _in_subprocess(task: Callable[[str], _Result], path: str) -> _Result:
         process.join()
         raise swdb.CorruptionError(
             f"the process that read {path} ended with status {process.exitcode}; unless it was "
-            "killed, the file is too damaged to read, so restore a backup"
+            "killed, the file is damaged, so run 'swdb check --repair', or restore a backup"
         ) from None
     finally:
         process.kill()

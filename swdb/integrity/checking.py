@@ -25,7 +25,7 @@ from swdb_native.base import values
 class Findings:
     problems: list[str]
     damaged: set[int]  # The numbers of the damaged collections.
-    strays: list[bytes]  # The damaged or unknown keys that lie outside every collection.
+    unsound: list[bytes]  # The keys of the damaged and the unknown values.
     has_sound_pages: bool = True
 
 
@@ -57,15 +57,16 @@ def _check_values(reader: Reader, found: Findings) -> set[int]:
     prefixes = set()
     for key, value in reader.unverified(b""):
         is_owned = key.startswith(keys.COLLECTIONS) and len(key) > keys.COLLECTION_BYTES
-        if is_owned:
-            prefixes.add(key[: keys.COLLECTION_BYTES])
         is_known = is_owned or key.startswith((keys.MANIFESTS, keys.PENDING)) or key in keys.FORMATS
         if not (is_known and values.is_sound(key, value)):
             found.problems.append(damage.describe(reader.raw, key))
-            if is_owned:
-                found.damaged.add(_number(key))
-            else:
-                found.strays.append(key)
+            found.unsound.append(key)
+        elif is_owned:
+            prefixes.add(key[: keys.COLLECTION_BYTES])
+    # The number in a damaged key may be one that no collection has ever had.
+    found.damaged.update(
+        _number(x) for x in found.unsound if x[: keys.COLLECTION_BYTES] in prefixes
+    )
     for key in keys.FORMATS:
         if reader.raw.get(key) is None:
             found.problems.append(damage.describe(reader.raw, key))

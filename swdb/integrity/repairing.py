@@ -17,6 +17,7 @@ from swdb.merging.changes import Change
 from swdb.segments.views import OpenCollection
 from swdb.storage import catalog, keys, manifest, versions
 from swdb.storage.manifest import Manifest
+from swdb.storage.rescuing import rescue
 from swdb.storage.store import Store
 from swdb.storage.transactions import Reader, Writer
 from swdb.writing import writes
@@ -35,14 +36,13 @@ def repair(store: Store, index: Callable[[str], None]) -> dict[str, Lost]:
     """
     if store.is_in_scope:
         raise InputError("a repair cannot run inside a transaction or a snapshot")
-    with store.read() as reader:
-        found = check(reader)
-    if not found.has_sound_pages:
-        raise CorruptionError(f"{found.problems[0]}; no repair is safe, so restore a backup")
+    if not (found := _check(store)).has_sound_pages:
+        rescue(store)
+        found = _check(store)
     if not found.problems:
         return {}
     for number in sorted(found.damaged):
-        store.write(partial(_rewrite, number))
+        store.write(partial(_rewrite, number, found.unsound))
     store.write(partial(_mend_the_rest, found))
     with store.read() as reader:
         lost = {
@@ -56,6 +56,11 @@ def repair(store: Store, index: Callable[[str], None]) -> dict[str, Lost]:
     return lost
 
 
+def _check(store: Store) -> Findings:
+    with store.read() as reader:
+        return check(reader)
+
+
 def _lost(reader: Reader, number: int) -> Lost | None:
     stored = reader.get_if_sound(keys.collection(number) + keys.LOST)
     return None if stored is None else list(map(keys.name_in, msgpack.unpackb(stored)))
@@ -67,7 +72,7 @@ def _forget_lost(names: list[str], writer: Writer) -> None:
 
 
 def _mend_the_rest(found: Findings, writer: Writer) -> None:
-    for key in found.strays:
+    for key in found.unsound:
         # A manifest may have been written anew since the check.
         if not (key.startswith(keys.MANIFESTS) and writer.get_if_sound(key)):
             writer.delete(key)
@@ -75,7 +80,7 @@ def _mend_the_rest(found: Findings, writer: Writer) -> None:
         writer.put(key, versions.CURRENT)
 
 
-def _rewrite(number: int, writer: Writer) -> None:
+def _rewrite(number: int, unsound: list[bytes], writer: Writer) -> None:
     """Rewrites a collection under a new number, so that no cache of the old one is used."""
     if next(writer.unverified(keys.collection(number)), None) is None:
         return  # It has been dropped or repaired since the check.
@@ -83,7 +88,7 @@ def _rewrite(number: int, writer: Writer) -> None:
         writer.delete_all(keys.collection(number))
         return
     old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
-    salvage = Salvage(writer, number, old)
+    salvage = Salvage(writer, number, old, unsound)
     new = _successor(writer, number, old)
     collection, records = OpenCollection(new), salvage.records()
     change = Change(writer, collection)

@@ -29,13 +29,17 @@ from swdb_native.rows import rows
 class Salvage:
     """The records that can be saved. Create it before any write, as it keeps raw addresses."""
 
-    def __init__(self, reader: Reader, collection: int, described: Manifest | None) -> None:
+    def __init__(
+        self, reader: Reader, collection: int, described: Manifest | None, unsound: list[bytes]
+    ) -> None:
+        """The `unsound` values are searched too, since their keys may not say what they hold."""
         self._reader = reader
         self._table = RecordTable(collection)
         by_term, by_number = Terms(collection).halves(reader)
         self._terms = by_term | by_number
         prefix = keys.collection(collection) + keys.SEGMENTS
-        self._rows = dict(_whole_rows(reader, prefix))
+        holders = {*filter(may_hold_rows, reader.keys(prefix)), *unsound}
+        self._rows = dict(_whole_rows(reader, holders))
         listings = list(self._table.listings(reader))
         wanted = {x.id: x for x in _live_rows(reader, prefix, described)}
         sound = {x.id: x for x in listings if x.signature is not None}
@@ -62,9 +66,9 @@ class Salvage:
         return with_dense(record, dense_at(row))
 
 
-def _whole_rows(reader: Reader, prefix: bytes) -> Iterator[tuple[Listing, int]]:
-    for key, value in reader.unverified(prefix):
-        if value and may_hold_rows(key):
+def _whole_rows(reader: Reader, holders: set[bytes]) -> Iterator[tuple[Listing, int]]:
+    for key in holders:
+        if value := reader.raw.get(key):
             start = memory.address_of(value)
             for row in rows.find_whole(start, start + len(value)):
                 with suppress(UnicodeError):

@@ -33,7 +33,7 @@ def vacuum(
     store.check_writable()
     if store.is_in_scope:
         raise InputError("vacuum cannot run inside a transaction or a snapshot")
-    compacting.check_replaceable(store)
+    compacting.check_replaceable(store, "vacuum")
     prepare()
     listed = _manifests(store)
     # Another thread may rename or rebuild a collection before its turn, so this looks again.

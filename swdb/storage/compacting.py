@@ -4,7 +4,8 @@ LMDB cannot shrink a file, and a merge leaves as much free room as its sources t
 made without holding anyone up. It takes the file's place only if nothing was committed meanwhile
 and no other process is using the file. Until that one rename, the database has not changed at all.
 
-A vacuum must not be skipped, so it keeps writers out while it copies, and raises if it cannot end.
+A vacuum or a repair must not be skipped, so it keeps writers out while it copies, and raises if it
+cannot end.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import shutil
 import stat
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Final, TypeAlias
 
@@ -25,6 +26,7 @@ from swdb.errors import BusyError, StorageError
 from swdb.folders import DATA_FILE, NEW_FILE
 from swdb.storage import files, lineage
 from swdb.storage.advice import reading_ahead
+from swdb.storage.connection import Connection
 from swdb.storage.failures import translate
 from swdb.storage.locating import extent_of
 from swdb.storage.locks import FileLock
@@ -32,7 +34,7 @@ from swdb.storage.store import Store
 from swdb.storage.transactions import Reader
 from swdb.system.work import Work
 
-_Item: TypeAlias = tuple[memoryview, memoryview]
+_Item: TypeAlias = tuple[memoryview, memoryview] | tuple[bytes, bytes]
 
 # A copy is worth its time if it frees this share of the live bytes, and at least so many bytes.
 _LEAST_SHARE: Final = 0.1
@@ -61,10 +63,10 @@ def compact(store: Store, work: Work) -> None:
     try:
         if store.acquire(lock, _patiently()):
             try:
-                _remove(new)  # A killed process may have left one.
+                remove(new)  # A killed process may have left one.
                 _copy_and_replace(store, new, work)
             finally:
-                _remove(new)
+                remove(new)
     except (StorageError, lmdb.Error, OSError) as error:
         _log.warning("the free room in %s could not be given back: %s", store.path, error)
     finally:
@@ -73,24 +75,36 @@ def compact(store: Store, work: Work) -> None:
 
 def compact_now(store: Store, wait_for_merge: Callable[[], bool]) -> None:
     """Replaces the data file with a copy that has only the live values, or raises."""
+    replace_now(store, "vacuum", wait_for_merge, partial(_copy_values, Work()))
+
+
+def replace_now(
+    store: Store,
+    verb: str,
+    wait_for_merge: Callable[[], bool],
+    fill: Callable[[Reader, lmdb.Environment], None],
+) -> None:
+    """Replaces the data file with one that `fill` writes. `verb` names the purpose in errors."""
     new = os.path.join(store.path, NEW_FILE)
     merge_lock = FileLock(store.path, "merge", number=0)
     write_lock = FileLock(store.path, "write")
     try:
         store.acquire(merge_lock, wait_for_merge)
         try:
-            _remove(new)
             if not store.acquire(write_lock, _patiently(store.timeout)):
-                raise _busy(store, f"another writer has held it for {store.timeout:g} s")
-            with store.read_committed() as reader:
-                _write_copy(reader, new, Work())
-            check_replaceable(store)
+                raise _busy(store, verb, f"another writer has held it for {store.timeout:g} s")
+            with (
+                store.read_committed() as reader,
+                new_copy(reader.lease.mapper.connection, new) as copy,
+            ):
+                fill(reader, copy)
+            check_replaceable(store, verb)
             if (is_replaced := _replace(store, new, _patiently(store.timeout))) is None:
-                raise _busy(store, f"a read or a snapshot has lasted {store.timeout:g} s")
+                raise _busy(store, verb, f"a read or a snapshot has lasted {store.timeout:g} s")
             if not is_replaced:
-                raise _busy(store, _IN_USE)
+                raise _busy(store, verb, _IN_USE)
         finally:
-            _remove(new)
+            remove(new)
     except (lmdb.Error, OSError) as error:
         raise translate(error, store.path) from None
     finally:
@@ -98,24 +112,28 @@ def compact_now(store: Store, wait_for_merge: Callable[[], bool]) -> None:
         merge_lock.release()
 
 
-def check_replaceable(store: Store) -> None:
+def check_replaceable(store: Store, verb: str) -> None:
     """Raises if the old data file would live on after a copy had replaced it."""
     try:
         with store.read_committed() as reader:
             connection = reader.lease.mapper.connection
             if connection.has_other_handles():
-                raise _busy(store, _IN_USE)
-            if _has_links(os.lstat(os.path.join(connection.path, DATA_FILE))):
-                raise StorageError(
-                    f"cannot vacuum {store.path}, because its {DATA_FILE} is a symbolic link or "
-                    "has another hard link, which would keep the old file; vacuum a backup instead"
-                )
+                raise _busy(store, verb, _IN_USE)
+            check_unlinked(connection, verb)
     except OSError as error:
         raise translate(error, store.path) from None
 
 
-def _busy(store: Store, cause: str) -> BusyError:
-    return BusyError(f"cannot vacuum {store.path} now, because {cause}; try again afterwards")
+def check_unlinked(connection: Connection, verb: str) -> None:
+    if _has_links(os.lstat(os.path.join(connection.path, DATA_FILE))):
+        raise StorageError(
+            f"cannot {verb} {connection.path}, because its {DATA_FILE} is a symbolic link or has "
+            f"another hard link, which would keep the old file; {verb} a copy instead"
+        )
+
+
+def _busy(store: Store, verb: str, cause: str) -> BusyError:
+    return BusyError(f"cannot {verb} {store.path} now, because {cause}; try again afterwards")
 
 
 def _has_links(status: os.stat_result) -> bool:
@@ -142,7 +160,8 @@ def _copy_and_replace(store: Store, new: str, work: Work) -> None:
         if not _is_due(reader):
             return
         copied = reader.state
-        _write_copy(reader, new, work)
+        with new_copy(reader.lease.mapper.connection, new) as copy:
+            _copy_values(work, reader, copy)
     lock = FileLock(store.path, "write")
     try:
         if store.acquire(lock, _patiently()):
@@ -171,29 +190,43 @@ def _replace(store: Store, new: str, keep_waiting: Callable[[], bool]) -> bool |
     return outcome[0]
 
 
-def _write_copy(reader: Reader, new: str, work: Work) -> None:
-    connection = reader.lease.mapper.connection
+@contextmanager
+def new_copy(connection: Connection, new: str) -> Iterator[lmdb.Environment]:
+    """Opens an empty successor of the data file, and makes it durable once it has been filled."""
     data = os.path.join(connection.path, DATA_FILE)
+    remove(new)  # A killed process may have left one.
     with open(new, "xb", buffering=0, opener=partial(os.open, mode=0o600)) as file:
         old = os.stat(data)
         os.fchown(file.fileno(), old.st_uid, old.st_gid)
         shutil.copystat(data, new)
-        with reading_ahead(extent_of(reader)), files.open_new(new, 2 * old.st_size) as copy:
-            _copy_values(reader, copy, work)
+        with files.open_new(new, 3 * old.st_size + _BYTES_A_COMMIT) as copy:
+            yield copy
         lineage.pass_on(connection.lineage, file.fileno())
     files.sync(new)
 
 
-def _copy_values(reader: Reader, copy: lmdb.Environment, work: Work) -> None:
+def _copy_values(work: Work, reader: Reader, copy: lmdb.Environment) -> None:
     """Appending fills each page, whereas LMDB's own copy would leave most of them half empty."""
-    items, live = iter(reader.raw.cursor()), _live_bytes(reader.map.files)
-    added = None
-    while added != 0:
-        work.advance(min(1, _live_bytes(copy) / live))
-        with copy.begin(write=True) as txn:
-            _, added = txn.cursor().putmulti(_one_commit_of(items), append=True)
+    live = _live_bytes(reader.map.files)
+    with reading_ahead(extent_of(reader)):
+        items = iter(reader.raw.cursor())
+        put_all(copy, items, lambda: work.advance(min(1, _live_bytes(copy) / live)), append=True)
     if copy.stat()["entries"] != reader.raw.stat()["entries"]:
         raise lmdb.CorruptedError("the keys of the data file are damaged")
+
+
+def put_all(
+    copy: lmdb.Environment,
+    items: Iterator[_Item],
+    before_commit: Callable[[], None] = lambda: None,
+    *,
+    append: bool,
+) -> None:
+    taken = None
+    while taken != 0:
+        before_commit()
+        with copy.begin(write=True) as txn:
+            taken, _ = txn.cursor().putmulti(_one_commit_of(items), append=append)
 
 
 def _one_commit_of(items: Iterator[_Item]) -> Iterator[_Item]:
@@ -216,6 +249,6 @@ def _patiently(seconds: float = _PATIENCE_SECONDS) -> Callable[[], bool]:
     return lambda: time.monotonic() < deadline
 
 
-def _remove(path: str) -> None:
+def remove(path: str) -> None:
     with suppress(FileNotFoundError):
         os.remove(path)

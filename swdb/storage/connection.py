@@ -8,7 +8,7 @@ import mmap
 import os
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Final
 
 import lmdb
@@ -127,6 +127,9 @@ class Connection:
         with open(os.path.join(self.path, DATA_FILE), "rb", buffering=0) as file:
             is_pinned = locks.is_locked_by_others(file.fileno(), self._pinned_by)
         return is_pinned or self.has_other_users()
+
+    def without_first_release(self) -> AbstractContextManager[None]:
+        return self._lock_file.without_first_release() if self._lock_file else nullcontext()
 
     def replace_data(self, new: str) -> bool:
         """Puts a successor in place, unless another process has LMDB open. Tells whether it did.

@@ -35,6 +35,9 @@ _OF_SEGMENTS: Final = {
     keys.CHUNKS + b"parts": "a segment's blocks and summaries",
     keys.CHUNKS + b"sketches": "a segment's sketches",
     keys.CHUNKS + b"graph": "a segment's graph",
+    keys.CHUNKS + b"codes": "a segment's dense codes",
+    keys.CHUNKS + b"centre": "a segment's dense codes",
+    keys.CHUNKS + b"lengths": "a segment's dense codes",
 }
 _ADVICE: Final = "; run 'swdb check --repair', or restore a backup"
 _UNKNOWN: Final = "a value that swdb does not know"
@@ -56,6 +59,8 @@ def describe(txn: lmdb.Transaction[memoryview], key: bytes) -> str:
         return f"{_collection(keys.name_in(key[1:]))}: damage to its manifest"
     if key.startswith(keys.PENDING):
         return f"{_collection(keys.name_in(key[1:]))}: damage to its mark of a pending merge"
+    if key.startswith(keys.REMAINS):
+        return "a repair has not finished"
     if not key.startswith(keys.COLLECTIONS):
         return f"damage to {_UNKNOWN}"
     name_key = key[: keys.COLLECTION_BYTES] + keys.NAME

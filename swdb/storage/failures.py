@@ -6,10 +6,17 @@ from typing import Final
 
 import lmdb
 
-from swdb.errors import BusyError, CorruptionError, Error, StorageError, VersionError
+from swdb.errors import BusyError, Error, StorageError, VersionError
+from swdb.storage import damage
 from swdb.storage.lock_file import READERS
 
-_DAMAGE: Final = (lmdb.CorruptedError, lmdb.PageNotFoundError, lmdb.InvalidError)
+_DAMAGE: Final = (
+    lmdb.CorruptedError,
+    lmdb.PageNotFoundError,
+    lmdb.InvalidError,
+    lmdb.CursorFullError,  # The tree leads in a circle.
+    lmdb.IncompatibleError,  # A node has a flag that swdb never sets.
+)
 # LMDB reports a write that the disk cut short as an I/O error.
 _SIGNS_OF_NO_ROOM: Final = (errno.EIO, errno.EFBIG, errno.EDQUOT)
 
@@ -24,7 +31,7 @@ class TransactionFullError(StorageError):
 
 def translate(error: BaseException, path: str) -> Error:
     if isinstance(error, _DAMAGE):
-        return CorruptionError(f"{path} is damaged, or is not an swdb database: {error}")
+        return damage.error(f"{path} is damaged, or is not an swdb database: {error}")
     if isinstance(error, lmdb.VersionMismatchError):
         return VersionError(f"{path} was written by a version of LMDB that swdb cannot read")
     if isinstance(error, lmdb.ReadersFullError):

@@ -13,7 +13,7 @@ import lmdb
 
 from swdb.errors import BusyError, CorruptionError, InputError, NotFoundError
 from swdb.folders import AFTER_DATA, BEFORE_DATA, DATA_FILE, NEW_FILE
-from swdb.storage import keys, pages, versions
+from swdb.storage import damage, keys, pages, versions
 from swdb.storage.locks import FileLock
 from swdb_native.base import values
 
@@ -42,8 +42,8 @@ def prepare(path: str, *, create: bool, durable: bool) -> None:
         if not create:
             raise NotFoundError(f"there is no database at {path}")
         _create(path, durable, time.monotonic() + _CREATION_SECONDS)
-    if flaw := pages.flaw_of_length(data):
-        raise CorruptionError(f"{data} {flaw}; restore a backup")
+    if flaw := pages.flaw_at_opening(data):
+        raise damage.error(f"{data} {flaw}")
 
 
 def _create(path: str, durable: bool, deadline: float) -> None:

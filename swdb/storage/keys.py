@@ -14,6 +14,8 @@ FORMATS: Final = (b"F0", b"F1")
 MANIFESTS: Final = b"M"
 COLLECTIONS: Final = b"C"
 PENDING: Final = b"W"
+# Pages of a damaged file, in which a repair looks for rows before it deletes them.
+REMAINS: Final = b"R"
 
 # These bytes follow a collection's prefix.
 NAME: Final = b"c"

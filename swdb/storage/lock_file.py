@@ -5,6 +5,9 @@ that the next process to open the file does not reset it. A lock on the byte at 
 says that its reads are alive. The system drops both as soon as the process closes any descriptor of
 the file, as it does when it copies the folder. On Linux, swdb therefore takes both locks again,
 in a form that belongs to one descriptor.
+
+swdb makes its lock at the process's id a shared one. The first release left it exclusive, which
+tells its processes from those of any later release.
 """
 
 from __future__ import annotations
@@ -14,8 +17,8 @@ import fcntl
 import os
 import struct
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Final
 
 from swdb.errors import BusyError
@@ -71,15 +74,37 @@ class LockFile:
 
     def hold(self) -> None:
         """Takes both of LMDB's locks again. Call it after a read, when LMDB holds them both."""
-        if locks.HAS_RANGE_LOCKS:
-            # LMDB's lock on this byte is exclusive, and would exclude ours.
-            fcntl.lockf(self._descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1, self._process)
+        fcntl.lockf(self._descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1, self._process)
         self._lock(self._process, fcntl.LOCK_SH)
         self._lock(_IN_USE_BYTE, fcntl.LOCK_SH)
         header = os.pread(self._descriptor, _SEMAPHORE_HEADER.size, 0)
         for_reads, _, for_writes = _SEMAPHORE_HEADER.unpack(header)
         if for_reads == b"/MDBr":
             self._semaphore = _Semaphore(for_writes)
+
+    @contextmanager
+    def without_first_release(self) -> Iterator[None]:
+        """Raises if a process of the first release is using the file, and keeps any from starting.
+
+        Later releases wait for their turn meanwhile, since their lock is exclusive at first too.
+        """
+        others = locks.ids_other_than(self._process)
+        try:
+            self._lock(_TURN_BYTE, fcntl.LOCK_EX)
+            try:
+                for ids in others:
+                    fcntl.lockf(self._descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, len(ids), ids[0])
+            except (BlockingIOError, PermissionError):
+                raise BusyError(
+                    f"this write would upgrade {os.path.dirname(self.path)} to format 2, but "
+                    "another process has it open with the first release of swdb, which cannot use "
+                    "that format; nothing was written. Stop that process, and try again"
+                ) from None
+            yield
+        finally:
+            for ids in others:
+                fcntl.lockf(self._descriptor, fcntl.LOCK_UN, len(ids), ids[0])
+            self.end_turn()
 
     def end_turn(self) -> None:
         self._lock(_TURN_BYTE, fcntl.LOCK_UN)

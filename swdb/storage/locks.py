@@ -45,8 +45,11 @@ def lock_byte(descriptor: int, offset: int, mode: int) -> None:
 
 def is_locked_by_others(descriptor: int, process: int) -> bool:
     """Tells whether the byte at any process's id is locked, apart from this one's."""
-    others = range(1, process), range(process + 1, _END_OF_PROCESS_IDS)
-    return any(_is_locked(descriptor, ids) for ids in others if ids)
+    return any(_is_locked(descriptor, ids) for ids in ids_other_than(process))
+
+
+def ids_other_than(process: int) -> list[range]:
+    return [ids for ids in (range(1, process), range(process + 1, _END_OF_PROCESS_IDS)) if ids]
 
 
 def _is_locked(descriptor: int, offsets: range) -> bool:

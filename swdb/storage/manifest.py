@@ -178,7 +178,8 @@ def get(reader: Reader, name: str) -> Manifest | None:
 
 
 def every(reader: Reader) -> list[Manifest]:
-    return [decode(reader.need(key)) for key in reader.keys(keys.MANIFESTS)]
+    reader.confirm_complete(keys.MANIFESTS, listed := reader.keys(keys.MANIFESTS))
+    return [decode(reader.need(key)) for key in listed]
 
 
 def every_sound(reader: Reader) -> list[Manifest]:

@@ -56,13 +56,14 @@ process: Final = _Process()
 class Map:
     """Every transaction refers to this, so it lives for as long as any of them is open."""
 
-    __slots__ = ("__weakref__", "durability", "epoch", "files", "start")
+    __slots__ = ("__weakref__", "durability", "epoch", "files", "size", "start")
 
     def __init__(self, files: lmdb.Environment, epoch: int, durability: str) -> None:
         self.files = files
         self.durability = durability
         # Addresses are valid for as long as this stays the same. It exceeds any transaction's id.
         self.epoch = epoch
+        self.size: int = files.info()["map_size"]
         self.start = 0  # This is its address, once something has needed that.
 
 

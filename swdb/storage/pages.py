@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import os
 import struct
 from collections.abc import Iterator
@@ -9,43 +10,54 @@ from typing import Final, NamedTuple
 
 from lmdb import verify
 
-_MAGIC: Final = 0xBEEFC0DE
-# These are the fields of `_Meta`, counted from the start of a meta page.
-_META: Final = struct.Struct("<16xI20xI36xQ48xQQ")
-# A page starts with its flags, and with the position at which the offsets of its nodes end.
-_HEADER: Final = struct.Struct("<10xHH2x")
+from swdb_native.base.tree import BRANCH, HEADER_BYTES, LEAF, ON_OWN_PAGES
+
+# A page starts with its number and its kind, the position at which the offsets of its nodes end,
+# and that at which the nodes start.
+HEADER: Final = struct.Struct("<Q2xHHH")
 # A node has the size of its value or the page of its child, then its flags and its key's size.
-_NODE: Final = struct.Struct("<IHH")
-_BRANCH: Final = 1
-_ON_OWN_PAGES: Final = 1
-_NO_PAGE: Final = (1 << 64) - 1
+NODE: Final = struct.Struct("<IHH")
+NO_PAGE: Final = (1 << 64) - 1
+
+_MAGIC: Final = 0xBEEFC0DE
+# These are the fields of `Meta`, counted from the start of a meta page.
+_META: Final = struct.Struct("<16xII16xI36xQ4xH26xQQQQ")
 # Reads that take no lock are tried again if a commit came between.
 _TRIES: Final = 5
 
 
-class _Meta(NamedTuple):
+class Meta(NamedTuple):
+    """One of the first two pages, which describe the last two commits."""
+
     magic: int
+    version: int
     page_bytes: int
     free_root: int
+    flags: int
+    entries: int
+    root: int
     last_page: int
     transaction: int
 
 
-def flaw_of_length(path: str) -> str | None:
+def flaw_at_opening(path: str) -> str | None:
     """Says why a data file is unsafe to map, if it is empty, cut off, or not LMDB's."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         if not os.fstat(descriptor).st_size:
             return "is empty"
         for _ in range(_TRIES):
-            meta = _latest_meta(descriptor)
-            if meta is None:
-                return "is cut off or damaged, or is not an swdb database"
-            if _has_its_pages(descriptor, meta):
+            if not (both := metas(descriptor)):
+                return "is cut off, or is not an swdb database"
+            if not agree(*both):
+                flaw = "is damaged, or is not an swdb database"
+            elif not _has_its_pages(descriptor, latest(both)):
+                flaw = "is cut off"
+            else:
                 return None
-            if meta == _latest_meta(descriptor):
+            if both == metas(descriptor):
                 break
-        return "is cut off"
+        return flaw
     finally:
         os.close(descriptor)
 
@@ -53,7 +65,7 @@ def flaw_of_length(path: str) -> str | None:
 def problems(path: str) -> list[str]:
     """Walks every page. The caller must hold a transaction, so that none is reused meanwhile."""
     for attempt in range(_TRIES * _TRIES):
-        if flaw := flaw_of_length(path):
+        if flaw := flaw_at_opening(path):
             return [f"the data file {flaw}"]
         before = _state(path)
         try:
@@ -67,50 +79,90 @@ def problems(path: str) -> list[str]:
     return [f"damage to LMDB's own pages: {problem}" for problem in found]
 
 
-def _state(path: str) -> tuple[int, _Meta | None]:
+def _state(path: str) -> tuple[int, list[Meta]]:
     with open(path, "rb") as file:
-        return os.fstat(file.fileno()).st_size, _latest_meta(file.fileno())
+        return os.fstat(file.fileno()).st_size, metas(file.fileno())
 
 
-def _latest_meta(descriptor: int) -> _Meta | None:
-    try:
-        first = _Meta(*_META.unpack(os.pread(descriptor, _META.size, 0)))
-        second = _Meta(*_META.unpack(os.pread(descriptor, _META.size, first.page_bytes)))
-    except struct.error:
-        return None
-    if (first.magic, second.magic) != (_MAGIC, _MAGIC) or first.page_bytes != second.page_bytes:
-        return None
-    return max(first, second, key=lambda meta: meta.transaction) if first.page_bytes else None
+def metas(descriptor: int) -> list[Meta]:
+    """Returns both meta pages, or none if the file is too short. Each has the true page size."""
+
+    def read(offset: int) -> Meta:
+        return Meta(
+            *_META.unpack(os.pread(descriptor, _META.size, offset).ljust(_META.size, b"\0"))
+        )
+
+    first = read(0)
+    is_confirmed = first.page_bytes and read(first.page_bytes).magic == _MAGIC
+    size = first.page_bytes if is_confirmed else mmap.PAGESIZE
+    if os.fstat(descriptor).st_size < size + _META.size:
+        return []
+    return [
+        x if x.page_bytes == size else x._replace(magic=0, page_bytes=size)
+        for x in (first, read(size))
+    ]
 
 
-def _has_its_pages(descriptor: int, meta: _Meta) -> bool:
+def agree(first: Meta, second: Meta) -> bool:
+    """Tells whether two meta pages are LMDB's, and describe commits that follow each other.
+
+    Even commits go to the first page. If a number is wrong, LMDB may take the older for the newer.
+    """
+    is_new = first.transaction == second.transaction == 0 and first.root == second.root
+    is_in_turn = abs(first.transaction - second.transaction) == 1 and second.transaction % 2 == 1
+    return (
+        (first.magic, first.version, first.flags) == (_MAGIC, second.version, second.flags)
+        and second.magic == _MAGIC
+        and (is_new or is_in_turn)
+    )
+
+
+def latest(both: list[Meta]) -> Meta:
+    return max(both, key=lambda meta: meta.transaction)
+
+
+def _has_its_pages(descriptor: int, meta: Meta) -> bool:
     """LMDB never writes a page that one transaction took and freed, so a file may end early."""
-    size = os.fstat(descriptor).st_size
-    present = size // meta.page_bytes
+    present = os.fstat(descriptor).st_size // meta.page_bytes
     if present > meta.last_page:
         return True
     try:
-        free = {page for page in _free_pages(descriptor, meta, size) if page >= present}
-    except (struct.error, OverflowError, OSError):
+        free = {x for _, listed in free_lists(descriptor, meta) for x in listed if x >= present}
+    except ValueError:
         return False
     return present >= 2 and len(free) == meta.last_page + 1 - present
 
 
-def _free_pages(descriptor: int, meta: _Meta, file_bytes: int) -> Iterator[int]:
-    waiting, seen = [meta.free_root], {_NO_PAGE}
-    while waiting:
-        if (number := waiting.pop()) in seen:
-            continue
-        seen.add(number)
-        page = os.pread(descriptor, meta.page_bytes, number * meta.page_bytes)
-        kind, end = _HEADER.unpack_from(page)
-        for (offset,) in struct.iter_unpack("<H", page[_HEADER.size : end]):
-            size, flags, key_bytes = _NODE.unpack_from(page, offset)
-            if kind & _BRANCH:
-                waiting.append(flags << 32 | size)
+def free_lists(descriptor: int, meta: Meta) -> Iterator[tuple[int, tuple[int, ...]]]:
+    """Yields commits and the pages that they freed. It raises ValueError if those are damaged."""
+    waiting, seen = [meta.free_root], {NO_PAGE}
+    file_bytes = os.fstat(descriptor).st_size
+    try:
+        while waiting:
+            if (number := waiting.pop()) in seen:
                 continue
-            value = page[offset + _NODE.size + key_bytes :]
-            if flags & _ON_OWN_PAGES:
-                start = struct.unpack_from("<Q", value)[0] * meta.page_bytes + _HEADER.size
-                value = os.pread(descriptor, min(size, file_bytes), start)
-            yield from struct.unpack_from(f"<{struct.unpack_from('<Q', value)[0]}Q", value, 8)
+            seen.add(number)
+            page = os.pread(descriptor, meta.page_bytes, number * meta.page_bytes)
+            own, kind, _, _ = HEADER.unpack_from(page)
+            if own != number or kind not in (BRANCH, LEAF):
+                raise ValueError(f"page {number} is not a part of a tree")
+            for offset in offsets_in(page):
+                size, flags, key_bytes = NODE.unpack_from(page, offset)
+                if kind == BRANCH:
+                    waiting.append(flags << 32 | size)
+                    continue
+                value = page[offset + NODE.size + key_bytes :]
+                if flags & ON_OWN_PAGES:
+                    start = struct.unpack_from("<Q", value)[0] * meta.page_bytes + HEADER_BYTES
+                    value = os.pread(descriptor, min(size, file_bytes), start)
+                (commit,) = struct.unpack_from("<Q", page, offset + NODE.size)
+                (count,) = struct.unpack_from("<Q", value)
+                yield commit, struct.unpack_from(f"<{count}Q", value, 8)
+    except (struct.error, OverflowError, OSError) as error:
+        raise ValueError(error) from None
+
+
+def offsets_in(page: bytes) -> tuple[int, ...]:
+    """Returns the offsets of a page's nodes, in the order of their keys."""
+    end = min(HEADER.unpack_from(page)[2], len(page))
+    return struct.unpack_from(f"<{max(0, end - HEADER_BYTES) // 2}H", page, HEADER_BYTES)

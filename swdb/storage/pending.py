@@ -18,10 +18,6 @@ def mark(writer: Writer, name: str, is_pending: bool) -> None:
         writer.put(key, b"")
 
 
-def mark_all(writer: Writer) -> None:
-    writer.put_many((keys.PENDING + key[1:], b"") for key in writer.keys(keys.MANIFESTS))
-
-
 def exists(reader: Reader) -> bool:
     """Tells whether any collection is marked."""
     return next(reader.unverified(keys.PENDING), None) is not None

@@ -284,7 +284,8 @@ class Store:
             raise translate(error, self.path) from None
         if parent is None:
             writer.lease.mapper.connection.check_contents(writer.map.files, writer.raw.id() - 1)
-            if upgrading.bring_up_to_date(writer) and self.after_upgrade:
+            writer.is_upgrade = upgrading.bring_up_to_date(writer)
+            if writer.is_upgrade and self.after_upgrade:
                 writer.after_commit.add(self.after_upgrade)
         writer.lease.mapper.clear_dead_readers(writer.map)
 
@@ -312,7 +313,10 @@ class Store:
     def _commit_to_disk(self, writer: Writer) -> None:
         connection, files = writer.lease.mapper.connection, writer.map.files
         self._check_in_place()
-        writer.commit()
+        if writer.is_upgrade:
+            upgrading.commit(writer)
+        else:
+            writer.commit()
         connection.note_commit(files)
         # The files are as durable as the process's handles have asked, unless reads held that up.
         if is_stronger(self._durability, writer.map.durability):

@@ -14,6 +14,7 @@ from swdb.storage import damage
 from swdb.storage.environment import Lease
 from swdb.storage.failures import translate
 from swdb.storage.held import HeldValues
+from swdb.storage.locating import gaps_of
 from swdb.storage.locks import FileLock
 from swdb.storage.maps import Map
 from swdb_native.base import memory, values
@@ -48,7 +49,7 @@ class Reader:
 
     def get(self, key: bytes) -> bytes | None:
         value = self.raw.get(key)
-        if value is None:
+        if value is None and not gaps_of(self).may_hide(key):
             return None
         if (body := values.body_of(key, value)) is None:
             raise self.damage(key)
@@ -65,6 +66,8 @@ class Reader:
         found = values.numbers(self.raw.get, keys, size)
         if values.DAMAGED in found:
             raise self.damage(keys[found.index(values.DAMAGED)])
+        if values.MISSING in found and (hidden := gaps_of(self).first_hidden(keys, found)):
+            raise self.damage(hidden)
         return found
 
     def look_up(self, prefix: bytes, numbers: list[int]) -> Lookups:
@@ -103,6 +106,18 @@ class Reader:
                 found.append(bytes(key))
         return found
 
+    def confirm_complete(self, prefix: bytes, listed: list[bytes]) -> None:
+        """Raises if damage may be hiding a key that has this prefix and is not listed."""
+        end, cursor = prefix + b"\xff", self.raw.cursor()
+        probes = [prefix + b"\0", *(key + b"\0" for key in listed), end]
+        # Damage to a key's prefix can leave it just outside the others.
+        if cursor.set_range(end):
+            probes.append(prefix + cursor.key()[len(prefix) :])
+        if cursor.prev() if cursor.set_range(prefix) else cursor.last():
+            probes.append(prefix + cursor.key()[len(prefix) :])
+        if gaps_of(self).first_hidden(probes, [values.MISSING] * len(probes)):
+            raise self.damage(prefix)
+
 
 class LockingReader(Reader):
     __slots__ = ("__weakref__", "unlock")
@@ -124,6 +139,7 @@ class Writer(Reader):
         # True if the block ended on another thread. Only the thread that began it can undo it.
         self.is_abandoned = False
         self.has_ended = False
+        self.is_upgrade = False  # True if this write changes the database's format.
         self.state = -1
         self.path = path
         self.parent = parent

@@ -16,21 +16,26 @@ from swdb_native import kernels as c
 from swdb_native.base.memory import prefetch_range
 
 # The first two pages of the file describe the last two commits. These are offsets in them.
-_DEPTH: Final = 94
-_ROOT: Final = 128
-_LAST_PAGE: Final = 136
-_COMMIT: Final = 144
-_MOST_DEPTH: Final = 32
-# A page's header says where the u16 offsets of its nodes end. They follow the header.
-_OFFSETS_END: Final = 12
-_HEADER_BYTES: Final = 16
+DEPTH: Final = 94
+ROOT: Final = 128
+LAST_PAGE: Final = 136
+COMMIT: Final = 144
+MOST_DEPTH: Final = 32
+# A page's header has three u16: its kind, where the u16 offsets of its nodes end, and where the
+# nodes start. The offsets follow the header, and the nodes fill the page's end without gaps.
+KIND: Final = 10
+OFFSETS_END: Final = 12
+NODES_START: Final = 14
+BRANCH: Final = 1
+LEAF: Final = 2
+HEADER_BYTES: Final = 16
 # A node starts with a u32 and two u16: its value's size, its flags and its key's size. In a branch,
 # the first two hold the number of a page instead. The key follows, and then the value.
-_NODE_BYTES: Final = 8
-_FLAGS: Final = 2
-_KEY_SIZE: Final = 3
-_PAGE_MASK: Final = (1 << 48) - 1
-_ON_OWN_PAGES: Final = 1
+NODE_BYTES: Final = 8
+FLAGS: Final = 2
+KEY_SIZE: Final = 3
+PAGE_MASK: Final = (1 << 48) - 1
+ON_OWN_PAGES: Final = 1
 
 # A look-up is four i64: its page, the range of nodes that may hold its key, and the address of the
 # middle one. Once it has ended, the range gives the address and the size of its value.
@@ -83,11 +88,11 @@ class Lookups:
     def _read_commit(self, commit: i64) -> None:
         own = self.start + self.page_bytes * (commit & 1)
         other = self.start + self.page_bytes * (~commit & 1)
-        depth, self.root = c.u16(own + _DEPTH, 0), c.s64(own + _ROOT, 0)
-        self.last_page = c.s64(own + _LAST_PAGE, 0)
+        depth, self.root = c.u16(own + DEPTH, 0), c.s64(own + ROOT, 0)
+        self.last_page = c.s64(own + LAST_PAGE, 0)
         # Only the commit after the next one writes over this page.
-        is_last = c.s64(own + _COMMIT, 0) == commit and c.s64(other + _COMMIT, 0) < commit
-        self.depth = depth if is_last and depth <= _MOST_DEPTH else 0
+        is_last = c.s64(own + COMMIT, 0) == commit and c.s64(other + COMMIT, 0) < commit
+        self.depth = depth if is_last and depth <= MOST_DEPTH else 0
 
     def key(self, i: i64) -> bytes:
         return c.read_bytes(self.keys + self.key_bytes * i, self.key_bytes)
@@ -106,7 +111,7 @@ class Lookups:
         for i in range(self.count):
             if i == end:
                 end = self.find(i)
-            if self.address(i) % self.page_bytes == _HEADER_BYTES:
+            if self.address(i) % self.page_bytes == HEADER_BYTES:
                 found.append((self.address(i), self.size(i)))
         return found
 
@@ -147,8 +152,8 @@ class Lookups:
         most: i64 = 0
         for i in range(first, end):
             lookup = self._lookup(i)
-            offsets_end = c.least(c.u16(c.s64(lookup, _PAGE) + _OFFSETS_END, 0), self.page_bytes)
-            count = c.most(1, offsets_end - _HEADER_BYTES >> 1)
+            offsets_end = c.least(c.u16(c.s64(lookup, _PAGE) + OFFSETS_END, 0), self.page_bytes)
+            count = c.most(1, offsets_end - HEADER_BYTES >> 1)
             c.put_s64(lookup, _FIRST, 0)
             c.put_s64(lookup, _COUNT, count)
             most = c.most(most, count)
@@ -164,12 +169,12 @@ class Lookups:
         node = self._node(c.s64(lookup, _PAGE), middle)
         c.put_s64(lookup, _MIDDLE, node)
         c.prefetch(node)
-        c.prefetch(node + _NODE_BYTES + self.key_bytes - 1)
+        c.prefetch(node + NODE_BYTES + self.key_bytes - 1)
 
     def _halve(self, lookup: i64, key: i64) -> None:
         node, half = c.s64(lookup, _MIDDLE), c.s64(lookup, _COUNT) >> 1
-        other, number = node + _NODE_BYTES, self.key_bytes - 8
-        size = c.least(c.u16(node, _KEY_SIZE), c.s64(lookup, _PAGE) + self.page_bytes - other)
+        other, number = node + NODE_BYTES, self.key_bytes - 8
+        size = c.least(c.u16(node, KEY_SIZE), c.s64(lookup, _PAGE) + self.page_bytes - other)
         if size == self.key_bytes:
             order = 4 * _order(other, key) + 2 * _order(other + number - 8, key + number - 8)
             order += _order(other + number, key + number)
@@ -181,21 +186,21 @@ class Lookups:
     def _note_value(self, lookup: i64) -> None:
         page = c.s64(lookup, _PAGE)
         node, end = self._node(page, c.s64(lookup, _FIRST)), page + self.page_bytes
-        value, size = node + _NODE_BYTES + self.key_bytes, c.u32(node, 0)
-        if c.u16(node, _FLAGS) == _ON_OWN_PAGES and value + 8 <= end:
-            value = self._page(c.s64(value, 0)) + _HEADER_BYTES
+        value, size = node + NODE_BYTES + self.key_bytes, c.u32(node, 0)
+        if c.u16(node, FLAGS) == ON_OWN_PAGES and value + 8 <= end:
+            value = self._page(c.s64(value, 0)) + HEADER_BYTES
             end = self._page(self.last_page) + self.page_bytes
-        if value + size > end or c.u16(node, _KEY_SIZE) != self.key_bytes:
+        if value + size > end or c.u16(node, KEY_SIZE) != self.key_bytes:
             size = 0
         prefetch_range(value, c.least(size, _PREFETCHED_BYTES))
         c.put_s64(lookup, _FIRST, value)
         c.put_s64(lookup, _COUNT, size)
 
     def _page(self, number: i64) -> i64:
-        return self.start + self.page_bytes * c.least(number & _PAGE_MASK, self.last_page)
+        return self.start + self.page_bytes * c.least(number & PAGE_MASK, self.last_page)
 
     def _node(self, page: i64, i: i64) -> i64:
-        return page + c.least(c.u16(page + _HEADER_BYTES, i), self.page_bytes - _NODE_BYTES)
+        return page + c.least(c.u16(page + HEADER_BYTES, i), self.page_bytes - NODE_BYTES)
 
 
 def _order(left: i64, right: i64) -> i64:

@@ -36,6 +36,15 @@ def test_a_cut_off_file_is_one_line(cli, data):
     assert "is cut off" in cli.refused("check", "db.swdb", "--repair")
 
 
+def test_a_database_that_cannot_be_opened_is_repaired(cli, data):
+    stored = data.read_bytes()
+    data.write_bytes(stored[:16] + b"oops" + stored[20:])
+    assert "run 'swdb check --repair'" in cli.refused("check", "db.swdb")
+    assert "no record was lost" in cli.ok("check", "db.swdb", "--repair").err
+    with swdb.open("db.swdb") as db:
+        assert [x.text for x in db["default"].scan()] == ["first text", "second text"]
+
+
 def test_a_reader_that_dies_is_an_error():
     with pytest.raises(swdb.CorruptionError, match="ended with status 9"):
         check._in_subprocess(os._exit, 9)

@@ -286,15 +286,3 @@ def test_a_repair_leaves_sound_collections_and_their_handles_alone(path):
             with scope(), pytest.raises(swdb.InputError):
                 db.repair()
         assert (db.repair(), db.repair(), list(other)) == ({"docs": []}, {}, [1])
-
-
-def test_damage_to_lmdbs_pages_is_reported_and_not_repaired(path):
-    data = bytearray((path / "data.mdb").read_bytes())
-    for meta in (0, 4096):
-        data[meta + 120] ^= 1  # The count of entries.
-    (path / "data.mdb").write_bytes(data)
-    with swdb.open(path) as db:
-        assert "LMDB's own pages" in db.check()[0]
-        with pytest.raises(swdb.CorruptionError, match="restore a backup"):
-            db.repair()
-    assert (path / "data.mdb").read_bytes() == data

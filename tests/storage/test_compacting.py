@@ -126,7 +126,7 @@ def test_a_file_that_another_process_has_open_is_neither_copied_nor_replaced(db,
     with running(script, db.path) as other:
         if locks.HAS_RANGE_LOCKS:
             with monkeypatch.context() as patch:
-                patch.setattr(compacting, "_write_copy", None)
+                patch.setattr(compacting, "new_copy", None)
                 docs.optimize()
         # The other process might have opened the file only during the copy.
         monkeypatch.setattr(locks, "is_locked_by_others", lambda *_: False)
@@ -136,13 +136,13 @@ def test_a_file_that_another_process_has_open_is_neither_copied_nor_replaced(db,
 
 
 def test_a_write_during_the_copy_is_kept(db, monkeypatch):
-    docs, write_copy = waste_room(db), compacting._write_copy
+    docs, write_copy = waste_room(db), compacting._copy_values
 
     def copy_and_write(*arguments):
         write_copy(*arguments)
         docs.add("late", {1: 1.0})
 
-    monkeypatch.setattr(compacting, "_write_copy", copy_and_write)
+    monkeypatch.setattr(compacting, "_copy_values", copy_and_write)
     docs.optimize()
     assert "late" in docs
     assert not is_compact(db)

@@ -82,7 +82,7 @@ def test_a_file_that_lacks_only_free_pages_is_not_cut_off(tmp_path):
                     if chance.random() < 0.6:
                         txn.delete(key)
             short += os.path.getsize(file) <= files.info()["last_pgno"] * files.stat()["psize"]
-            assert pages.flaw_of_length(file) is None
+            assert pages.flaw_at_opening(file) is None
     assert short
 
 

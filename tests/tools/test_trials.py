@@ -4,8 +4,9 @@ import random
 from collections import Counter
 
 import pytest
+from stored.records import unpack
 
-from tools.trials import damage, faults, kills, rebuilds, soak
+from tools.trials import damage, faults, first_release, kills, rebuilds, soak, upgrade
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +42,18 @@ def test_a_flipped_byte_in_any_kind_of_value_is_caught_and_repaired(specimen):
     assert (
         damage.flip_values(specimen, len(kinds), random.Random(1))["flips in values: an error"] > 5
     )
+
+
+def test_a_flipped_byte_in_lmdbs_pages_gives_no_wrong_answer_and_is_repaired(specimen):
+    counts = damage.flip_pages(specimen, 4, random.Random(1))
+    assert counts["flips in LMDB's pages: repaired, with 0 lost"] == 4
+
+
+def test_an_upgrade_that_is_killed_or_fills_the_disk_loses_nothing(tmp_path):
+    template = unpack(1, tmp_path / "template")
+    expected = first_release.describe(template)
+    assert upgrade.kill(template, expected, 2, random.Random(1)).total() == 2
+    assert any("StorageError" in x for x in upgrade.fill_disk(template, expected, 2))
 
 
 def test_a_file_that_was_cut_off_is_refused(specimen):

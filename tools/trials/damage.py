@@ -1,30 +1,31 @@
 """Flips `size` bytes of swdb's own values, one at a time, and cuts the file a tenth as often.
 
 Every read must give an error or the right answer, and a repair must account for every record.
-Then it flips a quarter as many bytes of LMDB's own pages, and counts what comes of that.
+The same must hold when it then flips a quarter as many bytes of LMDB's own pages.
 """
 
 import os
 import random
 import shutil
-import struct
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 import lmdb
 
 import swdb
-from swdb.storage import keys
-from tools.trials.harness import main, processes, require
-from tools.trials.workload import DENSE_SIZE, NAMES, Records, State, checked, state_of, upsert
+from swdb.storage import keys, pages
+from swdb.storage.rescuing import rescue_unopened
+from swdb_native.base.tree import BRANCH, HEADER_BYTES
+from tools.trials.harness import CRASH, FailedError, apart, main, require
+from tools.trials.workload import DENSE_SIZE, SETTINGS, Records, State, checked, state_of, upsert
 
 _FAILED = "failed"
+_RIGHT, _WRONG = "right answers", "a wrong answer"
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,18 @@ class Specimen:
     def outcome(self, path: Path) -> str:
         found = answers_of(path)
         if any(x not in (right, _FAILED) for x, right in zip(found, self.answers, strict=True)):
-            return "a wrong answer"
-        return "an error" if _FAILED in found else "right answers"
+            return _WRONG
+        return "an error" if _FAILED in found else _RIGHT
 
 
 def make_specimen(folder: Path) -> Specimen:
     path, records = folder / "sound", Records(random.Random(0), terms=24)
     with swdb.open(path, durability="off", maintenance="manual") as db:
-        for name, rows, knn in zip(NAMES, (2100, 60), (90, 4), strict=True):
+        for name, settings in SETTINGS.items():
+            rows, knn = (2100, 90) if name == "numbers" else (60, 4)
             build = swdb.BuildParams(buffer_rows=16, wave_rows=50, knn=knn, block_size=1)
-            collection = db.collection(name, build=build, dense=DENSE_SIZE)
+            settings = {**settings, "build": build, "dense": DENSE_SIZE}
+            collection = db.collection(name, **settings)
             upsert(collection, records.many(name, range(rows)))
             collection.tune([records.vector(name) for _ in range(50)])
             collection.optimize()
@@ -65,14 +68,20 @@ def make_specimen(folder: Path) -> Specimen:
 
 def answers_of(path: Path) -> list[Any]:
     records, reads = Records(random.Random(1), terms=60), list[Callable[[swdb.Database], object]]()
-    for name in NAMES:
+    reads.append(lambda db: db.collections())
+    for name in SETTINGS:
         queries = [records.vector(name) for _ in range(6)]
-        ids = [f"r{i}" if name == "words" else i for i in range(0, 2200, 7)]
+        ids = [f"r{i}" if name == "words" else i for i in range(2200)]
+        every_term, dense = Records(records.random, terms=600).vector(name), [1.0] * DENSE_SIZE
         for read in (
             lambda docs, queries=queries: [docs.search(query) for query in queries],
             lambda docs, queries=queries: docs.search_batch(queries, 50, recall=1.0),
             lambda docs, queries=queries: docs.search(queries[0], params=swdb.SearchParams()),
             lambda docs, ids=ids: checked(docs, docs.get_many(ids)),
+            lambda docs, query=every_term: docs.search(query, 3000, recall=1.0, payload=False),
+            lambda docs, queries=queries, dense=dense: docs.search(queries[1], dense=dense),
+            lambda docs, dense=dense: docs.search(None, dense=dense, group_by="group"),
+            lambda docs: docs.count_by("group"),
             lambda docs: docs.count({"group": {"$gte": 20}}),
             lambda docs: checked(docs, docs.scan({"group": 7})),
         ):
@@ -116,7 +125,6 @@ def flip_value(path: Path, key: bytes, chance: random.Random) -> None:
 def repair(specimen: Specimen, path: Path) -> int:
     """Returns how many records were lost."""
     with swdb.open(path, durability="off", maintenance="manual") as db:
-        require(db.check(), "check has missed the damage")
         lost = db.repair()
         require(not db.check(), f"after a repair: {db.check()}")
         kept = {
@@ -132,7 +140,9 @@ def flip_values(specimen: Specimen, count: int, chance: random.Random) -> Counte
     for kind, choices in islice(cycle(keys_by_kind(specimen.path).items()), count):
         path, key = specimen.copy(), chance.choice(choices)
         flip_value(path, key, chance)
-        require((outcome := specimen.outcome(path)) != "a wrong answer", f"{key!r}: {outcome}")
+        require((outcome := specimen.outcome(path)) != _WRONG, f"{key!r}: {outcome}")
+        with swdb.open(path, readonly=True) as db:
+            require(db.check(), f"{key!r}: check has missed the damage")
         lost, most = repair(specimen, path), int(kind in (b"arow_data", keys.HEAD, keys.PAYLOADS))
         require(lost <= most, f"{key!r}: one byte lost {lost} records")
         counts.update(
@@ -146,61 +156,78 @@ def truncate(specimen: Specimen, count: int, chance: random.Random) -> Counter[s
     edges = [0, 1, 200, 4096, 8191, 8192, size - 4096, size - 1]
     for length in [*edges, *(chance.randrange(size) for _ in range(count))][:count]:
         os.truncate((path := specimen.copy()) / "data.mdb", length)
-        require((outcome := specimen.outcome(path)) != "a wrong answer", f"{length}: {outcome}")
+        require((outcome := specimen.outcome(path)) != _WRONG, f"{length}: {outcome}")
         counts[f"truncations: {outcome}"] += 1
     return counts
 
 
+def places_in_pages(path: Path) -> dict[str, list[int]]:
+    """Returns the offsets of the bytes that LMDB itself wrote in the live pages, by their role."""
+    data, places = (path / "data.mdb").read_bytes(), defaultdict[str, list[int]](list)
+    with (path / "data.mdb").open("rb") as file:
+        meta = pages.latest(pages.metas(file.fileno()))
+    size = meta.page_bytes
+    places["the first two pages"] = [*range(152), *range(size, size + 152)]
+    waiting = [("the tree", meta.root), ("the free lists", meta.free_root)]
+    for tree, number in waiting:
+        if not (page := data[(start := number * size) : start + size]):
+            continue
+        is_branch, offsets = pages.HEADER.unpack_from(page)[1] == BRANCH, pages.offsets_in(page)
+        role = f"{'branches' if is_branch else 'leaves'} of {tree}"
+        places[f"{role}, headers"] += range(start, start + HEADER_BYTES)
+        places[f"{role}, offsets"] += (start + HEADER_BYTES + x for x in range(2 * len(offsets)))
+        for offset in offsets:
+            low, flags, key_bytes = pages.NODE.unpack_from(page, offset)
+            key = start + offset + pages.NODE.size
+            places[f"{role}, nodes"] += range(start + offset, key)
+            places[f"{role}, keys"] += range(key, value := key + key_bytes)
+            if is_branch:
+                waiting.append((tree, low))
+            elif flags:
+                first = size * int.from_bytes(data[value : value + 8], "little")
+                places["large values"] += [*range(value, value + 8), *range(first, first + 16)]
+    return dict(sorted(places.items()))
+
+
 def flip_pages(specimen: Specimen, count: int, chance: random.Random) -> Counter[str]:
-    """In the headers, offsets and first nodes of LMDB's pages, stale ones included."""
-    counts, data = Counter[str](), (specimen.path / "data.mdb").read_bytes()
-    starts = [
-        x for x in range(0, len(data), 4096) if struct.unpack_from("Q", data, x)[0] == x >> 12
-    ]
-    for _ in range(count):
-        place = chance.choice(starts) + chance.choice(
-            [chance.randrange(152), -chance.randrange(1, 64) % 4096]
-        )
-        path = specimen.copy()
-        with (path / "data.mdb").open("r+b") as file:
-            file.seek(place)
-            file.write(bytes([data[place] ^ chance.randrange(1, 256)]))
-        outcome = _apart(specimen.outcome, path)
-        if outcome != "right answers":
-            outcome += f", which {_apart(_verdict, path)}"
-        if outcome.endswith("misses"):
-            outcome += f" (byte {place % 4096} of page {place // 4096})"
+    """Each role gets as many flips as any other, so the few bytes that matter most are hit too."""
+    counts = Counter[str]()
+    for role, places in islice(cycle(places_in_pages(specimen.path).items()), count):
+        path, place, bits = specimen.copy(), chance.choice(places), chance.randrange(1, 256)
+        flip_byte(path, place, bits)
+        label = f"{role}: byte {place % 4096} of page {place // 4096}, by {bits}"
+        require((outcome := apart(specimen.outcome, path)) != _WRONG, f"{label}: {outcome}")
+        try:
+            lost = repair_pages(specimen, path, outcome)
+        except FailedError as error:
+            raise FailedError(f"{label}: {error}") from None
+        require(lost in (0, 1), f"{label}: the repair has lost {lost}")
         counts[f"flips in LMDB's pages: {outcome}"] += 1
+        counts[f"flips in LMDB's pages: repaired, with {lost} lost"] += 1
     return counts
 
 
-def _verdict(path: Path) -> str:
+def flip_byte(path: Path, place: int, bits: int) -> None:
+    with (path / "data.mdb").open("r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, place)[0] ^ bits]), place)
+
+
+def repair_pages(specimen: Specimen, path: Path, outcome: str) -> object:
+    """Does what `swdb check --repair` does, and returns how many records were lost."""
+    if not (problems := apart(_problems, path)):
+        require(outcome == _RIGHT, "check has missed the damage")
+        return 0
+    if problems in (CRASH, _FAILED):
+        rescue_unopened(str(path))
+    return apart(repair, specimen, path)
+
+
+def _problems(path: Path) -> object:
     try:
         with swdb.open(path, readonly=True) as db:
-            return "check reports" if db.check() else "check misses"
-    except swdb.Error:
-        return "open reports"
-
-
-def _apart(task: Callable[[Path], str], path: Path) -> str:
-    receiver, sender = processes.Pipe(duplex=False)
-    process = processes.Process(target=_serve, args=(task, path, sender))
-    process.start()
-    sender.close()
-    with receiver:
-        try:
-            return str(receiver.recv())
-        except EOFError:
-            return "a crash"
-        finally:
-            process.join()
-
-
-def _serve(task: Callable[[Path], str], path: Path, sender: Connection) -> None:
-    try:
-        sender.send(task(path))
-    except swdb.Error:
-        sender.send("an error")
+            return db.check()
+    except swdb.CorruptionError:
+        return _FAILED
 
 
 def run(folder: Path, flips: int, seed: int) -> Counter[str]:

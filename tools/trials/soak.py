@@ -75,11 +75,13 @@ def _thread(db: swdb.Database, end: float, seed: str) -> Counter[str]:
         "transfers": _transfer,
         "writes": _write,
         "snapshots": _read,
+        "hybrid searches": _search_hybrid,
+        "calls of update_many": _update_many,
         "optimizes": _optimize,
         "checks": _check,
     }
     while time.time() < end:
-        (name,) = chance.choices(list(actions), [100, 100, 200, 0.3, 0.3])
+        (name,) = chance.choices(list(actions), [100, 100, 200, 40, 5, 0.3, 0.3])
         actions[name](db, chance)
         counts[name] += 1
     return counts
@@ -114,6 +116,21 @@ def _read(db: swdb.Database, chance: random.Random) -> None:
         require(docs.search(query, where=where) == hits, "a snapshot has moved")
     error = docs.stats()["maintenance"]["error"]
     require(error is None, f"a merge failed: {error}")
+
+
+def _search_hybrid(db: swdb.Database, chance: random.Random) -> None:
+    query, dense = Records(chance).vector("words"), [chance.random() for _ in range(DENSE_SIZE)]
+    with db.snapshot():
+        hits = db["words"].search(query, dense=dense, group_by="group")
+        groups = [hit.metadata["group"] for hit in hits if hit.metadata]
+        require(len(hits) == 10 and len(set(groups)) == len(groups), "the groups are torn")
+        require(db["words"].search(query, dense=dense, group_by="group") == hits, "a hit has moved")
+
+
+def _update_many(db: swdb.Database, chance: random.Random) -> None:
+    """Keeps the groups about as large as each other."""
+    where = {"$id": {"$in": [f"r{x}" for x in chance.sample(range(RECORDS), 20) if x % 5]}}
+    db["words"].update_many(where=where, metadata={"group": chance.randrange(50)})
 
 
 def _optimize(db: swdb.Database, chance: random.Random) -> None:

@@ -13,10 +13,16 @@ from tools.trials.harness import require
 # By collection and id.
 State: TypeAlias = dict[str, dict[Any, swdb.Record]]
 
-NAMES = ("numbers", "words")
 # Small enough that every kind of segment occurs, and merges never stop.
 BUILD = swdb.BuildParams(buffer_rows=16, wave_rows=400)
 DENSE_SIZE = 8
+SETTINGS: dict[str, dict[str, Any]] = {
+    "numbers": {"build": replace(BUILD, block_size=1)},
+    "words": {"build": BUILD, "precision": "float16", "dense": DENSE_SIZE},
+    "bytes": {"build": BUILD, "precision": "int8"},
+    "counts": {"build": BUILD, "encoder": "bm25:english"},
+}
+NAMES = tuple(SETTINGS)
 
 
 def state_of(db: swdb.Database) -> State:
@@ -45,7 +51,7 @@ def checked(collection: swdb.Collection, records: Iterable[swdb.Record | None]) 
 
 @dataclass(frozen=True)
 class Records:
-    """Makes records whose weights float16 holds exactly."""
+    """Makes records whose weights the collection with that name holds exactly."""
 
     random: random.Random
     terms: int = 40
@@ -53,8 +59,10 @@ class Records:
 
     def vector(self, name: str) -> dict[Any, float]:
         chosen = self.random.sample(range(self.vocabulary), self.terms)
-        names = [f"t{term}" for term in chosen] if name == "words" else chosen
-        return {term: self.random.randint(1, 999) / 64 for term in names}
+        names = [f"t{term}" for term in chosen] if name in ("words", "counts") else chosen
+        most = 255 if name == "bytes" else 999
+        weights = [most, *(self.random.randint(1, most) for _ in names[1:])]
+        return {term: weight / 64 for term, weight in zip(names, weights, strict=True)}
 
     def record(self, name: str, number: int) -> swdb.Record:
         id = f"r{number}" if name == "words" else number
@@ -113,13 +121,9 @@ def _reorganize(name: str, kind: int, db: swdb.Database) -> None:
 
 
 def _create(name: str) -> Step:
-    def run(db: swdb.Database) -> None:
-        if name == "words":
-            db.collection(name, build=BUILD, precision="float16", dense=DENSE_SIZE)
-        else:
-            db.collection(name, build=replace(BUILD, block_size=1))
-
-    return Step(run, lambda state: state.update({name: {}}))
+    return Step(
+        lambda db: db.collection(name, **SETTINGS[name]), lambda state: state.update({name: {}})
+    )
 
 
 def _together(steps: list[Step]) -> Step:
