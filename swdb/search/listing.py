@@ -7,10 +7,9 @@ from typing import Final
 import numpy as np
 
 from swdb.search.planning import Planner
-from swdb.search.rankings import Hits, Ranking
+from swdb.search.rankings import Hits, Ranking, group_keys
 from swdb.segments.assembly import Ints
 from swdb_native.plans.plan import Plan
-from swdb_native.search import stages
 
 # A search for one more hit costs about as much as scoring this many rows. A group with more rows
 # than a search would cost is filled from a longer list of hits, which grows by the second factor.
@@ -23,17 +22,13 @@ def list_hits(ranking: Ranking, plan: Plan) -> Hits:
     size, leaders = planner.request.listing.group_size, ranking.best(plan)
     if size == 1 or len(leaders) <= plan.offset:
         return leaders[plan.offset :]
-    keys = _keys(plan, leaders[plan.offset :])
+    keys = group_keys(plan, leaders[plan.offset :])
     hits = _best_members(ranking, plan, keys, size)
     # An approximate search may have missed a group's best row, so the groups are ordered again.
     groups: dict[int, list[int]] = {}
-    for i, key in enumerate(_keys(plan, hits).tolist()):
+    for i, key in enumerate(group_keys(plan, hits).tolist()):
         groups.setdefault(key, []).append(i)
     return hits[[i for members in groups.values() for i in members[:size]]]
-
-
-def _keys(plan: Plan, hits: Hits) -> Ints:
-    return np.frombuffer(stages.group_keys(plan, hits.tobytes()), np.int64)
 
 
 def _best_members(ranking: Ranking, plan: Plan, keys: Ints, size: int) -> Hits:
@@ -50,7 +45,7 @@ def _best_members(ranking: Ranking, plan: Plan, keys: Ints, size: int) -> Hits:
                 return scored
         hits = ranking.best(planner.plan_of(depth))
         is_whole = len(hits) < depth or hits["score"][-1] < plan.lowest
-        found = _keys(plan, hits)
+        found = group_keys(plan, hits)
         is_wanted = np.isin(found, keys) & (hits["score"] >= plan.lowest)
         hits, found = hits[is_wanted], found[is_wanted]
         for key, count in zip(*np.unique(found, return_counts=True), strict=True):

@@ -7,15 +7,16 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from statistics import NormalDist
 from typing import Any, Final, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from swdb.extras import importing
 from swdb.search.options import Fusion
 from swdb.search.planning import Planner
 from swdb.segments.assembly import Ints
+from swdb.vectors.dense import Dense
 from swdb_native.dense.bounds import EXACT_MARGIN
 from swdb_native.plans.plan import Plan
 from swdb_native.scoring.top import HIT_FIELDS
@@ -23,7 +24,6 @@ from swdb_native.search import stages
 from swdb_native.search.searcher import Searcher
 
 Hits: TypeAlias = NDArray[Any]
-Dense: TypeAlias = NDArray[np.float32]
 
 _HIT: Final = np.dtype(HIT_FIELDS)
 _ALL: Final = 1 << 40
@@ -65,6 +65,15 @@ def ranking_for(
     return kind(searcher, planner, dense, fusion.dense_share)
 
 
+def group_keys(plan: Plan, hits: Hits) -> Ints:
+    """Returns the key of each hit's group."""
+    return np.frombuffer(stages.group_keys(plan, hits.tobytes()), np.int64)
+
+
+def _scored(searcher: Searcher, plan: Plan, numbers: Ints, *, is_mixed: bool) -> Hits:
+    return np.frombuffer(stages.score(searcher, plan, numbers, len(numbers), is_mixed), _HIT)
+
+
 class SparseRanking:
     def __init__(self, searcher: Searcher) -> None:
         self._searcher = searcher
@@ -73,7 +82,7 @@ class SparseRanking:
         return np.frombuffer(stages.sparse(self._searcher, plan), _HIT)
 
     def score(self, plan: Plan, numbers: Ints) -> Hits:
-        return np.frombuffer(stages.score(self._searcher, plan, numbers, len(numbers), False), _HIT)
+        return _scored(self._searcher, plan, numbers, is_mixed=False)
 
 
 class DenseRanking:
@@ -92,12 +101,15 @@ class DenseRanking:
         return np.frombuffer(stages.mixed(self._searcher, plan, b"", 0.0, _ALL) or b"", _HIT)
 
     def score(self, plan: Plan, numbers: Ints) -> Hits:
-        return np.frombuffer(stages.score(self._searcher, plan, numbers, len(numbers), True), _HIT)
+        return _scored(self._searcher, plan, numbers, is_mixed=True)
 
 
 @lru_cache(maxsize=64)
 def _margin(recall: float) -> float:
     """Returns the standard errors with which even the k-th hit is found at this recall."""
+    with importing:
+        from statistics import NormalDist  # It would slow `import swdb`.
+
     return max(0.0, NormalDist().inv_cdf(recall)) if recall < 1 else EXACT_MARGIN
 
 
@@ -161,7 +173,7 @@ class MixedScores:
                 self._sparse = self._sparse[0], max(self._sparse[1], best)
 
     def score(self, plan: Plan, numbers: Ints) -> Hits:
-        return np.frombuffer(stages.score(self._searcher, plan, numbers, len(numbers), True), _HIT)
+        return _scored(self._searcher, plan, numbers, is_mixed=True)
 
 
 def _first_score(hits: Hits, default: float) -> float:
@@ -190,8 +202,7 @@ class FusedRanks:
         while True:
             hits = self._fused[self._fused["score"] >= plan.lowest]
             if plan.groups:
-                keys = np.frombuffer(stages.group_keys(plan, hits.tobytes()), np.int64)
-                hits = hits[np.sort(np.unique(keys, return_index=True)[1])]
+                hits = hits[np.sort(np.unique(group_keys(plan, hits), return_index=True)[1])]
             floor = hits["score"][plan.k - 1] if len(hits) >= plan.k else plan.lowest
             if self._unseen == 0 or floor > self._unseen:
                 return hits[: plan.k]
