@@ -18,13 +18,11 @@ def sides_of(
 ) -> tuple[Any, Any]:
     """Returns the query's unchecked sparse and dense vectors, one of which may be None."""
     if isinstance(query, str):
-        text, query = query, None
+        is_dense_only = False
         if dense is None and collection.settings.dense_model:
-            dense = encode_dense_queries(store, collection, [text])
-            if collection.settings.encoder is not None:
-                query = encode_query(store, collection, text)
-        else:
-            query = encode_query(store, collection, text)
+            (dense,) = encode_dense_queries(store, collection, [query])
+            is_dense_only = collection.settings.encoder is None
+        query = None if is_dense_only else encode_query(store, collection, query)
     elif dense is None and collection.settings.dense_size:
         refuse_as_sparse(query, collection.settings, "the query")
     _check_sides(query is not None, dense is not None, fusion, "the query")
@@ -108,8 +106,7 @@ def _encode_dense(
     """Fills in the dense vectors of texts, and removes the texts that no encoder is left for."""
     if rows := [row for row in _text_rows(listed) if vectors[row] is None]:
         encoded = encode_dense_queries(store, collection, [listed[row] for row in rows])
-        checked = check_dense_rows(encoded, collection.settings, lambda i: _name(rows[i]))
-        for row, vector in zip(rows, checked, strict=True):
+        for row, vector in zip(rows, encoded, strict=True):
             vectors[row] = vector
             if collection.settings.encoder is None:
                 listed[row] = None

@@ -183,9 +183,6 @@ def search_batch_in_stages(
     """Does for a batch what `search_in_stages` does for one query."""
     numbers, weights = _numbered(reader, collection, view, queries.sparse, plan)
     starts, count = queries.sparse.starts.tolist(), len(queries.sparse)
-    # The collection may have been altered since the vectors were checked.
-    for vector in {len(x): x for x in queries.dense if x is not None}.values():
-        check_dense(vector, view.manifest.settings, "the dense queries")
     if unverified := plan.unverified:
         verifying.before_searches(view, plan, count)
     results: list[Any] = [None] * count

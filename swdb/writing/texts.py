@@ -51,12 +51,8 @@ def encode_queries(store: Store, collection: OpenCollection, texts: list[str]) -
     return encoder.encode(texts, queries=True, as_ints=as_ints)
 
 
-def encode_dense_queries(
-    store: Store, collection: OpenCollection, texts: list[str]
-) -> Dense | None:
-    """Returns a checked row for each text, or None if the collection has no dense model."""
-    if collection.settings.dense_model is None:
-        return None
+def encode_dense_queries(store: Store, collection: OpenCollection, texts: list[str]) -> Dense:
+    """Returns a checked row for each text. The collection must have a dense model."""
     matrix = _dense_model_of(store, collection).encode(texts, queries=True)
     check_dense_rows(matrix, collection.settings, lambda row: f"the query {brief(texts[row])}")
     return matrix

@@ -51,7 +51,6 @@ def test_records_and_queries_are_encoded_with_their_own_prompts(db, made, caplog
     assert docs[2].dense is docs[3].dense is None
     assert close(query(docs, "moon"), model.encode_query(["moon"]))
     assert not close(query(docs, "moon"), docs[4].dense)
-    assert query(db.collection("sized", dense=8), "moon") is None
     assert not [x for x in caplog.records if x.name == "swdb"]
 
 
