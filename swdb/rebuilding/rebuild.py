@@ -189,8 +189,7 @@ class _Rebuild:
                     view = self._claimed_view(reader)
                     (source,) = (x for x in view.segments if x.entry.number == number)
                     source.segment.verify(("rows",))
-                    live = source.live_rows()
-                    rows = [row for row in rest[:most].tolist() if bitmaps.has(live, row)]
+                    rows = bitmaps.among(source.live_rows(), rest[:most]).tolist()
                     records = read_batch(reader, self._old, map(source.segment.row_at, rows))
                 if rows := rows[: len(records.ids)]:
                     yield _Batch(number, np.array(rows, np.int64), records)

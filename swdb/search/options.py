@@ -72,13 +72,19 @@ def check_listing(
     size = count("group_size", group_size, 1)
     if group_by is None and size > 1:
         raise InputError(f"group_size={size} needs group_by, the name of a metadata field")
-    if group_by is not None and (not isinstance(group_by, str) or group_by.startswith("$")):
-        raise InputError(f"group_by must be the name of a metadata field, not {brief(group_by)}")
     return Listing(
         None if offset is None else count("offset", offset, 0),
         -math.inf if min_score is None else _score(min_score),
-        None if group_by is None else str.__str__(group_by),
+        None if group_by is None else check_field("group_by", group_by),
         size,
+    )
+
+
+def check_field(name: str, value: object) -> str:
+    if isinstance(value, str) and not value.startswith("$"):
+        return str.__str__(value)
+    raise InputError(
+        f"{name} must be the name of a metadata field, such as 'year', not {brief(value)}"
     )
 
 

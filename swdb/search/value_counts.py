@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from swdb.errors import InputError, brief
+from swdb.errors import brief
 from swdb.filters import field_keys, long_keys
 from swdb.filters.matching import Allowed, Selection, allowed_rows, selection_of
 from swdb.records.searchable import values_at
+from swdb.search.options import check_field
 from swdb.segments import bitmaps, lookup
 from swdb.segments.views import OpenCollection, View, bitmap_address
 from swdb.storage import damage
@@ -29,11 +30,7 @@ def count_by(
     reader: Reader, collection: OpenCollection, field: object, where: Selection | None
 ) -> dict[Any, int]:
     """Returns the counts, largest first, and equal ones in the order of their first records."""
-    if not isinstance(field, str) or field.startswith("$"):
-        raise InputError(
-            f"field must be the name of a metadata field, such as 'year', not {brief(field)}"
-        )
-    name, view = str.__str__(field), collection.view(reader)
+    name, view = check_field("field", field), collection.view(reader)
     allowed = allowed_rows(reader, view, where)
     groups = _groups(allowed, field_keys.field_path(name))
     for number in (0, 1):
