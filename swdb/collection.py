@@ -34,7 +34,7 @@ from swdb.search.options import (
     check_request,
 )
 from swdb.search.planning import plan_for
-from swdb.search.queries import batch_of, sides_of, sparse_batch
+from swdb.search.queries import batch_of, refuse_dense, sides_of, sparse_batch
 from swdb.search.value_counts import count_by
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
@@ -435,7 +435,8 @@ class Collection:
             return neighbors(reader, self._collection, checked, k, chosen, recall, payload)
 
     def explain(self, query: Any, id: Id) -> list[Contribution]:
-        """Returns what each term adds to this record's score for the query, largest first."""
+        """Returns what each term adds to this record's sparse score, largest first."""
+        refuse_dense(self._collection, query, "explain")
         if isinstance(query, str):
             query = encode_query(self._store, self._collection, query)
         with self._store.read() as reader:
@@ -464,9 +465,10 @@ class Collection:
 
         It needs at least 50 queries, and its results keep improving up to a few hundred. Up to
         2,000 are stored, so that the index stays tuned as the collection grows. Searches with any k
-        benefit, and the k that you pass is measured directly.
+        benefit, and the k that you pass is measured directly. Only the sparse side is tuned.
         """
         self._store.check_writable()
+        refuse_dense(self._collection, queries, "tune")
         k, batch = count("k", k, 1), self._check_queries(queries)
         with self._store.read() as reader:
             running.check_term_kind(batch, self._collection.view(reader))
@@ -481,10 +483,12 @@ class Collection:
         recall: float = DEFAULT_RECALL,
         params: SearchParams | None = None,
     ) -> Measurement:
-        """Measures the recall and the latency of `search` with these queries and options.
+        """Measures the recall and the latency of a sparse search with these queries and options.
 
-        Recall is measured against exact search, and latency is measured on the calling thread.
+        Recall is measured against exact search, and latency is measured on the calling thread. A
+        text is encoded beforehand, and only by the sparse encoder.
         """
+        refuse_dense(self._collection, queries, "measure_recall")
         if not len(batch := self._check_queries(queries)):
             raise InputError("measuring recall needs at least one query")
         request = check_request(k, self._select(where), recall, params)

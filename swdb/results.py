@@ -53,7 +53,11 @@ def with_dense(record: Record, dense: NDArray[np.float32] | None) -> Record:
 
 
 class Hit(NamedTuple):
-    """A record that a search found. Its `score` is its full inner product with the query."""
+    """A record that a search found. A larger `score` is better.
+
+    The score is the full inner product with a sparse query, the cosine or the inner product with a
+    dense one, or a mix of the two in a hybrid search.
+    """
 
     id: int | str
     score: float

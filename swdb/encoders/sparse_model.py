@@ -19,7 +19,7 @@ class SparseModel(Model, Encoder):
     _library_class = "SparseEncoder"
     _if_random = (
         "it is a dense model, or lacks a trained head, so that some of its weights are random. "
-        "Make a new collection with a trained sparse model, or with encoder='bm25'"
+        "Use a trained sparse model or encoder='bm25:english', and pass a dense model as dense="
     )
 
     def _adopt(self, network: Any, vocabulary: dict[str, int]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from swdb.errors import InputError
+from swdb.errors import InputError, brief
 from swdb.search.options import Fusion
 from swdb.segments.views import OpenCollection
 from swdb.storage.store import Store
@@ -39,6 +39,11 @@ def _check_sides(has_sparse: bool, has_dense: bool, fusion: Fusion, what: str) -
         )
 
 
+def refuse_dense(collection: OpenCollection, queries: Any, method: str) -> None:
+    """A method that has no argument `dense` would read a dense query as a sparse one."""
+    refuse_as_sparse(queries, collection.settings, "a query", f"{method} takes no dense queries")
+
+
 def sparse_batch(store: Store, collection: OpenCollection, queries: Any) -> Batch:
     return _to_batch(store, collection, queries, as_listed(queries))
 
@@ -46,6 +51,8 @@ def sparse_batch(store: Store, collection: OpenCollection, queries: Any) -> Batc
 def _to_batch(
     store: Store, collection: OpenCollection, queries: Any, listed: list[Any] | None
 ) -> Batch:
+    if isinstance(queries, str):
+        raise InputError(f"expected a list of queries, but got {brief(queries)}; put it in a list")
     if listed and (rows := _text_rows(listed)):
         encoded = encode_queries(store, collection, [listed[row] for row in rows])
         for row, vector in zip(rows, encoded, strict=True):
@@ -80,7 +87,7 @@ def batch_of(
         [None] * len(vectors) if queries is None and vectors is not None else as_listed(queries)
     )
     if listed is None:
-        batch = to_batch(queries, _name)
+        batch = _to_batch(store, collection, queries, None)
         vectors, has_sparse = _one_each(vectors, len(batch)), [True] * len(batch)
     else:
         vectors = _one_each(vectors, len(listed))

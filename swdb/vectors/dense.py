@@ -71,7 +71,9 @@ def check_dense_rows(
     return vectors
 
 
-def refuse_as_sparse(value: Any, settings: DenseSettings, what: str) -> None:
+def refuse_as_sparse(
+    value: Any, settings: DenseSettings, what: str, remedy: str = "pass it as dense="
+) -> None:
     """Refuses what looks like dense vectors in the place of sparse ones, which can be arrays."""
     size = settings.dense_size
     if type(value) is list and value and not isinstance(value[0], Real):
@@ -86,7 +88,7 @@ def refuse_as_sparse(value: Any, settings: DenseSettings, what: str) -> None:
     if size and is_dense:
         raise InputError(
             f"{what} has the size of the collection's dense vectors, but was passed as a sparse "
-            "vector; pass it as dense=, or if it is sparse, as a dict or a SciPy matrix"
+            f"vector; {remedy}. If it is sparse, pass it as a dict or a SciPy matrix"
         )
 
 

@@ -14,6 +14,7 @@ from swdb.records.searchable import text_to_encode
 from swdb.results import Record
 from swdb.segments import lookup
 from swdb.segments.views import OpenCollection
+from swdb.vectors.dense import refuse_as_sparse
 from swdb.writing import storing
 from swdb.writing.incoming import Incoming, check_records
 from swdb.writing.texts import DocumentEncoder
@@ -40,6 +41,8 @@ def update(
 ) -> Incoming:
     """Rewrites one record. It is encoded before the lock is taken, as that can be slow."""
     encoder, settings = DocumentEncoder(maintenance.store, collection), collection.settings
+    if settings.dense_size and dense is KEEP:
+        refuse_as_sparse(vector, settings, "the vector")
     encodes_sparse = vector is KEEP and settings.encoder is not None
     encodes_dense = dense is KEEP and settings.dense_model is not None
 

@@ -207,11 +207,30 @@ def test_a_dense_vector_in_the_place_of_a_sparse_one_is_refused(db, form):
         lambda: docs.add([1, 2], form([vector, vector])),
         lambda: docs.search(vector),
         lambda: docs.search_batch([vector]),
+        lambda: docs.update(1, vector=vector),
     ):
         with pytest.raises(swdb.InputError, match="pass it as dense="):
             call()
     docs.add(1, np.array([0.1, 0.2, 0.3]), dense=vector)
     assert [hit.id for hit in docs.search(np.array([0.0, 1.0]))] == [1]
+
+
+def test_the_calls_for_sparse_queries_refuse_a_dense_one(db):
+    docs, vectors = db.collection(dense=3), np.ones((60, 3))
+    docs.add(1, {0: 1.0}, dense=vectors[0])
+    for call in (
+        lambda: docs.measure_recall(vectors),
+        lambda: docs.tune(vectors),
+        lambda: docs.explain(vectors[0], 1),
+    ):
+        with pytest.raises(swdb.InputError, match="takes no dense queries"):
+            call()
+
+
+@pytest.mark.parametrize("method", ["search_batch", "encode", "frequencies", "measure_recall"])
+def test_one_text_in_the_place_of_a_list_of_queries_is_refused(db, method):
+    with pytest.raises(swdb.InputError, match="put it in a list"):
+        getattr(db.collection(encoder="bm25:english"), method)("tide")
 
 
 def test_a_record_that_has_only_a_dense_vector_has_dense_neighbors(db):
