@@ -34,7 +34,7 @@ def from_entries(entries: Entries, describe: Callable[[int], str]) -> Batch:
 
 def as_listed(vectors: Any) -> list[Any] | None:
     """Copies an iterable of vectors to a list. Returns None for a matrix or anything else."""
-    is_column = type(vectors) is np.ndarray and vectors.ndim == 1 and vectors.dtype.kind in "OU"
+    is_column = type(vectors) is np.ndarray and vectors.ndim == 1 and vectors.dtype.kind in "OUT"
     try:
         if not is_column and (
             library_of(vectors)

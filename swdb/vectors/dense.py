@@ -177,7 +177,8 @@ def _as_float32(matrix: NDArray[Any]) -> Dense:
             if abs(number) >= 2**128:  # Python's own conversion would raise for some of these.
                 raise Flaw("the dense vector has a value that is too large for a float32", row)
     with np.errstate(all="ignore"):  # `_check_values` reports an overflow.
-        return np.ascontiguousarray(matrix, np.float32)
+        floats = np.ascontiguousarray(matrix, np.float32)
+    return floats if floats.flags.aligned else floats.copy()
 
 
 def _is_number(value: object) -> bool:

@@ -1,6 +1,7 @@
 import math
 from collections import Counter
 
+import numpy as np
 import pytest
 
 import swdb
@@ -55,6 +56,11 @@ def test_a_text_serves_wherever_a_query_does(docs):
     assert [part.term for part in docs.explain("pulling tides", "a")] == ["pull", "tide"]
     docs.tune(["tide"] * 50)
     assert docs.measure_recall(["tide"]).recall == 1
+
+
+@pytest.mark.parametrize("dtype", [object, str, np.dtypes.StringDType()], ids=str)
+def test_queries_may_be_any_of_numpys_arrays_of_strings(docs, dtype):
+    assert docs.search_batch(np.array(["waves"], dtype)) == [docs.search("wave")]
 
 
 def test_only_a_record_without_a_vector_is_encoded(docs):

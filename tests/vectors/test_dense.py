@@ -11,6 +11,7 @@ import scipy.sparse
 
 import swdb
 from swdb.segments import lookup
+from swdb.vectors.dense import check_dense, check_dense_rows
 from swdb_native.base.chunked import CHUNK_BYTES, SLACK
 from swdb_native.rows import rows
 
@@ -208,3 +209,10 @@ def test_bad_settings_are_refused(db, settings):
     with pytest.raises(swdb.InputError, match=list(settings)[-1]):
         db.collection(**settings)
     assert db.collections() == []
+
+
+def test_an_array_at_an_odd_address_is_aligned_for_the_kernels():
+    odd = np.frombuffer(b"\0" + MATRIX.tobytes(), np.float32, offset=1).reshape(MATRIX.shape)
+    vectors = [check_dense(odd[0], None, "it"), *check_dense_rows(odd, None, str)]
+    assert [x.flags.aligned for x in vectors] == [True] * 3
+    assert np.array_equal(vectors, MATRIX[[0, 0, 1]])
