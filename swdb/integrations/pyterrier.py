@@ -113,13 +113,14 @@ class SwdbIndex(pt.Indexer):
 def _check(batch: list[Any], settings: Mapping[str, Any]) -> None:
     """Refuses documents that no search could find, which would spoil an experiment in silence."""
     fields = {"text", *(name.partition(".")[0] for name in settings.get("searchable") or ())}
+    has_dense_model = isinstance(settings.get("dense"), str | os.PathLike)
     for document in batch:
         if not (isinstance(document, Mapping) and "docno" in document):
             found = list(document) if isinstance(document, Mapping) else type(document).__name__
             raise swdb.InputError(f"a document must be a dict with a 'docno', but one is {found}")
         if "toks" in document:
             continue
-        if settings.get("encoder") is None:
+        if settings.get("encoder") is None and not has_dense_model:
             raise swdb.InputError(
                 f"the document {document['docno']!r} has no 'toks', and the collection has no "
                 "encoder; to index text, make a new collection with encoder='bm25:english'"

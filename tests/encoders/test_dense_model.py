@@ -165,3 +165,15 @@ def test_a_shard_gets_the_same_dense_query_as_a_collection(db, made):
         text, vector = scoring.vectors_of(["moon", None], 1, {"dense": [None, own]}, docs)
         assert (text[0], vector[0]) == (sparse, None)
         assert close([text[1], vector[1]], [model.encode_query("moon"), own])
+
+
+def test_pyterrier_indexes_texts_for_a_dense_model_alone(made, tmp_path):
+    pytest.importorskip("pyterrier")
+    from swdb.integrations.pyterrier import SwdbIndex
+
+    index = SwdbIndex(tmp_path / "db", dense=made[0])
+    index.index([{"docno": "a", "text": "moon"}, {"docno": "b", "text": "wave"}])
+    with swdb.open(tmp_path / "db") as db:
+        expected = [hit.id for hit in db["default"].search("tide")]
+    assert sorted(expected) == ["a", "b"]
+    assert index.retriever().search("tide")["docno"].tolist() == expected
