@@ -29,6 +29,7 @@ class Side:
         self._encode = getattr(network, f"encode_{task}")
         self._tokenizer: Any = getattr(modules[0], "tokenizer", None)
         self._prompt = _prompt(network, task)
+        self._takes_media = not {*getattr(network, "modalities", ())} <= {"text", "message"}
         self._overhead = 0
         self.pooling = _pooling(modules)
         self.room = _window(modules[0], task)
@@ -46,8 +47,10 @@ class Side:
 
     def encode(self, texts: list[str], **options: object) -> Any:
         """Returns a matrix with a row for each text. The model ignores what does not fit."""
+        # Given a bare text that is the path or the URL of an image, the library would load that.
+        inputs = [{"text": text} for text in texts] if self._takes_media else texts
         with _keeping_settings(self._tokenizer):
-            return self._encode(texts, show_progress_bar=False, **options)
+            return self._encode(inputs, show_progress_bar=False, **options)
 
 
 def _modules(module: Any, task: str) -> Iterator[Any]:

@@ -177,3 +177,24 @@ def test_pyterrier_indexes_texts_for_a_dense_model_alone(made, tmp_path):
         expected = [hit.id for hit in db["default"].search("tide")]
     assert sorted(expected) == ["a", "b"]
     assert index.retriever().search("tide")["docno"].tolist() == expected
+
+
+def test_a_model_that_takes_images_reads_the_path_of_one_as_a_text(db, library, tmp_path):
+    image = pytest.importorskip("PIL.Image")
+    import transformers
+
+    layers = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
+    layers["num_attention_heads"] = 1
+    vocabulary = {"<|startoftext|>": 0, "<|endoftext|>": 1, "a": 2}
+    config = transformers.CLIPConfig(
+        text_config=layers | {"vocab_size": 3, "max_position_embeddings": 512},
+        vision_config=layers | {"image_size": 224, "patch_size": 112},
+    )
+    transformers.CLIPModel(config).save_pretrained(folder := tmp_path / "clip")
+    tokenizer = transformers.CLIPTokenizer(vocabulary, [])
+    transformers.CLIPProcessor(transformers.CLIPImageProcessor(), tokenizer).save_pretrained(folder)
+    docs, path = db.collection(dense=folder), tmp_path / "moon.png"
+    docs.add(0, texts=str(path))
+    image.new("RGB", (8, 8)).save(path)
+    docs.add(1, texts=str(path))
+    assert close(docs[0].dense, docs[1].dense)
