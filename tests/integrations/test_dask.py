@@ -246,6 +246,9 @@ def test_dense_vectors_are_written_retried_and_refused_like_other_parts(client, 
     for last, message in [([1.0], "record 59.*1 values"), ([0, 0], "record 59.*zeros")]:
         with pytest.raises(swdb.InputError, match=message):
             sharded.add(range(30, 60), dense=[*dense[:29], last])
+    for misplaced in (np.ones((2, 2)), [np.ones(2)] * 2):
+        with pytest.raises(swdb.InputError, match="pass them as dense="):
+            sharded.add([60, 61], misplaced)
     with pytest.raises(swdb.DuplicateIdError, match="record 3 exists and differs"):
         sharded.add(3, dense=[1.0, 4.0])
     for options in [{"alpha": 2}, {"k": -1}, {"offset": 0.5}, {"fusion": "x"}, {"group_size": 2}]:

@@ -324,6 +324,8 @@ class ShardedCollection:
             route = self._router(kind, is_add)
             ingesting.ingest(self._workers, self._shards, route, write, partitions)
             return
+        if dense is None:
+            routing.refuse_dense_as_sparse(vectors, self._settings["dense"])
         chunk = Chunk.of(ids, vectors, metadata=metadata, texts=texts, dense=dense)
         route = self._router(partial(routing.term_kind, has_encoder, chunk), is_add)
         parts = self._by_shard(route(chunk))

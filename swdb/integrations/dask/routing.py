@@ -34,6 +34,16 @@ def term_kind(has_encoder: bool, chunk: Chunk) -> str | None:
     return "str" if has_encoder and any(chunk.texts or ()) else None
 
 
+def refuse_dense_as_sparse(vectors: object, size: int | str | None) -> None:
+    """A shard cannot notice this mistake as a collection does, since it gets the rows as dicts."""
+    first = vectors[0] if isinstance(vectors, list) and vectors else vectors
+    if isinstance(first, np.ndarray) and first.shape[-1:] == (size,):
+        raise swdb.InputError(
+            "the vectors have the size of the collection's dense vectors; pass them as dense=. "
+            "If they are sparse, pass them as dicts or as a SciPy matrix"
+        )
+
+
 @dataclass(frozen=True)
 class Router:
     """Splits a chunk by shard. It first refuses input that only some shards would notice is bad."""
