@@ -145,15 +145,14 @@ class SwdbDocumentStore:
         with records.database.transaction():
             matches = list(_matching(records, filters))
             records.update_many([record.id for record, _ in matches], metadata=changes)
-            # `update_many` removes a key whose value is None, and knows nothing of the notes.
+            # `update_many` encodes the searchable fields again. But it removes a key whose value is
+            # None and knows nothing of the notes, so some records must be written a second time.
             has_none = any(value is None for value in changes.values())
-            stale = [
-                with_meta(records[record.id], merged)
-                for record, document in matches
-                if notes_of(with_meta(record, merged := document.meta | changes))
-                != notes_of(record)
-                or has_none
-            ]
+            stale = []
+            for record, document in matches:
+                merged = document.meta | changes
+                if has_none or notes_of(with_meta(record, merged)) != notes_of(record):
+                    stale.append(with_meta(records[record.id], merged))
             _upsert(records, stale, [record.dense for record in stale])
         return len(matches)
 
