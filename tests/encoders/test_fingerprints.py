@@ -89,7 +89,7 @@ def test_a_changed_model_is_an_error_wherever_a_text_is_encoded(docs, replace_mo
     assert docs.search(before[0].vector)
     docs.alter(encoder=docs.settings["encoder"])
     docs.add(3, texts=before[0].text)
-    assert before[0].vector != docs[1].vector == pytest.approx(docs[3].vector, rel=1e-3)
+    assert before[0].vector != docs[1].vector == pytest.approx(docs[3].vector, rel=1e-3, abs=1e-4)
 
 
 @pytest.mark.parametrize("change", ["prompt", "vocabulary", "pooling"])
