@@ -6,13 +6,13 @@ from typing import Final
 import click
 
 import swdb
+from swdb.cli.measuring import TARGETS, cells, measurements
 from swdb.cli.output import Column, counted, print_table, say
 from swdb.cli.progress import progress
 from swdb.formats.chunks import CHUNK_ROWS
 
 # There are few queries, because each one is also searched exactly for every target.
 _QUERIES: Final = 200
-_TARGETS: Final = (0.9, 0.95, 0.99)
 _EXACT: Final = 1.0
 _K: Final = 10
 
@@ -56,9 +56,9 @@ def demo(rows: int) -> None:
 
         measured = {}
         with progress("Measuring") as report:
-            for target in (*_TARGETS, _EXACT):
-                measured[target] = collection.measure_recall(queries, k=_K, recall=target)
-                report(len(measured) / (len(_TARGETS) + 1))
+            for target, result in measurements(collection, queries, _K, (*TARGETS, _EXACT)):
+                measured[target] = result
+                report(len(measured) / (len(TARGETS) + 1))
 
     print(f"{rows:,} generated vectors, shaped like SPLADE's but not from real text.")
     print(f"They have {docs.nnz / rows:.0f} of {TERMS:,} terms each, on average.")
@@ -69,8 +69,7 @@ def demo(rows: int) -> None:
         [
             [
                 "exact" if target == _EXACT else f"recall={target}",
-                f"{result.recall:.1%}",
-                f"{result.latency * 1e3:,.3f} ms",
+                *cells(result),
                 f"{measured[_EXACT].latency / result.latency:,.1f}x",
             ]
             for target, result in measured.items()

@@ -1,17 +1,17 @@
 """`swdb tune`."""
 
-from typing import Any, Final
+from typing import Final
 
 import click
 
 import swdb
 from swdb.cli import arguments
 from swdb.cli.arguments import collection_option, database_argument
+from swdb.cli.measuring import cells, measurements
 from swdb.cli.output import Column, print_table, say
 from swdb.cli.query_files import read_queries
 from swdb.formats.options import ReadOptions
 
-_TARGETS: Final = (0.9, 0.95, 0.99)
 # `Collection.tune` stores at most this many queries.
 _MOST_QUERIES: Final = 2_000
 
@@ -64,20 +64,12 @@ def tune(
             raise swdb.InputError(f"{queries} has no queries{kind}")
         # The queries are taken at even steps, because a file may be sorted by kind of query.
         given = found[:: -(-len(found) // _MOST_QUERIES)]
-        before = _measure(collection, given, k)
+        before = dict(measurements(collection, given, k))
         collection.tune(given, k)
-        after = _measure(collection, given, k)
+        after = dict(measurements(collection, given, k))
     say(f"Tuned on {len(given):,} queries.")
     titles = ("recall before", "latency before", "recall after", "latency after")
     print_table(
         [Column("target"), *[Column(title, numeric=True) for title in titles]],
-        [[str(target), *before[target], *after[target]] for target in _TARGETS],
+        [[str(target), *cells(before[target]), *cells(after[target])] for target in before],
     )
-
-
-def _measure(collection: swdb.Collection, queries: list[Any], k: int) -> dict[float, list[str]]:
-    results = {target: collection.measure_recall(queries, k, recall=target) for target in _TARGETS}
-    return {
-        target: [f"{result.recall:.1%}", f"{result.latency * 1e3:,.3f} ms"]
-        for target, result in results.items()
-    }
