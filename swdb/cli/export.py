@@ -50,14 +50,12 @@ def export(path: str, file: str, name: str, where: str | None) -> None:
     with swdb.open(path, readonly=True) as db, db.snapshot():
         collection = arguments.collection_in(db, path, name)
         total, records = collection.count(chosen), collection.scan(chosen)
-        # A filter that matches nothing gives no lines at all.
-        settings = exported_settings(collection) if total or chosen is None else {}
         # A progress bar would be garbled by records that are printed on the same terminal.
         is_shown = file == "-" and sys.stdout.isatty()
         bar = nullcontext(None) if is_shown else progress("Exporting", "records")
         with _output(file) as output, bar as report:
             records = _reported(records, total, report) if report else records
-            count = write_with_settings(records, output, settings)
+            count = write_with_settings(records, output, exported_settings(collection))
     say(f"Exported {counted(count, 'record')}.")
 
 

@@ -39,8 +39,6 @@ def write_with_settings(records: Iterable[Record], file: IO[str], settings: dict
             raise InputError(f"record {count} must be an swdb.Record, not {brief(record)}")
         file.write(json.dumps(_fields(record) | extra) + "\n")
         count, extra = count + 1, {}
-    if extra:
-        file.write(json.dumps(extra) + "\n")
     return count
 
 

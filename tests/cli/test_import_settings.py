@@ -1,8 +1,6 @@
 import json
 from pathlib import Path
 
-import pytest
-
 import swdb
 
 
@@ -30,17 +28,22 @@ def test_plain_bm25_encodes_only_the_text_as_it_always_has(cli):
     assert settings_and_hits("db.swdb", "lofoten")[1] == []
 
 
-@pytest.mark.parametrize("count", [0, 2])
-def test_an_export_carries_the_settings_to_a_new_collection(cli, count):
+def test_every_line_of_an_export_is_a_record(cli):
+    with swdb.open("db.swdb", durability="off") as db:
+        db.collection(encoder="bm25")
+    assert cli.ok("export", "db.swdb").out == ""
+
+
+def test_an_export_carries_the_settings_to_a_new_collection(cli):
     build = swdb.BuildParams(list_size=7)
     with swdb.open("db.swdb", durability="off") as db:
         notes = db.collection(
             encoder="bm25", searchable=["name"], index="wave", precision="float16", build=build
         )
-        texts, metadata = ["The moon.", "A long, slow tide."][:count], [{"name": "tide"}] * count
-        notes.add(range(count), texts=texts, metadata=metadata)
+        texts = ["The moon.", "A long, slow tide."]
+        notes.add(range(2), texts=texts, metadata=[{"name": "tide"}] * 2)
     cli.ok("export", "db.swdb", "out.jsonl")
-    assert len(Path("out.jsonl").read_text().splitlines()) == max(1, count)
+    assert len(Path("out.jsonl").read_text().splitlines()) == 2
     said = cli.ok("import", "copy.swdb", "out.jsonl").err
     assert "gets the export's settings" in said
     assert "was not used" not in said
