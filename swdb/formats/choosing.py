@@ -17,10 +17,12 @@ TABLES: Final = ("csv", "tsv")
 ENCODER_ADVICE: Final = "to index text, import it into a new collection with --encoder bm25:english"
 TOKENS_ADVICE: Final = "or use --format tokens if a text repeats each term by its weight"
 
+_MARKED_UP_SUFFIXES: Final = (".md", ".markdown", ".rst")
 # In a folder, other files of text are likely to be code or settings.
-_TEXT_SUFFIXES: Final = ("", ".txt", ".text", ".md", ".markdown", ".rst")
+_TEXT_SUFFIXES: Final = ("", ".txt", ".text", *_MARKED_UP_SUFFIXES)
 _TABLE_SUFFIXES: Final = (*_TEXT_SUFFIXES, ".csv", ".tsv", ".tab", ".psv")
 _TEXT_FORMATS: Final = {"text": "plain text", "html": "HTML", "trec": "TREC's text"}
+_STANDARD_CONTENT: Final = re.compile(r'(?i)"(text|contents?|vector|indices)"\s*:')
 # The folder of a test collection has its queries and judgements beside its documents.
 _CORPUS: Final = re.compile(r"(corpus|collection)\.(jsonl|tsv|parquet)")
 _BESIDE_CORPUS: Final = re.compile(r"(.*/)(queries[\w.-]*|topics[\w.-]*|qrels[\w.-]*(/[^/]+)?)")
@@ -64,6 +66,13 @@ def chosen_format(stream: Stream, file: File) -> str | None:
     return found
 
 
+def may_be_incidental(stream: Stream, found: str | None) -> bool:
+    """Returns whether a folder's file is of a kind that is often not meant for importing."""
+    if found in TABLES:
+        return stream.suffix != ".tsv"
+    return stream.suffix == ".json" and not _STANDARD_CONTENT.search(text_of(stream.head, None))
+
+
 def _is_wanted(stream: Stream, file: File, found: str) -> bool:
     suffixes = _TABLE_SUFFIXES if found in TABLES else _TEXT_SUFFIXES
     is_code = found in (*TABLES, "text") and stream.suffix not in suffixes
@@ -84,7 +93,8 @@ def _needs_encoder(stream: Stream, found: str) -> bool:
 
 def _is_beside_corpus(stream: Stream) -> bool:
     """Returns whether a file holds a test collection's queries or judgements, and says so."""
-    found = stream.options.purpose != "queries" and _BESIDE_CORPUS.fullmatch(stream.name)
+    may_be = stream.options.purpose != "queries" and stream.suffix not in _MARKED_UP_SUFFIXES
+    found = may_be and _BESIDE_CORPUS.fullmatch(stream.name)
     with suppress(OSError):  # An archive has no folder to list.
         if found and any(map(_CORPUS.match, os.listdir(found[1]))):
             stream.warn("corpus", "it was left out, as it has queries or judgements for the corpus")

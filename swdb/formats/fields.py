@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any, Final, NamedTuple
 
 from swdb.errors import InputError, brief
 from swdb.formats import tags
+from swdb.formats.ids import GuessedIds, as_id
 from swdb.formats.notes import listed
 from swdb.formats.options import ReadOptions
 from swdb.formats.roles import Roles, check, dense_among, is_standard_id, roles_of
@@ -41,34 +39,21 @@ class RecordMaker:
     """Makes the records of one file, and says which fields it took for the first of them."""
 
     def __init__(
-        self, stream: Stream, kind: str, unit: str = "line", options: ReadOptions | None = None
+        self,
+        stream: Stream,
+        kind: str,
+        unit: str = "line",
+        options: ReadOptions | None = None,
+        guessed: GuessedIds | None = None,
     ) -> None:
         """`kind` names the file's format for the user, and `unit` is what its records count."""
         self._stream = stream
         self._kind = kind
+        self._guessed = guessed if guessed and guessed.is_needed else None
         self._options = options or stream.options
         self._where = f"{stream.name}: {unit}"
         self._roles: dict[tuple[str, ...], Roles] = {}
         self._has_ids: bool | None = None
-
-    def doubt_ids(
-        self, fields: dict[str, Any], first_values: Callable[[str], list[str | None]]
-    ) -> None:
-        """Numbers the records if the field that was only guessed to be their id cannot be one.
-
-        A `document_id` may just as well name the document that a passage was cut from. Call this
-        before the first record, with its fields and a function that samples the values of a field.
-        """
-        if self._options.id_field is not None or self._options.purpose == "queries":
-            return
-        with suppress(InputError):  # Making the record gives the same error, with its place.
-            name = roles_of(tuple(fields), self._options).id
-            if name is None or is_standard_id(name) or not any(values := first_values(name)):
-                return
-            if len(set(values) - {None}) < len(values):
-                self._options = replace(self._options, id_field="")
-                cause = f"{brief(name)} is not the id, as its values repeat or are missing"
-                self._stream.warn("ids", cause)
 
     def record(self, fields: Any, number: int, size: int) -> RawRecord:
         """Makes a record from an object's fields. It changes `fields`, which must not be reused."""
@@ -90,7 +75,10 @@ class RecordMaker:
             for name in roles.texts:
                 part = _text(fields[name] if name == roles.id else fields.pop(name), name)
                 text = f"{text}\n\n{part}" if text and part else text or part
-            id = _take_id(fields, roles, is_needed=bool(self._has_ids))
+            if self._guessed and not (roles.id and is_standard_id(roles.id)):
+                id = self._guessed.take(fields, self._where, number)
+            else:
+                id = _take_id(fields, roles, is_needed=bool(self._has_ids))
             metadata = _metadata(fields, roles, is_tagged)
             if self._has_ids != (id is not None):
                 self._start(roles, id is not None, metadata)
@@ -158,15 +146,11 @@ def _take_id(fields: dict[str, Any], roles: Roles, *, is_needed: bool) -> int | 
     """LangChain writes a null for the id of a document that has none."""
     if roles.id is None:
         return None
-    id = fields.pop(roles.id)
-    if type(id) is str or type(id) is int or (id is None and not is_needed):
+    value = fields.pop(roles.id)
+    if (id := as_id(value)) is not None or (value is None and not is_needed):
         return id
-    if type(id) is float and id.is_integer() and abs(id) < 2**53:
-        return int(id)
-    if type(id) is dict and len(id) == 1 and type(id.get("$oid")) is str:  # MongoDB writes this.
-        return str(id["$oid"])
     raise InputError(
-        f"the id must be a string or a whole number, but {brief(roles.id)} is {brief(id)}; "
+        f"the id must be a string or a whole number, but {brief(roles.id)} is {brief(value)}; "
         + NUMBERING_ADVICE
     )
 

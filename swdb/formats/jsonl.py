@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import chain, starmap
 from typing import Any, Final
 
 from swdb.errors import InputError, brief
 from swdb.formats import frames, tags
 from swdb.formats.decoding import MOST_CHARACTERS, blocks
 from swdb.formats.fields import RawRecord, RecordMaker
+from swdb.formats.ids import GuessedIds, Row
 from swdb.formats.streams import Stream
 
 # Files that were joined may have a byte-order mark in the middle.
@@ -36,14 +38,35 @@ _STRICT: Final = json.JSONDecoder(object_pairs_hook=without_repeats)
 
 
 def records(stream: Stream) -> Iterator[RawRecord]:
+    objects = _objects(stream)
+    for first in objects:
+        fields, line, size = first
+        try:
+            inner = frames.rows_in(fields, stream.options)
+        except InputError:  # Making a record of it gives the same error, with its line.
+            inner = None
+        if inner is None:  # The objects after a record are records too.
+            yield from _records(stream, chain([first], objects), "JSON", "line")
+        else:
+            rows = ((x, row, size // len(inner)) for row, x in enumerate(inner, 1))
+            kind = "JSON that has its records inside one object"
+            yield from _records(stream, rows, kind, f"line {line}, record")
+
+
+def _records(stream: Stream, rows: Iterator[Row], kind: str, unit: str) -> Iterator[RawRecord]:
+    guessed = GuessedIds(stream, rows)
+    return starmap(RecordMaker(stream, kind, unit, guessed=guessed).record, guessed.rows)
+
+
+def _objects(stream: Stream) -> Iterator[Row]:
     scanner = _Scanner(stream)
     while first := scanner.peek():
         if first != "[":
-            yield from scanner.records(may_fill_line=True)
+            yield scanner.row(may_fill_line=True)
             continue
         scanner.skip()
         while scanner.peek() != "]":
-            yield from scanner.records()
+            yield scanner.row()
             if scanner.peek() == ",":
                 scanner.skip()
             elif scanner.peek() != "]":
@@ -57,9 +80,7 @@ class _Scanner:
 
         self._decode = msgspec.json.Decoder().decode
         self._where = f"{stream.name}: line"
-        self._stream = stream
-        self._may_hold_many = True  # This ends at the first object that is a record itself.
-        self._maker = RecordMaker(stream, "JSON")
+        self._notes = stream.notes
         self._blocks = blocks(stream)
         self._text = ""
         self._place = 0
@@ -96,7 +117,7 @@ class _Scanner:
         self._text, self._place = "".join(pieces), 0
         return size > pending
 
-    def records(self, *, may_fill_line: bool = False) -> Iterable[RawRecord]:
+    def row(self, *, may_fill_line: bool = False) -> Row:
         """Parses the object that starts at the character that `peek` returned."""
         if not self._text.startswith("{", self._place):
             rest = self._text[self._place :][:30].partition("\n")[0]
@@ -112,30 +133,9 @@ class _Scanner:
         line, size = self._line, end - self._place
         self._move(end)
         if type(fields.get(tags.SETTINGS)) is dict:
-            notes, settings = self._stream.notes, fields.pop(tags.SETTINGS)
-            notes.settings = notes.settings or settings
-            if not fields:
-                return ()
-        if self._may_hold_many and (rows := self._rows_in(fields)) is not None:
-            maker = RecordMaker(
-                self._stream, "JSON that has its records inside one object", f"line {line}, record"
-            )
-            return (maker.record(x, row, size // len(rows)) for row, x in enumerate(rows, 1))
-        if self._may_hold_many:
-            self._may_hold_many = False
-            self._maker.doubt_ids(fields, self._first_values)
-        return (self._maker.record(fields, line, size),)
-
-    def _first_values(self, name: str) -> list[str | None]:
-        """Returns the short values that a key has in the text that has been read so far."""
-        pattern = rf'"{re.escape(name)}"\s*:\s*("(?:[^"\\]|\\.){{0,999}}"|-?[0-9]+|null)\s*[,}}]'
-        return [None if x == "null" else x for x in re.findall(pattern, self._text)]
-
-    def _rows_in(self, fields: dict[str, Any]) -> list[Any] | None:
-        try:
-            return frames.rows_in(fields, self._stream.options)
-        except InputError:  # Making a record of it gives the same error, with its line.
-            return None
+            settings = fields.pop(tags.SETTINGS)
+            self._notes.settings = self._notes.settings or settings
+        return fields, line, size
 
     def _parse_line(self) -> tuple[Any, int] | None:
         """Parses one line with msgspec, which is much faster than `json`.

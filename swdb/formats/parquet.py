@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from datetime import date, datetime, time
 from decimal import Decimal
-from functools import partial
 from typing import Any, Final
 
 from swdb.errors import InputError
 from swdb.extras import require
 from swdb.formats.fields import RawRecord, RecordMaker
+from swdb.formats.ids import GuessedIds, Row
 from swdb.formats.roles import roles_of
 from swdb.formats.streams import Stream
 
@@ -22,28 +22,23 @@ _BUFFER_BYTES: Final = 1 << 20
 
 def records(path: str, stream: Stream) -> Iterator[tuple[RawRecord, float]]:
     """Yields each record with the share of the rows that has been read so far."""
-    name, options = stream.name, stream.options
+    name, number = stream.name, 0
     arrow = require("pyarrow", "parquet", f"{name} is Parquet, so it")
     parquet = require("pyarrow.parquet", "parquet", f"{name} is Parquet, so it")
-    maker, number = RecordMaker(stream, "Parquet", "row"), 0
     try:
         with parquet.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
-            columns = [x for x in file.schema_arrow.names if not x.startswith("__index_level_")]
-            has_ids = options.id_field is not None or roles_of(tuple(columns), options).id
-            if by_index := not has_ids and _INDEX in file.schema_arrow.names:
-                columns.append(_INDEX)
+            names = file.schema_arrow.names
+            columns = [x for x in names if x == _INDEX or not x.startswith("__index_level_")]
+            guessed = GuessedIds(stream, _rows(file, columns))
+            maker = RecordMaker(stream, "Parquet", "row", guessed=guessed)
+            named = guessed.name if guessed.is_needed else roles_of(tuple(names), stream.options).id
+            by_index = _INDEX in names and not named and stream.options.id_field is None
             total = max(1, file.metadata.num_rows)
-            for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns):
-                size = batch.nbytes // max(1, batch.num_rows)
-                rows = batch.to_pylist(maps_as_pydicts="strict")
-                if rows and not number:
-                    maker.doubt_ids(rows[0], partial(_column, rows))
-                for fields in rows:
-                    if by_index:
-                        fields["id"] = fields.pop(_INDEX)
-                    record = maker.record(fields, number, size)
-                    number += 1
-                    yield _as_in_json(record), number / total
+            for fields, row, size in guessed.rows:
+                index = fields.pop(_INDEX, None)
+                record = maker.record(fields | {"id": index} if by_index else fields, row, size)
+                number += 1
+                yield _as_in_json(record), number / total
     except InputError:
         raise
     except (arrow.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
@@ -51,8 +46,13 @@ def records(path: str, stream: Stream) -> Iterator[tuple[RawRecord, float]]:
         raise InputError(f"{name}: cannot read Parquet from row {number}: {cause}") from None
 
 
-def _column(rows: list[dict[str, Any]], name: str) -> list[str | None]:
-    return [None if row[name] is None else str(row[name]) for row in rows]
+def _rows(file: Any, columns: list[str]) -> Iterator[Row]:
+    first = 0
+    for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns):
+        size = batch.nbytes // max(1, batch.num_rows)
+        for number, fields in enumerate(batch.to_pylist(maps_as_pydicts="strict"), first):
+            yield fields, number, size
+        first += batch.num_rows
 
 
 def _as_in_json(record: RawRecord) -> RawRecord:

@@ -103,7 +103,7 @@ def _rows(
         cells = _cells(line, separator)
         if len(cells) <= max(columns) or any(map(str.strip, cells[width:])):
             raise stream.error(
-                f"line {number}: it has {len(cells)} columns, but the header has {width}"
+                f"line {number}: expected {width} cells, as the header has, but found {len(cells)}"
             )
         yield number, [cells[column] for column in columns]
 

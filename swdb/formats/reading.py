@@ -13,9 +13,10 @@ from swdb.errors import InputError, brief
 from swdb.extras import importing
 from swdb.formats import jsonl, matrices, npy, queries, texts
 from swdb.formats.building import ChunkBuilder
-from swdb.formats.choosing import TABLES, chosen_format
+from swdb.formats.choosing import TABLES, chosen_format, may_be_incidental
 from swdb.formats.chunks import CHUNK_ROWS, Chunk, rows_from
-from swdb.formats.fields import RawRecord
+from swdb.formats.fields import NUMBERING_ADVICE, RawRecord
+from swdb.formats.ids import MOST_REMEMBERED
 from swdb.formats.matrices import MATRICES
 from swdb.formats.notes import Notes
 from swdb.formats.options import ReadOptions
@@ -116,6 +117,7 @@ class FileReader:
         self._files = [file for path in paths for file in files_of(path, self.options.globs)]
         self._sizes = [file.size for file in self._files]
         self._text_names: dict[str, str] = {}
+        self._claimed: dict[int | str, int] = {}  # For each id, the hash of its text.
         self._next_id = first_id
         self._done = 0.0  # This adds up the sizes of the files that are finished.
         self._position: Callable[[], float] = lambda: 0
@@ -192,7 +194,7 @@ class FileReader:
                 records = self._records(stream, found, file)
                 if self.options.format == "tokens":
                     records = queries.with_tokens_counted(stream, records)
-                for record in self._unless_unreadable(stream, records):
+                for record in self._unless_unreadable(stream, found, records):
                     builder.add(record, self._number(1)[0] if record.id is None else record.id)
                     if len(builder) >= self.most_rows or builder.is_full:
                         yield from self._flush(builder)
@@ -201,7 +203,7 @@ class FileReader:
 
     def chunks_of(self, file: File, first_id: int) -> Iterator[Chunk]:
         """Reads this one file, in place of those that the reader was made with."""
-        self._files, self._next_id = [file], first_id
+        self._files, self._next_id, self._claimed = [file], first_id, {}
         return self.chunks()
 
     def _each_file(self, files: list[File]) -> Iterator[File]:
@@ -235,7 +237,7 @@ class FileReader:
         return found
 
     def _unless_unreadable(
-        self, stream: Stream, records: Iterator[RawRecord]
+        self, stream: Stream, found: str | None, records: Iterator[RawRecord]
     ) -> Iterator[RawRecord]:
         """Returns the records, or none if the file is in a folder and has an early error."""
         tried: list[RawRecord] = []
@@ -246,6 +248,8 @@ class FileReader:
                     break
                 tried.append(record)
                 size += record.size
+            if tried and may_be_incidental(stream, found):
+                self._claim_ids(tried)
         except InputError as error:
             self.notes.take_back(first_note)
             # A folder's .json files are mostly settings, which were never meant to be records.
@@ -253,6 +257,19 @@ class FileReader:
             self._skip(stream.name, stream.label, None if is_unrelated else error)
             return iter(())
         return chain(tried, records)
+
+    def _claim_ids(self, records: list[RawRecord]) -> None:
+        """Unrelated files often use the same ids, which must not stop the import of a folder."""
+        sums: dict[int | str, int] = {}
+        for record in records:
+            id, own = record.id, hash(record.text)
+            if id is not None and sums.setdefault(id, self._claimed.get(id, own)) != own:
+                raise InputError(
+                    f"{record.where} {record.number}: an earlier record has the id {brief(id)} "
+                    f"too; {NUMBERING_ADVICE}"
+                )
+        if len(self._claimed) < MOST_REMEMBERED:
+            self._claimed |= sums
 
     def _number(self, count: int) -> range:
         ids = range(self._next_id, self._next_id + count)

@@ -21,8 +21,7 @@ def rows_of(stream: Stream, shape: Shape) -> Iterator[tuple[int, list[str]]]:
     # The limit is shared by the whole process, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), MOST_CHARACTERS))
     numbered = islice(lines(stream), shape.start, None)
-    is_csv = (stream.options.format or stream.suffix[1:]) == "csv"
-    if shape.separator == "\t" and not is_csv:
+    if shape.separator == "\t" and stream.options.format != "csv":
         return _TabbedRows(stream, shape, numbered).rows()
     return _quoted_rows(stream, shape, numbered)
 
@@ -59,7 +58,8 @@ class _TabbedRows:
         self._numbered = numbered
         self._ahead = deque[tuple[int, str]]()  # These lines were read, but are in no row yet.
         self._tabs = 0
-        self._quotes_needlessly = False  # A row's first cell was in quotes, as all may be.
+        # Any cell may be in quotes if the file is named as CSV, or if a row's first cell was.
+        self._quotes_needlessly = stream.suffix == ".csv"
         self._has_bare_quotes = False  # A line had a quote that no CSV would have.
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:

@@ -63,7 +63,7 @@ def shape_of(text: str, options: ReadOptions) -> Shape:
     if shape is None:
         usual = separators[: len(_USUAL_SEPARATORS)]
         shape = _without_known_header(lines, first, usual, options)
-    if shape.separator != "\t" and '\\"' in text:
+    if shape.separator not in "\t\\" and '\\"' in text:
         escaped = shape._replace(escape="\\")
         shape = max(shape, escaped, key=lambda x: _fitting(_rows(lines, x, strict=True)))
     header, *rows = _rows(lines, shape) or [[]]
@@ -88,24 +88,23 @@ def is_table(text: str, options: ReadOptions, *, is_named: bool, is_piped: bool)
         if len(header) > 1 and roles.has_content and rows and ", " not in lines[shape.start]:
             return _fitting([header, *rows]) > 0.9 * len(rows)
     filled = [line for line in lines[:_SAMPLE_ROWS] if line.strip()]
-    if _has_ids(list(dict.fromkeys(filled)), is_named=is_named, is_piped=is_piped):
+    if is_named and _has_ids(list(dict.fromkeys(filled)), is_piped=is_piped):
         return True
     # In prose, a space follows a comma or a semicolon.
     separators = [x for x in ",;|" if filled and x in filled[0] and f"{x} " not in filled[0]]
     return any(_is_regular(_rows(lines, Shape(separator))) for separator in separators)
 
 
-def _has_ids(lines: list[str], *, is_named: bool, is_piped: bool) -> bool:
+def _has_ids(lines: list[str], *, is_piped: bool) -> bool:
     """Returns whether most of these distinct lines are an id, a tab and a text.
 
-    A recipe or a timetable has such lines too, but with amounts or single words after the tab. In
-    a file that the user named, any word before a phrase is an id. In a folder, that is not enough.
+    A recipe or a timetable has such lines too, but with amounts or single words after the tab.
     """
     ids = set()
     for line in lines:
         first, tab, text = line.partition("\t")
         is_phrase = len(text.split()) > 1 and not text.lstrip()[0].isdigit()
-        is_word = len(first.split()) == 1 and (is_piped or (is_named and is_phrase))
+        is_word = len(first.split()) == 1 and (is_piped or is_phrase)
         if tab and (is_word or _ID.fullmatch(first.strip(' "'))):
             ids.add(first.strip(' "'))
     return bool(ids) and "\t" in lines[0] and len(ids) >= 0.8 * len(lines)

@@ -25,7 +25,7 @@ _HTML_FRAGMENT: Final = re.compile(
 _TREC_START: Final = re.compile(
     r"(?i)<doc[\s>][^\0]{0,2000}?<docno>|<top>|<topic\s+number=|<doc\s+id="
 )
-_XML: Final = re.compile(r"<\?xml\s|<!DOCTYPE\s|<([\w:.-]++)[^<>]*>\s*<[\w!]")
+_XML: Final = re.compile(r"<\?xml\s[^<>]*>\s*(<|$)|<!DOCTYPE\s|<([\w:.-]++)[^<>]*>\s*<[\w!]")
 _NUMBER: Final = re.compile(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?")
 _SAMPLE_LINES: Final = 100
 

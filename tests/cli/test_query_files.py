@@ -30,6 +30,8 @@ def answers(cli, db, content, *options):
         ("question,qid\na lake,1\nriver,2", "12"),
         ("one\ta lake\ntwo\triver", ["one", "two"]),
         ('{"qid": "1", "query": "a lake"}\n{"qid": "2", "query": "river"}', "12"),
+        ('{"topic": "sea", "text": "a lake"}\n{"topic": "sea", "text": "river"}', [0, 1]),
+        ('{"num": 5, "text": "a lake"}\n{"text": "river"}', [0, 1]),
         ("a lake, please\n\nriver\n", [0, 1]),
         ("1:a lake\n2:river", "12"),
         ("1 a lake\n2 river", "12"),

@@ -22,6 +22,7 @@ PROSE = {
     "chat.txt": "[10:00] Ann|hello there\n[10:01] Bob|hi\n[10:02] Ann|bye",
     "poem.txt": "潮起,潮落,月明\n风来,浪高,船远\n日出,云散,海平",
     "drawn.txt": "| id | text |\n|---|:--|\n| 1 | moon |\n| 2 | tide |",
+    "prologue.txt": "<?xml version='1.0'?> starts an XML file.\n\nMore.",
     "table.md": "id,text\n1,moon",
 }
 
@@ -54,9 +55,14 @@ def test_a_named_file_of_words_tabs_and_phrases_gives_a_record_for_each_line(rea
 
 @pytest.mark.parametrize("suffix", ["jsonl", "json", "parquet"])
 @pytest.mark.parametrize(
-    ("values", "ids"), [(["a", "b"], ["a", "b"]), (["a", "a"], [0, 1]), ([7, None], [0, 1])]
+    ("values", "ids"),
+    [
+        (["a", "b"], ["a", "b"]),
+        *[(x, [0, 1]) for x in (["a", "a"], [7, None], ["", "b"], ["a b", "c"], [[1], [2]])],
+        *[(x, [0, 1]) for x in ([1.5, 2.5], [True, False])],
+    ],
 )
-def test_a_guessed_id_must_be_distinct(tmp_path, suffix, values, ids):
+def test_a_guessed_id_must_be_distinct_and_look_like_one(tmp_path, suffix, values, ids):
     path, rows = tmp_path / f"a.{suffix}", [{"document_id": x, "text": "sea"} for x in values]
     if suffix == "parquet":
         table = pytest.importorskip("pyarrow").Table.from_pylist(rows)
@@ -68,6 +74,48 @@ def test_a_guessed_id_must_be_distinct(tmp_path, suffix, values, ids):
     (chunk,) = formats.read(path)
     assert list(chunk.ids) == ids
     assert ids == values or chunk.metadata[0] == {"document_id": values[0]}
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_records_are_numbered_if_only_some_have_the_guessed_id(read, step):
+    rows = [{"docno": "a", "text": "sea"}, {"text": "sea"}][::step]
+    found = read("\n".join(map(json.dumps, rows)))
+    assert [x[:3:2] for x in found] == list(enumerate([{"docno": "a"}, None][::step]))
+
+
+@pytest.mark.parametrize("late", [{}, {"pmid": None}, {"pmid": 5}])
+def test_a_guessed_id_that_fails_late_gives_way_to_the_records_place(read, caplog, late):
+    rows = [{"pmid": number} for number in range(2000)] + [late]
+    found = read("\n".join(json.dumps(row | {"text": "sea"}) for row in rows), "a.jsonl")
+    assert [x[:3:2] for x in found[-2:]] == [(1999, None), ("a.jsonl#2001", late or None)]
+    assert "line 2001" in caplog.text
+
+
+def test_a_frames_index_gives_the_ids_if_the_guessed_ones_repeat(tmp_path):
+    columns = {"document_id": ["a", "a"], "text": ["x", "y"], "__index_level_0__": ["p", "q"]}
+    table = pytest.importorskip("pyarrow").table(columns)
+    pytest.importorskip("pyarrow.parquet").write_table(table, tmp_path / "a.parquet")
+    (chunk,) = formats.read(tmp_path / "a.parquet")
+    assert (chunk.ids, chunk.metadata) == (["p", "q"], [{"document_id": "a"}] * 2)
+
+
+def test_numbered_lines_of_a_text_file_in_a_folder_are_prose(tmp_path):
+    (tmp_path / "todo.txt").write_text("1\tBuy milk\n2\tCall Ann")
+    assert texts_in(tmp_path) == ["1\tBuy milk\n2\tCall Ann"]
+
+
+def test_a_table_in_a_folder_is_skipped_if_its_ids_are_taken(tmp_path, caplog):
+    tables = {"a": "1,moon", "b": "2,sun\n1,tide", "c": "3,x\n3,y", "d": "2,sea\n1,moon"}
+    for name, rows in tables.items():
+        (tmp_path / f"{name}.csv").write_text(f"id,text\n{rows}")
+    assert texts_in(tmp_path) == ["moon", "sea", "moon"]
+    assert [x.count("line 3: an earlier record has the id") for x in caplog.messages] == [1, 1]
+
+
+def test_json_in_a_folder_is_skipped_for_taken_ids_only_if_its_text_is_guessed(tmp_path):
+    for name, field in (("a", "title"), ("b", "title"), ("c", "text")):
+        (tmp_path / f"{name}.json").write_text(json.dumps([{"id": 1, field: name}]))
+    assert texts_in(tmp_path) == ["a", "c"]
 
 
 @pytest.mark.parametrize(
@@ -134,6 +182,8 @@ def test_the_queries_beside_a_corpus_are_not_documents(tmp_path):
     assert texts_in(tmp_path) == ["why"]
     (tmp_path / "corpus.jsonl").write_text('{"text": "moon"}')
     assert texts_in(tmp_path) == ["moon"]
+    (tmp_path / "topics.md").write_text("To discuss")
+    assert texts_in(tmp_path) == ["moon", "To discuss"]
 
 
 def test_an_encoding_yields_to_a_byte_order_mark_and_warns_about_utf8(read, caplog):

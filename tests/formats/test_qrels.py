@@ -48,7 +48,7 @@ def test_every_form_gives_the_same_judgements(read, form):
         ("1 0 d1 0.5", "the grade '0.5' is not a whole number"),
         ("a\tb\tc\n1\td1\t1", "line 1: the grade 'c'"),
         ("1 0 d1 1\n1 0 d1 2", "line 2: the document 'd1' already has another grade"),
-        ("qid,docid,rel\n1,d1", "line 2: it has 2 columns"),
+        ("qid,docid,rel\n1,d1", "line 2: expected 3 cells.* found 2"),
         ("qid,docid,rel\n1,,1", "the id of the query or the document is missing"),
         ("1,d1,1\nqid,docid,rel\n2,d1,1", "the header comes after"),
         ('{"qid": 1, "docid": [], "rel": 1}', "an id must be"),

@@ -90,6 +90,7 @@ def test_a_first_record_without_digits_is_not_taken_for_a_header(read):
         ("a.tsv", 'd1\t"one\ntwo words"', "one\ntwo words"),
         ("a.tsv", 'd1\t"one ""1""\ntwo\twords"', 'one "1"\ntwo\twords'),
         ("a.csv", 'd1\t"one\ntwo\twords"', "one\ntwo\twords"),
+        ("a.csv", 'd1\t"Hi" she said', '"Hi" she said'),
         ("a.csv", 'd1,"He said \\"hi\\", twice."', 'He said "hi", twice.'),
         pytest.param("a.csv", f'd1,"{"x" * 200_000}"', "x" * 200_000, id="long"),
     ],
@@ -186,3 +187,13 @@ def test_a_damaged_table_gives_sound_records_or_an_input_error(fuzz, name, separ
 def test_a_formula_that_keeps_zeros_and_the_end_mark_of_windows_are_not_data(read):
     content = 'id,text,zip\r\n="007",="x","=""01234"""\r\n\x1a'
     assert read(content, "a.csv") == [("007", None, {"zip": "01234"}, '="x"')]
+
+
+def test_a_backslash_that_separates_cells_is_never_tried_as_an_escape(read, monkeypatch):
+    def reader(lines, real=csv.reader, **dialect):
+        """Python refuses one character in two roles from 3.13 on."""
+        assert dialect["delimiter"] != dialect["escapechar"]
+        return real(lines, **dialect)
+
+    monkeypatch.setattr(csv, "reader", reader)
+    assert read('id\\text\nd1\\"The moon"\nd2\\"A tide"', "a.csv") == MOON
