@@ -9,6 +9,8 @@ import click
 
 import swdb
 from swdb.cli.arguments import (
+    INDEXES,
+    PRECISIONS,
     collection_option,
     database_argument,
     parse_json,
@@ -22,12 +24,8 @@ from swdb.cli.progress import progress
 @click.command()
 @database_argument
 @collection_option
-@click.option(
-    "--precision",
-    type=click.Choice(["float32", "float16", "int8"]),
-    help="Store weights in this precision.",
-)
-@click.option("--index", type=click.Choice(["wave", "flat"]), help="Use this kind of index.")
+@click.option("--precision", type=PRECISIONS, help="Store weights in this precision.")
+@click.option("--index", type=INDEXES, help="Use this kind of index.")
 @click.option(
     "--budget", metavar="X", type=float, help="Limit the index to X times the size of the vectors."
 )

@@ -11,10 +11,14 @@ from typing import Any, Final
 import click
 
 import swdb
+from swdb import ledgers
 from swdb.errors import brief
 from swdb.formats.jsonl import without_repeats
 
 _INT_ID: Final = re.compile("0|-?[1-9][0-9]{0,4000}")
+
+PRECISIONS: Final = click.Choice(["float32", "float16", "int8"])
+INDEXES: Final = click.Choice(["wave", "flat"])
 
 database_argument: Final = click.argument("path", metavar="DB", type=click.Path(readable=False))
 collection_option: Final = click.option(
@@ -42,6 +46,10 @@ id_option: Final = click.option(
 def size_or_model(text: str) -> int | str:
     """Reads the value of `--dense`."""
     return int(text) if re.fullmatch("[-+]?[0-9]{1,20}", text) else text
+
+
+def is_bm25(encoder: str | None) -> bool:
+    return (encoder or "").lower().partition(":")[0] == "bm25"
 
 
 def field_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -73,9 +81,14 @@ def read_collection(path: str, name: str) -> Iterator[swdb.Collection]:
         yield collection_in(db, path, name)
 
 
+def own_collections(db: swdb.Database) -> list[str]:
+    """Returns the names of the user's collections, which leaves out the one that --sync keeps."""
+    return [name for name in db if name != ledgers.COLLECTION]
+
+
 def collection_in(db: swdb.Database, path: str, name: str) -> swdb.Collection:
     if name not in db:
-        others = ", ".join(map(brief, db.collections()))
+        others = ", ".join(map(brief, own_collections(db)))
         advice = f"use -c with one of: {others}" if others else "the database is empty"
         raise swdb.NotFoundError(f"{path} has no collection {brief(name)}; {advice}")
     return db[name]

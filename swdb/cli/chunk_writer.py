@@ -39,7 +39,7 @@ class ChunkWriter:
         self._owns = owns
         self._collection = collection
         self._replace = replace
-        settings = collection.stats()["settings"]
+        settings = collection.settings
         self._tolerance = WEIGHT_ERRORS[settings["precision"]]
         self._has_encoder = settings["encoder"] is not None
         self._has_dense_model = isinstance(settings["dense"], str)

@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import swdb
-from swdb import ledgers
-from swdb.cli.arguments import database_argument, write_database
+from swdb.cli.arguments import database_argument, own_collections, write_database
 from swdb.cli.output import Column, print_table, say, shown_size
 from swdb.errors import brief
 
@@ -23,7 +22,7 @@ def list_collections(path: str, as_json: bool) -> None:
       swdb list corpus.swdb
     """
     with swdb.open(path, readonly=True) as db, db.snapshot():
-        found = [_summary(db[name]) for name in db if name != ledgers.COLLECTION]
+        found = [_summary(db[name]) for name in own_collections(db)]
     if as_json:
         print(json.dumps(found, indent=2))
         return

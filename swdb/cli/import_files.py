@@ -10,7 +10,15 @@ from typing import Any, Final
 import click
 
 import swdb
-from swdb.cli.arguments import collection_option, database_argument, field_options, size_or_model
+from swdb.cli.arguments import (
+    INDEXES,
+    PRECISIONS,
+    collection_option,
+    database_argument,
+    field_options,
+    is_bm25,
+    size_or_model,
+)
 from swdb.cli.chunk_writer import ChunkWriter, errors_located
 from swdb.cli.import_settings import NewSettings, new_settings
 from swdb.cli.output import counted, say
@@ -68,13 +76,13 @@ _LISTED_SKIPS: Final = 3
 )
 @click.option(
     "--precision",
-    type=click.Choice(["float32", "float16", "int8"]),
+    type=PRECISIONS,
     help="Choose how a new collection stores weights. The default, float32, keeps 7 digits. "
     "float16 takes less space, and int8 the least.",
 )
 @click.option(
     "--index",
-    type=click.Choice(["wave", "flat"]),
+    type=INDEXES,
     help="Choose a new collection's index. The default, wave, is fast and approximate. "
     "flat is always exact.",
 )
@@ -87,8 +95,8 @@ _LISTED_SKIPS: Final = 3
 @click.option(
     "--encoder",
     metavar="E",
-    help="Choose how a new collection turns text into vectors. E is bm25, or the name or folder "
-    "of a sparse model.",
+    help="Choose how a new collection turns text into vectors. E is BM25 for a language, such as "
+    "bm25:english, or the name or folder of a sparse model.",
 )
 @click.option(
     "--dense",
@@ -250,10 +258,8 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
     encoder, dense, is_new = given.get("encoder"), given.get("dense"), True
     with suppress(swdb.NotFoundError), swdb.open(path, readonly=True) as db:
         figures, is_new = db[name].stats(), False
-        reader.term_kind, encoder = (
-            figures["terms"]["kind"],
-            encoder or figures["settings"]["encoder"],
-        )
+        reader.term_kind = figures["terms"]["kind"]
+        encoder = encoder or figures["settings"]["encoder"]
         dense = dense or figures["settings"]["dense"]
     if is_new:
         with swdb.open(maintenance="manual") as db:
@@ -262,7 +268,7 @@ def _fit_to_collection(reader: FileReader, path: str, name: str, given: dict[str
                 trial.search("")
     if encoder is None:
         reader.options = replaced(reader.options, purpose="vectors")
-    elif encoder.lower().partition(":")[0] != "bm25":
+    elif not is_bm25(encoder):
         reader.most_rows = _MODEL_ROWS
     _fit_to_dense(reader, dense)
     return is_new

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Final
 
@@ -11,6 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 import swdb
+from swdb.cli.arguments import is_bm25
 from swdb.cli.hit_formats import Answer, id_text, metadata_text, reasons_text
 from swdb.cli.output import printable, say
 from swdb.cli.snippets import TermsOf, snippet, words_of
@@ -30,7 +30,7 @@ _TITLE_FIELDS: Final = ("title", "heading")
 def print_hits(answers: Iterable[Answer], collection: swdb.Collection, *, explain: bool) -> None:
     """Prints answers that have their reasons, from which it learns which words to mark."""
     console = Console(soft_wrap=True)
-    is_bm25 = bool(re.match(r"(?i)bm25($|:)", collection.settings.get("encoder") or ""))
+    has_stems = is_bm25(collection.settings["encoder"])
     for number, answer in enumerate(answers):
         if answer.id is not None:
             text = f": {answer.query}" if isinstance(answer.query, str) else ""
@@ -45,8 +45,8 @@ def print_hits(answers: Iterable[Answer], collection: swdb.Collection, *, explai
             weights: dict[Any, float] = {part.term: abs(part.product) for part in parts}
             least = _LEAST_SHARE * max(weights.values(), default=0)
             weights = {term: weight for term, weight in weights.items() if weight >= least}
-            terms_of: TermsOf = collection.encode if is_bm25 else _as_spelled
-            if not is_bm25:
+            terms_of: TermsOf = collection.encode if has_stems else _as_spelled
+            if not has_stems:
                 weights = _by_spelling(weights, answer.query)
             start = f"{rank:>{widths[0]}}. {score:>{widths[1]}}  "
             lines = list(_lines(console, start, hit, weights, terms_of))

@@ -10,6 +10,7 @@ def test_a_ledger_follows_a_rename_and_goes_with_a_drop(place, cli):
     place.write(FILES)
     place.sync("notes")
     assert "swdb-sync" not in cli.ok("list", "db.swdb").out
+    assert cli.refused("stats", "db.swdb", "-c", "x").endswith("one of: 'default'")
     cli.ok("rename", "db.swdb", "default", "other")
     with swdb.open("db.swdb") as db:
         db.collection(encoder="bm25").add("own", texts="Not from the folder.")
