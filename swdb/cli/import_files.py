@@ -173,12 +173,13 @@ def import_files(
         with swdb.open(path, maintenance="manual") as db:
             collection = db.collection(name, **chosen.settings)
             settings = collection.settings
-            _say_notes(reader, *chosen.notes)
+            for note in chosen.notes:
+                reader.notes.warn("settings", note, note)
             writer = ChunkWriter(collection, replace=replace)
             with progress("Storing", "records") as report:
                 for chunk in chunks:
-                    _say_notes(reader)
                     writer.store(chunk)
+                    _say_notes(reader)
                     report(reader.share, writer.records)
             if replace:
                 _delete_old_passages(db, collection, reader.passages)
@@ -186,6 +187,9 @@ def import_files(
                 collection.optimize(progress=report)
             records = len(collection)
     except BaseException as error:
+        if writer is not None:
+            # A script may expect just one line from an import that fails at once.
+            _say_notes(reader, with_layouts=bool(writer.records))
         if writer is not None and writer.records:
             advice = "" if isinstance(error, swdb.InputError) else "; run it again to finish"
             error.add_note(f"{writer.summary()} before the import stopped{advice}")
@@ -337,8 +341,9 @@ def _delete_old_passages(
                 collection.delete(where={"source": label, "passage": {"$gt": count}})
 
 
-def _say_notes(reader: FileReader, *more: str) -> None:
-    for message in [*(note.message for note in reader.notes.drain()), *more]:
+def _say_notes(reader: FileReader, *more: str, with_layouts: bool = True) -> None:
+    notes = [x.message for x in reader.notes.drain() if with_layouts or x.kind != "layout"]
+    for message in [*notes, *more]:
         say(message.removesuffix(".") + ".")
 
 

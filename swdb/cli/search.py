@@ -125,7 +125,7 @@ def search(
     if recall is not None and not 0 < recall <= 1:
         raise click.UsageError(f"--recall must be above 0 and at most 1, not {recall:g}.")
     if explain and style == "trec":
-        raise click.UsageError("--explain cannot be shown in a TREC run. Use another --format.")
+        raise click.UsageError("A TREC run has no place for --explain. Use another --format.")
     if qrels is not None and queries is None:
         raise click.UsageError("--qrels needs --queries FILE, which gives the queries their ids.")
     if qrels is not None and more["offset"]:

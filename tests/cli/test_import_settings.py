@@ -62,3 +62,9 @@ def test_an_option_overrides_an_exported_setting_and_a_wrong_one_makes_no_databa
     cli.ok("import", "db.swdb", "a.jsonl", "--precision", "float16")
     settings, (hit,) = settings_and_hits("db.swdb", {"a": 1})
     assert (settings["precision"], settings["idf"], hit.metadata) == ("float16", True, None)
+
+
+def test_an_import_that_stores_nothing_prints_only_its_error(cli):
+    Path("a.jsonl").write_text('{"id": 1, "text": "moon"}\n{"id": 1, "text": "tide"}')
+    (line,) = cli.run("import", "db.swdb", "a.jsonl", "--encoder", "bm25").err.splitlines()
+    assert "the ids repeat" in line

@@ -125,7 +125,7 @@ def test_a_bad_filter_gives_not_even_a_heading(cli, db, write_csr):
         (["{}", "--qrels", "qrels.tsv"], "--qrels needs --queries"),
         (["the tide"], "has no encoder"),
         (["{1: 2}"], "QUERY is not valid JSON"),
-        (["{}", "--explain", "--format", "trec"], "cannot be shown in a TREC run"),
+        (["{}", "--explain", "--format", "trec"], "no place for"),
         (["[" * 100_000], "nested too deeply"),
         (['{"tide": 1}'], "the term 'tide', but the stored terms are ints"),
         (['{"-1": 1}'], "-1"),
