@@ -53,6 +53,8 @@ def _following(method: Callable[..., Any], is_quick: bool) -> Callable[..., Any]
                 if (bound := self._follow(bound)) is None:
                     raise
 
+    # Tracebacks and profiles show this name, which `wraps` leaves alone.
+    call.__code__ = call.__code__.replace(co_name=method.__name__)
     return call
 
 

@@ -47,7 +47,7 @@ class SwdbVectorStore(VectorStore):
     def __init__(self, collection: swdb.Collection, *, embedding: Embeddings | None = None) -> None:
         if not isinstance(collection, swdb.Collection):
             raise swdb.InputError(
-                f"collection must be an swdb.Collection, not {type(collection).__name__}"
+                f"collection must be a swdb.Collection, not {type(collection).__name__}"
             )
         self._collection, self._embedding = collection, _check_embedding(embedding)
         settings = collection.settings

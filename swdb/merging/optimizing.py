@@ -24,6 +24,8 @@ from swdb.system.work import Work
 Progress: TypeAlias = Callable[[float], object]
 
 _PAUSE_SECONDS: Final = 0.02
+# A callback that raises before the very end must still cancel the merge, so compaction gets little.
+_MERGES_SHARE: Final = 0.99
 
 
 class _ProgressError(Exception):
@@ -40,8 +42,8 @@ def optimize(
         if (store := maintenance.store).is_in_transaction:
             apply(store, collection, partial(_merge_in_transaction, work))
         else:
-            merge_fully(store, collection, work.stage(0, 0.9))
-            compact(store, work.stage(0.9, 1))
+            merge_fully(store, collection, work.stage(0, _MERGES_SHARE))
+            compact(store, work.stage(_MERGES_SHARE, 1))
         maintenance.forget_failure(collection.number)
         work.advance(1.0)
 

@@ -167,7 +167,7 @@ def test_without_a_collection_the_store_is_temporary():
         (lambda store: store.max_marginal_relevance_search("x", -1), "at least 0"),
         (lambda store: store.max_marginal_relevance_search("x", lambda_mult=2), "from 0 to 1"),
         (lambda store: store.max_marginal_relevance_search("x", fetchk=2), "not an option"),
-        (lambda store: SwdbVectorStore("notes.swdb"), "must be an swdb.Collection"),
+        (lambda store: SwdbVectorStore("notes.swdb"), "must be a swdb.Collection"),
     ],
 )
 def test_bad_input_changes_nothing(store, records, call, message):

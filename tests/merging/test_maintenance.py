@@ -136,7 +136,7 @@ def test_a_failed_merge_is_reported_and_tried_again(live, monkeypatch, wait_for,
     wait_for(lambda: kinds_of(docs) == ["wave"] and not docs.stats()["maintenance"]["error"])
 
 
-@pytest.mark.parametrize("share", [0, 0.3, 0.6, 0.8])
+@pytest.mark.parametrize("share", [0, 0.3, 0.6, 0.9])
 def test_an_interrupted_optimize_changes_nothing(db, share):
     def interrupt(done):
         if done >= share:
