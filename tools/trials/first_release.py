@@ -4,7 +4,7 @@ import datetime
 import os
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,7 +19,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "wave": {"build": _SMALL},
     "half": {"precision": "float16", "idf": True, "build": _SMALL},
     "flat": {"index": "flat", "build": _SMALL},
-    "budget": {"budget": 2.5, "precision": "float16", "build": _SMALL},
+    "budget": {"budget": 3.2, "precision": "float16", "build": _SMALL},
     "blocks": {"budget": 50, "build": _SMALL | {"knn": 4, "block_size": 2, "list_size": 40}},
     "no graph": {"build": _SMALL | {"knn": 0, "summary_energy": 0.5}},
     "texts": {"encoder": "bm25"},
@@ -156,10 +156,8 @@ def _shards(folder: Path) -> Iterator[Any]:
 
     from swdb.integrations.dask import ShardedCollection
 
-    options: Any = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options: Any = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:  # type: ignore[no-untyped-call]
-        with suppress(FileExistsError):
-            folder.mkdir()
         paths: Any = {i: str(folder / f"{i}.swdb") for i in range(2)}
         shards = ShardedCollection(client, paths, build=swdb.BuildParams(**_SMALL))
         yield shards
