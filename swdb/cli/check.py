@@ -41,12 +41,13 @@ def check(path: str, repair: bool) -> None:
     Example:
       swdb check corpus.swdb --repair
     """
+    has_last_commit = True
     try:
         problems = _in_subprocess(_check, path)
     except swdb.CorruptionError:
         if not repair or not is_database(path):
             raise
-        _in_subprocess(_rescue, path)
+        has_last_commit = _in_subprocess(_rescue, path)
         problems = ["the data file was too damaged to be opened", *_in_subprocess(_check, path)]
     for problem in problems:
         print(printable(problem))
@@ -58,18 +59,19 @@ def check(path: str, repair: bool) -> None:
             "run this command again with --repair"
         )
     else:
-        _report(_in_subprocess(_repair, path))
+        _report(_in_subprocess(_repair, path), has_last_commit)
 
 
-def _report(lost: dict[str, list[int | str | None]]) -> None:
+def _report(lost: dict[str, list[int | str | None]], has_last_commit: bool) -> None:
     for name, ids in lost.items():
         say(f"Rebuilt collection {brief(name)}.")
         for id in ids:
             print(json.dumps({"collection": name, "lost": tags.encode(id)}))
+    losses = [] if has_last_commit else ["its last commit may have been undone"]
     if total := sum(map(len, lost.values())):
-        raise swdb.CorruptionError(
-            f"the database is sound again, but {counted(total, 'record')} could not be saved"
-        )
+        losses.append(f"{counted(total, 'record')} could not be saved")
+    if losses:
+        raise swdb.CorruptionError(f"the database is sound again, but {', and '.join(losses)}")
     say("The database is sound again, and no record was lost.")
 
 
@@ -78,10 +80,10 @@ def _check(path: str) -> list[str]:
         return db.check()
 
 
-def _rescue(path: str) -> None:
+def _rescue(path: str) -> bool:
     from swdb.storage.rescuing import rescue_unopened
 
-    rescue_unopened(path)
+    return rescue_unopened(path)
 
 
 def _repair(path: str) -> dict[str, list[int | str | None]]:

@@ -82,12 +82,12 @@ def _mend_the_rest(found: Findings, writer: Writer) -> None:
 
 def _rewrite(number: int, unsound: list[bytes], writer: Writer) -> None:
     """Rewrites a collection under a new number, so that no cache of the old one is used."""
-    if next(writer.unverified(keys.collection(number)), None) is None:
+    old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
+    if old is None and next(writer.unverified(keys.collection(number)), None) is None:
         return  # It has been dropped or repaired since the check.
     if catalog.is_unnamed(writer, number):  # Its records are also in a collection with a name.
         writer.delete_all(keys.collection(number))
         return
-    old = next((x for x in manifest.every_sound(writer) if x.number == number), None)
     salvage = Salvage(writer, number, old, unsound)
     new = _successor(writer, number, old)
     collection, records = OpenCollection(new), salvage.records()

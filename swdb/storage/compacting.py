@@ -82,7 +82,7 @@ def replace_now(
     store: Store,
     verb: str,
     wait_for_merge: Callable[[], bool],
-    fill: Callable[[Reader, lmdb.Environment], None],
+    fill: Callable[[Reader, lmdb.Environment], object],
 ) -> None:
     """Replaces the data file with one that `fill` writes. `verb` names the purpose in errors."""
     new = os.path.join(store.path, NEW_FILE)

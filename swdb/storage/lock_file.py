@@ -102,9 +102,16 @@ class LockFile:
                 ) from None
             yield
         finally:
-            for ids in others:
-                fcntl.lockf(self._descriptor, fcntl.LOCK_UN, len(ids), ids[0])
-            self.end_turn()
+            try:
+                self._let_in(others)
+            except BaseException:  # Ctrl-C must not leave every other process locked out.
+                self._let_in(others)
+                raise
+
+    def _let_in(self, others: list[range]) -> None:
+        for ids in others:
+            fcntl.lockf(self._descriptor, fcntl.LOCK_UN, len(ids), ids[0])
+        self.end_turn()
 
     def end_turn(self) -> None:
         self._lock(_TURN_BYTE, fcntl.LOCK_UN)

@@ -6,6 +6,7 @@ import mmap
 import os
 import struct
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Final, NamedTuple
 
 from lmdb import verify
@@ -49,7 +50,7 @@ def flaw_at_opening(path: str) -> str | None:
         for _ in range(_TRIES):
             if not (both := metas(descriptor)):
                 return "is cut off, or is not an swdb database"
-            if not agree(*both):
+            if not agree(descriptor, both):
                 flaw = "is damaged, or is not an swdb database"
             elif not _has_its_pages(descriptor, latest(both)):
                 flaw = "is cut off"
@@ -103,18 +104,23 @@ def metas(descriptor: int) -> list[Meta]:
     ]
 
 
-def agree(first: Meta, second: Meta) -> bool:
-    """Tells whether two meta pages are LMDB's, and describe commits that follow each other.
+def agree(descriptor: int, both: list[Meta]) -> bool:
+    """Tells whether the meta pages are LMDB's, and describe commits that follow each other.
 
     Even commits go to the first page. If a number is wrong, LMDB may take the older for the newer.
     """
-    is_new = first.transaction == second.transaction == 0 and first.root == second.root
-    is_in_turn = abs(first.transaction - second.transaction) == 1 and second.transaction % 2 == 1
-    return (
-        (first.magic, first.version, first.flags) == (_MAGIC, second.version, second.flags)
-        and second.magic == _MAGIC
-        and (is_new or is_in_turn)
-    )
+    first, second = both
+    if {first.magic, second.magic} != {_MAGIC}:
+        return False
+    if (first.version, first.flags) != (second.version, second.flags):
+        return False
+    if first.transaction == second.transaction == 0:
+        return first.root == second.root
+    if abs(first.transaction - second.transaction) != 1 or second.transaction % 2 == 0:
+        return False
+    older, newer = sorted(both, key=lambda meta: meta.transaction)
+    freeing = last_freeing(descriptor, newer)
+    return not (freeing == older.transaction - 1 > 0 and last_freeing(descriptor, older) > freeing)
 
 
 def latest(both: list[Meta]) -> Meta:
@@ -127,39 +133,60 @@ def _has_its_pages(descriptor: int, meta: Meta) -> bool:
     if present > meta.last_page:
         return True
     try:
-        free = {x for _, listed in free_lists(descriptor, meta) for x in listed if x >= present}
+        free = {x for listed in free_pages(descriptor, meta) for x in listed if x >= present}
     except ValueError:
         return False
     return present >= 2 and len(free) == meta.last_page + 1 - present
 
 
-def free_lists(descriptor: int, meta: Meta) -> Iterator[tuple[int, tuple[int, ...]]]:
-    """Yields commits and the pages that they freed. It raises ValueError if those are damaged."""
+def free_pages(descriptor: int, meta: Meta) -> Iterator[tuple[int, ...]]:
+    """Yields the lists of free pages. It raises ValueError if they are damaged."""
+    with _as_value_error():
+        for node in _free_nodes(descriptor, meta):
+            size, flags, key_bytes = NODE.unpack_from(node)
+            value = node[NODE.size + key_bytes :]
+            if flags & ON_OWN_PAGES:
+                start = struct.unpack_from("<Q", value)[0] * meta.page_bytes + HEADER_BYTES
+                value = os.pread(descriptor, min(size, os.fstat(descriptor).st_size), start)
+            yield struct.unpack_from(f"<{struct.unpack_from('<Q', value)[0]}Q", value, 8)
+
+
+def last_freeing(descriptor: int, meta: Meta) -> int:
+    """Returns the last commit that has freed a page, as nearly all do, or 0 if that is unknown."""
+    with suppress(ValueError), _as_value_error():
+        for node in _free_nodes(descriptor, meta):
+            return int(struct.unpack_from("<Q", node, NODE.size)[0])
+    return 0
+
+
+def _free_nodes(descriptor: int, meta: Meta) -> Iterator[bytes]:
+    """Yields the nodes of the tree of free pages, newest first. Their keys are commits."""
     waiting, seen = [meta.free_root], {NO_PAGE}
-    file_bytes = os.fstat(descriptor).st_size
+    while waiting:
+        if (number := waiting.pop()) in seen:
+            continue
+        seen.add(number)
+        page = os.pread(descriptor, meta.page_bytes, number * meta.page_bytes)
+        own, kind, _, _ = HEADER.unpack_from(page)
+        if own != number or kind not in (BRANCH, LEAF):
+            raise ValueError(f"page {number} is not a part of a tree")
+        if kind == BRANCH:
+            waiting += (child_at(page, offset) for offset in offsets_in(page))
+        else:
+            yield from (page[offset:] for offset in reversed(offsets_in(page)))
+
+
+@contextmanager
+def _as_value_error() -> Iterator[None]:
     try:
-        while waiting:
-            if (number := waiting.pop()) in seen:
-                continue
-            seen.add(number)
-            page = os.pread(descriptor, meta.page_bytes, number * meta.page_bytes)
-            own, kind, _, _ = HEADER.unpack_from(page)
-            if own != number or kind not in (BRANCH, LEAF):
-                raise ValueError(f"page {number} is not a part of a tree")
-            for offset in offsets_in(page):
-                size, flags, key_bytes = NODE.unpack_from(page, offset)
-                if kind == BRANCH:
-                    waiting.append(flags << 32 | size)
-                    continue
-                value = page[offset + NODE.size + key_bytes :]
-                if flags & ON_OWN_PAGES:
-                    start = struct.unpack_from("<Q", value)[0] * meta.page_bytes + HEADER_BYTES
-                    value = os.pread(descriptor, min(size, file_bytes), start)
-                (commit,) = struct.unpack_from("<Q", page, offset + NODE.size)
-                (count,) = struct.unpack_from("<Q", value)
-                yield commit, struct.unpack_from(f"<{count}Q", value, 8)
+        yield
     except (struct.error, OverflowError, OSError) as error:
         raise ValueError(error) from None
+
+
+def child_at(page: bytes, offset: int) -> int:
+    low, high, _ = NODE.unpack_from(page, offset)
+    return int(high << 32 | low)
 
 
 def offsets_in(page: bytes) -> tuple[int, ...]:

@@ -35,8 +35,11 @@ def rescue(store: Store) -> None:
     )
 
 
-def rescue_unopened(path: str) -> None:
-    """Does the same for a database that is too damaged to be opened."""
+def rescue_unopened(path: str) -> bool:
+    """Does the same for a database that is too damaged to be opened.
+
+    It returns False if the last commit may have been lost.
+    """
     path, deadline = os.path.realpath(path), time.monotonic() + _LOCK_SECONDS
     new, lock = os.path.join(path, NEW_FILE), FileLock(path, "write")
     try:
@@ -45,9 +48,9 @@ def rescue_unopened(path: str) -> None:
         if lock.acquire(lambda: time.monotonic() < deadline):
             try:
                 with compacting.new_copy(connection, new) as copy:
-                    _fill(path, copy)
+                    has_last_commit = _fill(path, copy)
                 if connection.replace_data(new):
-                    return
+                    return has_last_commit
             finally:
                 compacting.remove(new)
         raise BusyError(f"cannot repair {path} now, because another process has it open")
@@ -57,7 +60,7 @@ def rescue_unopened(path: str) -> None:
         lock.release()
 
 
-def _fill(path: str, copy: lmdb.Environment) -> None:
+def _fill(path: str, copy: lmdb.Environment) -> bool:
     data = os.path.join(path, DATA_FILE)
     with open(data, "rb", buffering=0) as file:
         # Nothing would tell which records and collections have gone with the end of a file.
@@ -71,3 +74,4 @@ def _fill(path: str, copy: lmdb.Environment) -> None:
         if all(txn.get(key) is None for key in keys.FORMATS):
             txn.put(keys.FORMATS[0], values.seal(keys.FORMATS[0], versions.CURRENT))
         versions.read(txn, path)
+    return scavenger.has_last_commit

@@ -1,8 +1,8 @@
 """Finds the values of a data file whose tree is damaged, with plain reads and without LMDB.
 
-A value proves itself by its checksum, but so does an old version of it in a free page. So a leaf
-counts only if a flawless walk of the tree reaches it, or else if the lists of free pages lack it.
-One piece of damage cannot spoil both.
+A value proves itself by its checksum, but so does an old version of it in a free page. There are
+two ways to tell the live leaves: the tree leads to them, and the lists of free pages lack them. One
+piece of damage cannot spoil both.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Final, TypeAlias
 
 import numpy as np
@@ -30,100 +31,114 @@ _META_PAGES: Final = 2
 class Scavenger:
     def __init__(self, descriptor: int, both: list[Meta]) -> None:
         self._descriptor = descriptor
-        self._meta = pages.latest(both) if pages.agree(*both) else max(both, key=self._recency)
+        freeing = {meta: pages.last_freeing(descriptor, meta) for meta in both}
+        other, self._meta = sorted(
+            both,
+            key=(lambda meta: meta.transaction)
+            if pages.agree(descriptor, both)
+            else (lambda meta: (meta.root != NO_PAGE, freeing[meta], meta.transaction)),
+        )
+        # This is False if the other meta page is so damaged that it may have been the newer one.
+        self.has_last_commit = (
+            other.transaction + 1 == self._meta.transaction
+            or 0 < freeing[other] < freeing[self._meta]
+            or other.root == NO_PAGE
+        )
         self._page_bytes = self._meta.page_bytes
         self._count = os.fstat(descriptor).st_size // self._page_bytes
         # These are the pages of which nothing is left to save.
         self._is_done = np.zeros(self._count, bool)
-        self._is_flawless = True
-        self._has_lost_child = False
-        self._walked = self._walk()
-
-    @property
-    def is_cut_off(self) -> bool:
-        """True if pages of the tree lie past the end of the file."""
-        return self._has_lost_child and self._meta.last_page >= self._count
+        self._found = 0
+        self._walked, has_lost_page = self._walk()
+        self.is_cut_off = has_lost_page and self._meta.last_page >= self._count
 
     def items(self) -> Iterator[Item]:
         """Yields the sound values, and then as *remains* the pages that may hold damaged ones."""
-        free, leaves = self._free_pages(), self._walked
+        free = self._free_pages()
         end = self._count if self._meta.root == NO_PAGE else self._meta.last_page + 1
-        if not self._is_flawless and free is not None:
-            found = [x for x in range(min(end, self._count)) if self._kind(x) == LEAF]
-            leaves = [x for x in sorted({*leaves, *found}) if not free[x]]
-        for number in leaves:
+        for number in self._walked if free is None else self._live_leaves(free[:end]):
             yield from self._items_of(number)
-        if not self._is_flawless:
+        if self._found != self._meta.entries:
             self._is_done[:_META_PAGES] = self._is_done[end:] = True
             yield from self._remains(self._is_done if free is None else self._is_done | free)
 
-    def _recency(self, meta: Meta) -> tuple[bool, int, int]:
-        """A commit also leaves its number on the list of the pages that it has freed."""
-        try:
-            commits = [commit for commit, _ in pages.free_lists(self._descriptor, meta)]
-        except ValueError:
-            return False, 0, 0
-        return meta.root != NO_PAGE, max(commits, default=0), meta.transaction
+    def _live_leaves(self, free: NDArray[np.bool_]) -> list[int]:
+        """Trusts the lists of free pages, unless only the walk gives a whole set of keys."""
+        kept = [x for x in self._walked if x >= len(free) or not free[x]]
+        is_walk_whole = self._is_whole(self._walked)
+        if is_walk_whole and kept == self._walked:
+            return kept
+        leaves = [x for x in np.flatnonzero(~free).tolist() if self._kind(x) == LEAF]
+        leaves = list(dict.fromkeys(kept + leaves))
+        return self._walked if is_walk_whole and not self._is_whole(leaves) else leaves
 
-    def _walk(self) -> list[int]:
-        """Returns the pages that the root leads to, and notes if they are not a whole tree."""
-        waiting, reached, entries, last = [self._meta.root], dict[int, None](), 0, b""
+    def _is_whole(self, leaves: list[int]) -> bool:
+        """Tells whether the leaves have as many keys as the tree should, and do not overlap."""
+        spans = []
+        for page in map(self._read, leaves):
+            # The leaves of the tree of free pages have no checksums, and so do not count.
+            if (offsets := _listed_offsets(page)) and self._value_at(page, offsets[0]):
+                spans.append((_key_at(page, offsets[0]), _key_at(page, offsets[-1]), len(offsets)))
+        is_apart = all(left[1] < right[0] for left, right in pairwise(sorted(spans)))
+        return is_apart and sum(count for _, _, count in spans) == self._meta.entries
+
+    def _walk(self) -> tuple[list[int], bool]:
+        """Returns the pages that the root leads to, and whether it leads past the file's end."""
+        waiting, reached, has_lost_page = [self._meta.root], dict[int, None](), False
         while waiting:
-            if (number := waiting.pop()) >= self._count or number in reached:
-                self._has_lost_child |= self._count <= number != NO_PAGE
-                self._is_flawless = False
-                continue
-            page, reached[number] = self._read(number), None
-            if HEADER.unpack_from(page)[1] == BRANCH:
-                children = [NODE.unpack_from(page, x) for x in _listed_offsets(page)]
-                waiting += [flags << 32 | low for low, flags, _ in reversed(children)]
-                continue
-            for offset in _listed_offsets(page):
-                self._is_flawless &= last < (key := _key_at(page, offset))
-                entries, last = entries + 1, key
-        self._is_flawless &= entries == self._meta.entries
-        return list(reached)
+            if (number := waiting.pop()) >= self._count:
+                has_lost_page |= number != NO_PAGE
+            elif number not in reached:
+                page, reached[number] = self._read(number), None
+                if HEADER.unpack_from(page)[1] == BRANCH:
+                    waiting += (pages.child_at(page, x) for x in reversed(_listed_offsets(page)))
+        return list(reached), has_lost_page
 
     def _free_pages(self) -> NDArray[np.bool_] | None:
         is_free = np.zeros(self._count, bool)
         try:
-            for _, listed in pages.free_lists(self._descriptor, self._meta):
+            for listed in pages.free_pages(self._descriptor, self._meta):
                 numbers = np.array(listed, np.uint64)
                 is_free[numbers[numbers < self._count]] = True
         except ValueError:
             return None
         return is_free
 
-    def _items_of(self, number: int) -> list[Item]:
+    def _items_of(self, number: int) -> Iterator[Item]:
         """Finds a leaf's nodes by their offsets, and also by stepping from each to the next."""
         page = self._read(number)
-        _, kind, _, start = HEADER.unpack_from(page)
-        listed = {x: self._item_at(page, x) for x in _listed_offsets(page)}
-        is_whole = None not in listed.values()
+        start, listed = HEADER.unpack_from(page)[3], _listed_offsets(page)
         # Before the first node, a page may still have the bytes of one that was deleted.
-        found = {x: item for x, item in listed.items() if is_whole or x >= start}
+        if min(listed, default=start) < start and not all(self._value_at(page, x) for x in listed):
+            listed = [x for x in listed if x >= start]
+        offsets, is_done = dict.fromkeys(listed), True
         while HEADER_BYTES <= start <= len(page) - NODE.size:
-            if start not in found:
-                found[start] = self._item_at(page, start)
             size, flags, key_bytes = NODE.unpack_from(page, start)
+            offsets[start] = None
             start += (NODE.size + key_bytes + (8 if flags & ON_OWN_PAGES else size) + 1) & -2
-        self._is_done[number] = is_whole = is_whole and None not in found.values()
-        self._is_flawless &= is_whole or kind == BRANCH
-        return sorted(filter(None, found.values()))
+        for offset in offsets:
+            if found := self._value_at(page, offset):
+                value, own_pages = found
+                self._is_done[own_pages] = True
+                self._found += 1
+                yield _key_at(page, offset), value
+            is_done &= bool(found)
+        self._is_done[number] |= is_done and bool(offsets)
 
-    def _item_at(self, page: bytes, offset: int) -> Item | None:
-        """Tries both places where a value can lie, since the flag that tells may be damaged."""
+    def _value_at(self, page: bytes, offset: int) -> tuple[bytes, slice] | None:
+        """Returns a node's value if it is sound, and the pages that it has to itself.
+
+        It tries both places where a value can lie, since the flag that tells may be damaged.
+        """
         key, size = _key_at(page, offset), NODE.unpack_from(page, offset)[0]
         start = offset + NODE.size + len(key)
         if values.is_sound(key, memoryview(value := page[start : start + size])):
-            return key, value
+            return value, slice(0)
         first = int.from_bytes(page[start : start + 8], "little")
         if size <= min(_MOST_VALUE_BYTES, (self._count - first) * self._page_bytes):
             value = self._read(first, HEADER_BYTES + size)[HEADER_BYTES:]
             if values.is_sound(key, memoryview(value)):
-                last = first + (HEADER_BYTES + size - 1) // self._page_bytes
-                self._is_done[first : last + 1] = True
-                return key, value
+                return value, slice(first, first + (HEADER_BYTES + size - 1) // len(page) + 1)
         return None
 
     def _remains(self, is_done: NDArray[np.bool_]) -> Iterator[Item]:

@@ -160,13 +160,13 @@ class Gaps:
         end = leaf + self.page_bytes
         if value + 8 > end or size > _MOST_VALUE_BYTES:
             return False
-        if self._size(node) != key_bytes and c.compare(
-            value - key_bytes, c.address(key), key_bytes
-        ):
-            return False
-        if c.u16(node, tree.FLAGS) == tree.ON_OWN_PAGES:
-            number = c.least(c.s64(value, 0) & tree.PAGE_MASK, self.last_page)
-            value = self.start + number * self.page_bytes + tree.HEADER_BYTES
+        if self._size(node) != key_bytes:
+            if c.compare(value - key_bytes, c.address(key), key_bytes):
+                return False
+        # After a longer key, these bytes would be no page's number, and might lead past the file.
+        elif c.u16(node, tree.FLAGS) == tree.ON_OWN_PAGES:
+            value = self.start + (c.s64(value, 0) & tree.PAGE_MASK) * self.page_bytes
+            value += tree.HEADER_BYTES
             end = self.start + (self.last_page + 1) * self.page_bytes
         return value + size <= end and values.body_at(key, value, size) is not None
 

@@ -45,6 +45,13 @@ def test_a_database_that_cannot_be_opened_is_repaired(cli, data):
         assert [x.text for x in db["default"].scan()] == ["first text", "second text"]
 
 
+def test_a_repair_admits_that_a_page_which_is_gone_may_have_had_the_last_commit(cli, data):
+    data.write_bytes(bytes(4096) + data.read_bytes()[4096:])
+    found = cli.run("check", "db.swdb", "--repair")
+    assert (found.status, "its last commit may have been undone" in found.err) == (1, True)
+    cli.ok("check", "db.swdb")
+
+
 def test_a_reader_that_dies_is_an_error():
     with pytest.raises(swdb.CorruptionError, match="ended with status 9"):
         check._in_subprocess(os._exit, 9)

@@ -91,6 +91,38 @@ def test_a_leaf_that_is_gone_takes_only_its_records_and_each_is_named(path, soun
     assert 0 < most < 150
 
 
+def test_a_collection_of_which_only_the_manifest_is_left_has_its_losses_counted(path, sound):
+    with lmdb.open(str(path), 1 << 30) as files, files.begin(write=True) as txn:
+        for key in [key for key, _ in txn.cursor() if key[:1] == b"C"]:
+            txn.delete(key)
+    assert repaired(path) == ([None] * len(sound[1]), [])
+
+
+def test_a_tree_that_leads_to_an_older_copy_of_itself_is_not_believed(tmp_path):
+    with swdb.open(tmp_path, durability="off", maintenance="manual") as db:
+        docs = db.collection("docs")
+        docs.add(range(300), texts=["first"] * 300)
+        docs.update(150, text="older")
+        older = newest_meta(tmp_path)
+        with db.snapshot():
+            docs.update(150, text="newer")
+    newer = newest_meta(tmp_path)
+    assert older.entries == newer.entries
+    overwrite(tmp_path, 4096 * (newer.transaction % 2) + 128, older.root.to_bytes(8, "little"))
+    assert repaired(tmp_path)[1][150].text == "newer"
+
+
+def test_a_list_of_free_pages_that_names_a_live_leaf_is_not_believed(path, sound):
+    data, meta = (path / "data.mdb").read_bytes(), newest_meta(path)
+    with (path / "data.mdb").open("rb") as file:
+        free = [x for listed in pages.free_pages(file.fileno(), meta) for x in listed]
+    stale = next(x for x in free if b"old" in data[4096 * x :][:4096])
+    live = places_in_pages(path)["leaves of the tree, headers"][160] // 4096
+    place = data.rindex(stale.to_bytes(8, "little"), 0, 4096 * (meta.free_root + 1))
+    overwrite(path, place, live.to_bytes(8, "little"))
+    assert repaired(path) == ([], sound[1])
+
+
 def test_open_handles_go_on_with_the_new_file_but_another_process_is_in_the_way(path, sound):
     flip_byte(path, 4096 * (newest_meta(path).transaction % 2) + 120, 1)  # The count of entries.
     with swdb.open(path, maintenance="manual") as db:

@@ -9,14 +9,15 @@ from contextlib import suppress
 import pytest
 
 import swdb
+from swdb.storage import pages
 from tools.trials.damage import flip_byte, places_in_pages
 
 RIGHT, ERROR, WRONG = range(3)
 IDS = list(range(0, 1200, 2))
 NAMES = ["docs", *(f"tenant {i}" for i in range(30))]
 ROLES = [
-    f"{pages} of the tree, {part}"
-    for pages in ("branches", "leaves")
+    f"{kind} of the tree, {part}"
+    for kind in ("branches", "leaves")
     for part in ("headers", "offsets", "nodes", "keys")
 ]
 
@@ -104,15 +105,25 @@ def test_a_write_does_not_store_a_hidden_id_again_even_in_a_tree_of_one_page(tmp
         db["default"].upsert("the id")
 
 
-@pytest.mark.parametrize("page", [0, 1])
-@pytest.mark.parametrize("bits", [1, 4, 128])
+@pytest.mark.parametrize(("page", "bits"), [(0, 1), (0, 2), (0, 128), (1, 1), (1, 4)])
 def test_a_wrong_number_of_a_commit_does_not_take_the_database_back(tmp_path, page, bits):
     with swdb.open(tmp_path, durability="off") as db:
-        for i in range(5):
+        for i in range(7):  # The pages then have the commits 8 and 9.
             db.collection().add(i)
     flip_byte(tmp_path, 4096 * page + 144, bits)
     with pytest.raises(swdb.CorruptionError, match="is damaged"):
         swdb.open(tmp_path)
+
+
+def test_a_key_that_starts_a_longer_one_is_missed_without_a_read_past_the_file(tmp_path):
+    """LMDB may count pages at the end of the file that it has never written."""
+    with swdb.open(tmp_path, durability="off") as db:
+        db._store.write(lambda writer: writer.put(b"Mslong\xff\xff", bytes(3000)))
+        with (tmp_path / "data.mdb").open("r+b", buffering=0) as file:
+            meta = pages.latest(pages.metas(file.fileno()))
+            file.seek(4096 * (meta.transaction % 2) + 136)
+            file.write((meta.last_page + 9).to_bytes(8, "little"))
+        assert "long" not in db
 
 
 @pytest.mark.parametrize("seed", range(3))

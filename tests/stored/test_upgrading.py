@@ -1,5 +1,7 @@
 """A process of the first release must never have a database of format 2 open."""
 
+import fcntl
+
 import lmdb
 import msgpack
 import pytest
@@ -50,6 +52,20 @@ def test_the_upgrade_is_undone_if_the_first_release_arrives_before_the_commit(ol
 def test_the_first_release_cannot_start_during_the_commit(old, tmp_path):
     with old._store.read() as reader, reader.lease.mapper.connection.without_first_release():
         assert python(FIRST_RELEASE, tmp_path) == "refused\n"
+    assert python(FIRST_RELEASE, tmp_path) == "opened\n"
+
+
+def test_ctrl_c_in_the_upgrade_locks_no_process_out(old, tmp_path, monkeypatch):
+    def interrupted(descriptor, mode, *place):
+        monkeypatch.setattr(fcntl, "lockf", lockf if mode == fcntl.LOCK_UN else interrupted)
+        if mode == fcntl.LOCK_UN:
+            raise KeyboardInterrupt
+        lockf(descriptor, mode, *place)
+
+    lockf = fcntl.lockf
+    monkeypatch.setattr(fcntl, "lockf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        old.collection("new")
     assert python(FIRST_RELEASE, tmp_path) == "opened\n"
 
 

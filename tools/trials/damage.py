@@ -177,12 +177,12 @@ def places_in_pages(path: Path) -> dict[str, list[int]]:
         places[f"{role}, headers"] += range(start, start + HEADER_BYTES)
         places[f"{role}, offsets"] += (start + HEADER_BYTES + x for x in range(2 * len(offsets)))
         for offset in offsets:
-            low, flags, key_bytes = pages.NODE.unpack_from(page, offset)
+            _, flags, key_bytes = pages.NODE.unpack_from(page, offset)
             key = start + offset + pages.NODE.size
             places[f"{role}, nodes"] += range(start + offset, key)
             places[f"{role}, keys"] += range(key, value := key + key_bytes)
             if is_branch:
-                waiting.append((tree, low))
+                waiting.append((tree, pages.child_at(page, offset)))
             elif flags:
                 first = size * int.from_bytes(data[value : value + 8], "little")
                 places["large values"] += [*range(value, value + 8), *range(first, first + 16)]
@@ -218,7 +218,7 @@ def repair_pages(specimen: Specimen, path: Path, outcome: str) -> object:
         require(outcome == _RIGHT, "check has missed the damage")
         return 0
     if problems in (CRASH, _FAILED):
-        rescue_unopened(str(path))
+        require(rescue_unopened(str(path)), "the repair doubts that it has the last commit")
     return apart(repair, specimen, path)
 
 
