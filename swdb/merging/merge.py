@@ -90,15 +90,15 @@ class Merging:
         refusal = None
         if segment.head.rows:
             try:
-                segment = build(segment, inputs, work.stage(0.02, 0.9))
+                segment = build(segment, inputs, work.stage(0.02, 0.92))
             except InputError as error:
                 # The budget cannot be met. A flat segment still joins the rows and drops the
                 # deleted ones.
                 if len(sources) == 1 and sources[0].live is None:
                     raise
                 refusal, merge = str(error), Merge(merge.sources, "flat")
-                segment = build(segment, replace(inputs, merge=merge), work.stage(0.9, 0.9))
-            self._stage(segment, work.stage(0.9, 1))
+                segment = build(segment, replace(inputs, merge=merge), work.stage(0.92, 0.92))
+            self._stage(segment, work.stage(0.92, 1))
         swap = partial(self._swap, segment, merge, copied)
         apply(self._store, self._collection, swap, self._keep_waiting)
         if refusal:

@@ -24,7 +24,7 @@ def test_a_delete_just_before_the_last_commit_of_a_rebuild_is_kept(db, kind, mon
 
 def test_no_write_can_commit_to_the_file_that_a_vacuum_has_already_copied(db, monkeypatch):
     db.collection().add("early", {1: 1.0})
-    write_copy, refused = compacting._write_copy, []
+    write_copy, refused = compacting._copy_values, []
     with swdb.open(db.path, durability="off", maintenance="manual", timeout=0) as other:
         docs = other["default"]
 
@@ -33,7 +33,7 @@ def test_no_write_can_commit_to_the_file_that_a_vacuum_has_already_copied(db, mo
             with ThreadPoolExecutor(1) as pool:
                 refused.append(pool.submit(docs.add, "late", {1: 2.0}).exception())
 
-        monkeypatch.setattr(compacting, "_write_copy", copy_and_then_write)
+        monkeypatch.setattr(compacting, "_copy_values", copy_and_then_write)
         db.vacuum()
         assert [type(error) for error in refused] == [swdb.BusyError]
         docs.add("late", {1: 2.0})

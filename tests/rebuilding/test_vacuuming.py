@@ -127,7 +127,7 @@ def test_it_is_refused_while_another_process_has_even_an_idle_handle(db, monkeyp
     db.collection().add(1, {1: 1.0})
     with running(IDLE, db.path) as process:
         with monkeypatch.context() as patch:  # Not every system tells this before the last step.
-            patch.setattr(compacting, "check_replaceable", lambda store: None)
+            patch.setattr(compacting, "check_replaceable", lambda *_: None)
             with pytest.raises(swdb.BusyError, match="another process has it open"):
                 db.vacuum()
         if swdb.storage.locks.HAS_RANGE_LOCKS:

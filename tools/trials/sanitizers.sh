@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Runs the tests with the compiled code under GCC's AddressSanitizer and UBSan, once for each set of
-# kernels that this processor has. Arguments go to pytest.
+# Runs the tests with the compiled code under GCC's AddressSanitizer and UBSan. The best set of kernels
+# that this processor has gets all the tests, and each other set gets those that depend on kernels.
+# Arguments go to pytest in place of that choice.
 #
 # With --emulate-avx512 first, it tests the AVX-512 kernels alone, on a processor that has only AVX2,
 # by compiling them against SIMDe (Debian's libsimde-dev).
@@ -15,10 +16,10 @@ git ls-files -z | xargs -0 cp --parents -t "$work/source"
 cd "$work/source"
 
 flags="-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -fwrapv"
-sets=
+of_kernels=(tests/native tests/search tests/filters tests/recall tests/stored)
+sets= best=
 if [[ ${1-} == --emulate-avx512 ]]; then
     shift
-    (($#)) || set -- tests/native tests/search tests/filters tests/recall tests/stored
     sets=avx512
     flags+=" -mavx2 -mbmi -mbmi2 -mpopcnt -Wno-psabi"
     headers=swdb_native/kernels
@@ -33,14 +34,18 @@ CFLAGS=$flags LDFLAGS=$flags "$work/venv/bin/pip" install --quiet '.[test]'
 export PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
 LD_PRELOAD=$(gcc -print-file-name=libasan.so)
 export LD_PRELOAD
-[[ $sets ]] ||
+if [[ ! $sets ]]; then
     sets=$("$work/venv/bin/python" -P -c 'from swdb_native import kernel_sets as k; print(*k.available())')
+    best=$("$work/venv/bin/python" -P -c 'import swdb_native; print(swdb_native.kernel_set())')
+fi
 for kernels in $sets; do
+    chosen=("$@")
+    (($#)) || [[ $kernels == "$best" ]] || chosen=("${of_kernels[@]}")
     export SWDB_KERNELS=$kernels
     "$work/venv/bin/swdb" --version
     # AddressSanitizer cannot start under a cap on address space.
     "$work/venv/bin/pytest" -q -p no:cacheprovider --capture=sys \
-        --basetemp "$work/$kernels" -k "not under_a_cap" "$@" >"$work/$kernels.log" 2>&1 &
+        --basetemp "$work/$kernels" -k "not under_a_cap" "${chosen[@]}" >"$work/$kernels.log" 2>&1 &
     jobs+=($!)
 done
 status=0
