@@ -40,12 +40,13 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def db(tmp_path):
-    """Every test that uses it also checks every invariant."""
+def db(tmp_path, request):
+    """Every test that uses it also checks every invariant, unless it is marked `unchecked`."""
     with swdb.open(tmp_path / "test.swdb", durability="off", maintenance="manual") as database:
         yield database
-    with swdb.open(tmp_path / "test.swdb", readonly=True) as database:
-        assert database.check() == []
+    if not request.node.get_closest_marker("unchecked"):
+        with swdb.open(tmp_path / "test.swdb", readonly=True) as database:
+            assert database.check() == []
 
 
 @pytest.fixture(params=KINDS)

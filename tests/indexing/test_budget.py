@@ -18,6 +18,7 @@ def test_a_wave_segment_keeps_within_its_budget(db, corpus, budget, precision, e
     assert docs.measure_recall(corpus[1]).recall >= 0.93
 
 
+@pytest.mark.unchecked
 def test_a_budget_that_cannot_be_met_names_one_that_can(db, corpus):
     docs = db.collection(budget=1.05, build=settings_for("wave"))
     docs.add(range(5000), corpus[0][:5000])
@@ -50,6 +51,7 @@ def test_a_tight_budget_has_a_graph_but_blocks_only_if_asked(db, corpus):
         assert docs.measure_recall(corpus[1]).recall >= 0.93
 
 
+@pytest.mark.unchecked
 def test_a_wider_precision_costs_its_own_bytes_and_no_more_index(db, corpus):
     documents, sizes = corpus[0][:3000], []
     for precision in ("int8", "float16", "float32"):

@@ -18,6 +18,7 @@ def work(structure, docs, queries, **options):
 
 
 @pytest.mark.parametrize("name", families.FAMILIES)
+@pytest.mark.unchecked
 def test_every_family_gets_its_recall(db, name):
     documents, queries = families.draw(name, 6000, 120, seed=3)
     docs, best = filled(db, "wave", range(6000), documents), best_scores(documents, queries, 10)

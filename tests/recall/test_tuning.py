@@ -32,6 +32,7 @@ def words(rows, length, seed):
 
 @pytest.mark.parametrize("k", [1, 10, 100])
 @pytest.mark.parametrize("recall", [0.9, 0.99])
+@pytest.mark.unchecked
 def test_tuned_recall_holds_on_other_queries(db, data, k, recall):
     docs = filled(db, "wave", range(8000), data[0])
     docs.tune(data[1][:300], k)

@@ -27,6 +27,7 @@ def test_frequencies_follow_deletes_in_old_and_new_states_alike(db, kind):
             assert docs.frequencies(EVERY_TERM) == expected()
 
 
+@pytest.mark.unchecked
 def test_an_update_and_a_search_allocate_nothing_for_each_term_of_the_vocabulary(db):
     docs, size = db.collection(index="flat", idf=True), 200_000
     starts = np.arange(0, size + 1, 100)

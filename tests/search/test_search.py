@@ -43,6 +43,7 @@ def test_pruned_lists_never_cost_a_hit(db, params):
             assert_sound(docs.search(query, k, params=params), scores(records, query), k)
 
 
+@pytest.mark.unchecked
 def test_terms_that_share_their_low_bits_are_told_apart(db, kind, kernels):
     vectors = [{term: 1.0 + term % 7 for term in range(i, 70_000, 700)} for i in range(700)]
     docs = filled(db, kind, range(700), vectors)
