@@ -30,6 +30,7 @@ def rescue(store: Store) -> None:
             raise BusyError(f"cannot repair {store.path} now, because a merge is running")
         return True
 
+    compacting.check_replaceable(store, "repair")
     compacting.replace_now(
         store, "repair", wait_for_merge, lambda reader, copy: _fill(store.path, copy)
     )
@@ -45,7 +46,8 @@ def rescue_unopened(path: str) -> bool:
     try:
         connection = Connection(path, lambda: None, writable=True)
         compacting.check_unlinked(connection, "repair")
-        if lock.acquire(lambda: time.monotonic() < deadline):
+        is_locked = lock.acquire(lambda: time.monotonic() < deadline)
+        if is_locked and not connection.has_other_handles():
             try:
                 with compacting.new_copy(connection, new) as copy:
                     has_last_commit = _fill(path, copy)
