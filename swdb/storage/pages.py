@@ -57,8 +57,8 @@ def flaw_at_opening(path: str) -> str | None:
             else:
                 return None
             if both == metas(descriptor):
-                break
-        return flaw
+                return flaw
+        return None  # A writer is committing too often for the two pages to be read together.
     finally:
         os.close(descriptor)
 

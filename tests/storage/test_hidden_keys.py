@@ -115,6 +115,20 @@ def test_a_wrong_number_of_a_commit_does_not_take_the_database_back(tmp_path, pa
         swdb.open(tmp_path)
 
 
+def test_commits_between_the_reads_of_the_first_two_pages_are_no_damage(db, monkeypatch):
+    def read_and_commit(*arguments):
+        found = pread(*arguments)
+        for _ in range(3):
+            docs.upsert(1)
+        return found
+
+    docs, pread = db.collection(), os.pread
+    docs.upsert(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pread", read_and_commit)
+        assert pages.flaw_at_opening(f"{db.path}/data.mdb") is None
+
+
 def test_a_key_that_starts_a_longer_one_is_missed_without_a_read_past_the_file(tmp_path):
     """LMDB may count pages at the end of the file that it has never written."""
     with swdb.open(tmp_path, durability="off") as db:
