@@ -115,7 +115,8 @@ class Planner:
         """Returns a plan for the k best rows, whatever their groups and scores."""
         if (plan := self._plans.get((k, recall))) is None:
             request = replace(self.request, k=k, recall=recall or self.request.recall)
-            plan = self._plans[k, recall] = self.make(request, None)
+            # Another thread's plan must stay, since a dense search keeps only addresses in it.
+            plan = self._plans.setdefault((k, recall), self.make(request, None))
         return plan
 
     def make(self, request: Request, groups: Groups | None) -> Plan:
