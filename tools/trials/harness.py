@@ -9,9 +9,10 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-# A fresh process for each task, without the cost of importing NumPy each time.
+# A fresh process for each task, without the cost of importing NumPy each time. The server must not
+# import swdb, since it would find the checkout's uncompiled source before the installed package.
 processes = multiprocessing.get_context("forkserver")
-processes.set_forkserver_preload(["numpy", "lmdb", "msgpack", "zstandard", "swdb"])
+processes.set_forkserver_preload(["numpy", "lmdb", "msgpack", "zstandard"])
 
 CRASH = "a crash"
 
