@@ -71,6 +71,7 @@ def problems(path: str) -> list[str]:
         before = _state(path)
         try:
             found: list[str] = verify.verify(path)  # type: ignore[no-untyped-call]
+            found = found or _misfits(path)
         except (verify.VerifyError, struct.error, IndexError, RecursionError) as error:
             found = [str(error)]
         # The verifier measures the file first, and a commit may have made it longer since.
@@ -78,6 +79,32 @@ def problems(path: str) -> list[str]:
         if not found or not may_be_false or _state(path) == before:
             break
     return [f"damage to LMDB's own pages: {problem}" for problem in found]
+
+
+def _misfits(path: str) -> list[str]:
+    """Finds a page whose nodes overlap or leave gaps, which `lmdb` accepts and a write garbles."""
+    with open(path, "rb") as file:
+        meta = latest(metas(file.fileno()))
+        waiting, seen = [meta.root, meta.free_root], {NO_PAGE}
+        while waiting:
+            if (number := waiting.pop()) not in seen:
+                seen.add(number)
+                page = os.pread(file.fileno(), meta.page_bytes, number * meta.page_bytes)
+                if not _is_filled(page):
+                    return [f"the nodes of page {number} do not fit its header or each other"]
+                if HEADER.unpack_from(page)[1] == BRANCH:
+                    waiting += (child_at(page, offset) for offset in offsets_in(page))
+    return []
+
+
+def _is_filled(page: bytes) -> bool:
+    _, kind, end, place = HEADER.unpack_from(page)
+    for offset in sorted(offsets_in(page)):
+        size, flags, key_bytes = NODE.unpack_from(page, offset)
+        if offset != place or (kind == LEAF and flags > ON_OWN_PAGES):
+            return False
+        place += NODE.size + key_bytes + (0 if kind == BRANCH else 8 if flags else size) + 1 & -2
+    return bool(place == len(page) and end % 2 == 0)
 
 
 def _state(path: str) -> tuple[int, list[Meta]]:

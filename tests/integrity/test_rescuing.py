@@ -71,6 +71,19 @@ def test_damage_to_the_description_of_the_last_commit_loses_nothing(path, sound,
     assert repaired(path) == ([], sound[1])
 
 
+@pytest.mark.parametrize(
+    ("part", "place", "bits"),
+    [("headers", 172, 1), ("headers", 174, 2), ("nodes", 800, 16), ("nodes", 805, 1)],
+)
+def test_a_page_that_a_write_would_garble_is_reported_and_copied(path, sound, part, place, bits):
+    """These are the two ends of a page's free room, a value's size, and a node's flags."""
+    flip_byte(path, places_in_pages(path)[f"leaves of the tree, {part}"][place], bits)
+    with swdb.open(path, readonly=True) as db:
+        assert "LMDB's own pages" in db.check()[0]
+    lost, kept = repaired(path)
+    assert (kept, len(lost) < 2) == ([x for x in sound[1] if x.id not in lost], True)
+
+
 def test_rows_are_found_although_nothing_leads_to_their_pages(path, sound):
     data = (path / "data.mdb").read_bytes()
     pointers = [
