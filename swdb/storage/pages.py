@@ -7,6 +7,7 @@ import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from typing import Final, NamedTuple
 
 from lmdb import verify
@@ -20,6 +21,7 @@ HEADER: Final = struct.Struct("<Q2xHHH")
 NODE: Final = struct.Struct("<IHH")
 NO_PAGE: Final = (1 << 64) - 1
 
+_PAST_ALL: Final = b"\xff" * 512
 _MAGIC: Final = 0xBEEFC0DE
 # These are the fields of `Meta`, counted from the start of a meta page.
 _META: Final = struct.Struct("<16xII16xI36xQ4xH26xQQQQ")
@@ -82,18 +84,25 @@ def problems(path: str) -> list[str]:
 
 
 def _misfits(path: str) -> list[str]:
-    """Finds a page whose nodes overlap or leave gaps, which `lmdb` accepts and a write garbles."""
+    """Finds what `lmdb` accepts: nodes that a write would garble, and keys that lead astray."""
     with open(path, "rb") as file:
-        meta = latest(metas(file.fileno()))
-        waiting, seen = [meta.root, meta.free_root], {NO_PAGE}
+        meta, seen = latest(metas(file.fileno())), {NO_PAGE}
+        # Each page has the bounds of its keys. Those of the free lists sort from their last byte.
+        waiting = [(meta.root, b"", _PAST_ALL, 1), (meta.free_root, b"", _PAST_ALL, -1)]
         while waiting:
-            if (number := waiting.pop()) not in seen:
-                seen.add(number)
-                page = os.pread(file.fileno(), meta.page_bytes, number * meta.page_bytes)
-                if not _is_filled(page):
-                    return [f"the nodes of page {number} do not fit its header or each other"]
-                if HEADER.unpack_from(page)[1] == BRANCH:
-                    waiting += (child_at(page, offset) for offset in offsets_in(page))
+            number, low, high, step = waiting.pop()
+            if number in seen:
+                continue
+            seen.add(number)
+            page = os.pread(file.fileno(), meta.page_bytes, number * meta.page_bytes)
+            offsets, is_branch = offsets_in(page), HEADER.unpack_from(page)[1] == BRANCH
+            chosen = offsets[1:] if is_branch else (offsets[0], offsets[-1])
+            bounds = [low, *(key_at(page, offset)[::step] for offset in chosen), high]
+            if not _is_filled(page) or bounds != sorted(bounds) or bounds[-2] == high:
+                return [f"the nodes of page {number} do not fit each other or the tree"]
+            if is_branch:
+                children = zip(offsets, pairwise(bounds), strict=True)
+                waiting += ((child_at(page, x), *pair, step) for x, pair in children)
     return []
 
 
@@ -209,6 +218,11 @@ def _as_value_error() -> Iterator[None]:
         yield
     except (struct.error, OverflowError, OSError) as error:
         raise ValueError(error) from None
+
+
+def key_at(page: bytes, offset: int) -> bytes:
+    start = offset + NODE.size
+    return page[start : start + NODE.unpack_from(page, offset)[2]]
 
 
 def child_at(page: bytes, offset: int) -> int:

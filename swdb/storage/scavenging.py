@@ -8,7 +8,6 @@ piece of damage cannot spoil both.
 from __future__ import annotations
 
 import os
-import struct
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Final, TypeAlias
@@ -17,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from swdb.storage import keys, pages
-from swdb.storage.pages import HEADER, NO_PAGE, NODE, Meta
+from swdb.storage.pages import HEADER, NO_PAGE, NODE, Meta, key_at
 from swdb_native.base import values
 from swdb_native.base.tree import BRANCH, HEADER_BYTES, LEAF, ON_OWN_PAGES
 
@@ -78,7 +77,7 @@ class Scavenger:
         for page in map(self._read, leaves):
             # The leaves of the tree of free pages have no checksums, and so do not count.
             if (offsets := _listed_offsets(page)) and self._value_at(page, offsets[0]):
-                spans.append((_key_at(page, offsets[0]), _key_at(page, offsets[-1]), len(offsets)))
+                spans.append((key_at(page, offsets[0]), key_at(page, offsets[-1]), len(offsets)))
         is_apart = all(left[1] < right[0] for left, right in pairwise(sorted(spans)))
         return is_apart and sum(count for _, _, count in spans) == self._meta.entries
 
@@ -121,7 +120,7 @@ class Scavenger:
                 value, own_pages = found
                 self._is_done[own_pages] = True
                 self._found += 1
-                yield _key_at(page, offset), value
+                yield key_at(page, offset), value
             is_done &= bool(found)
         self._is_done[number] |= is_done and bool(offsets)
 
@@ -130,7 +129,7 @@ class Scavenger:
 
         It tries both places where a value can lie, since the flag that tells may be damaged.
         """
-        key, size = _key_at(page, offset), NODE.unpack_from(page, offset)[0]
+        key, size = key_at(page, offset), NODE.unpack_from(page, offset)[0]
         start = offset + NODE.size + len(key)
         if values.is_sound(key, memoryview(value := page[start : start + size])):
             return value, slice(0)
@@ -164,8 +163,3 @@ class Scavenger:
 
 def _listed_offsets(page: bytes) -> list[int]:
     return [x for x in pages.offsets_in(page) if HEADER_BYTES <= x <= len(page) - NODE.size]
-
-
-def _key_at(page: bytes, offset: int) -> bytes:
-    start = offset + NODE.size
-    return page[start : start + struct.unpack_from("<H", page, start - 2)[0]]

@@ -84,6 +84,16 @@ def test_a_page_that_a_write_would_garble_is_reported_and_copied(path, sound, pa
     assert (kept, len(lost) < 2) == ([x for x in sound[1] if x.id not in lost], True)
 
 
+@pytest.mark.parametrize("bits", [1, 2, 4])
+def test_a_branch_that_sends_keys_to_the_wrong_leaf_is_reported(path, sound, bits):
+    data = (path / "data.mdb").read_bytes()
+    places = places_in_pages(path)["branches of the tree, keys"]
+    flip_byte(path, [x for x in places if data[x - 9 : x - 7] == b"ii"][3], bits)  # An id's end.
+    assert repaired(path) == ([], sound[1])
+    with swdb.open(path) as db:
+        assert db["docs"].get_many([x.id for x in sound[1]]) == sound[1]
+
+
 def test_rows_are_found_although_nothing_leads_to_their_pages(path, sound):
     data = (path / "data.mdb").read_bytes()
     pointers = [
