@@ -38,7 +38,6 @@ def follows_rebuilds(kind: _Class) -> _Class:
 
 
 def _following(method: Callable[..., Any], is_quick: bool) -> Callable[..., Any]:
-    @wraps(method)
     def call(self: Any, /, *args: Any, **named: Any) -> Any:
         bound = self if self._successor is None else self._successor
         if is_quick:
@@ -55,7 +54,7 @@ def _following(method: Callable[..., Any], is_quick: bool) -> Callable[..., Any]
 
     # Tracebacks and profiles show this name, which `wraps` leaves alone.
     call.__code__ = call.__code__.replace(co_name=method.__name__)
-    return call
+    return wraps(method)(call)
 
 
 def _replaying(method: Callable[..., Any]) -> Callable[..., Any]:
